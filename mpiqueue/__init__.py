@@ -1,0 +1,45 @@
+"""An MPI batch experiment runner for queueing systems.
+
+The names in `__all__` are the public interface. They are imported on first use, so that importing
+the package is quick and starts no MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpiqueue.errors import Error, InputError
+    from mpiqueue.experiment.runner import run
+    from mpiqueue.store.result import Result
+    from mpiqueue.tandem.arrays import departures
+    from mpiqueue.tandem.description import Tandem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Error",
+    "InputError",
+    "Result",
+    "Tandem",
+    "departures",
+    "run",
+]
+
+_HOMES = {
+    "Error": "errors",
+    "InputError": "errors",
+    "Result": "store.result",
+    "Tandem": "tandem.description",
+    "departures": "tandem.arrays",
+    "run": "experiment.runner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mpiqueue' has no attribute {name!r}")
+    return getattr(import_module(f"mpiqueue.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,98 @@
+"""Flags made from options, and the frame that every command runs in."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.experiment.runner import describe_failure
+from mpiqueue.options import Options
+from mpiqueue.parallel import launch
+from mpiqueue.parallel.group import Group
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises InputError instead of printing usage, and prints help on one rank only."""
+
+    def __init__(self, **keywords: Any) -> None:
+        # No abbreviations: a later flag would break the scripts that used them.
+        keywords |= {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+        super().__init__(**keywords)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message.removeprefix('argument ')}; see {self.prog} --help")
+
+    def print_help(self, file: Any = None) -> None:
+        if launch.speaks():
+            super().print_help(file)
+
+    def add_options(self, title: str, options: type[Options]) -> None:
+        group = self.add_argument_group(title)
+        for name, option in options.options().items():
+            kind: dict[str, Any] = {"action": "store_true"}
+            if option.metavar is not None:
+                kind = {"action": "append" if option.many else "store", "metavar": option.metavar}
+            help = option.help.replace("%", "%%")
+            group.add_argument(f"--{name.replace('_', '-')}", default=None, help=help, **kind)
+
+    def read(self, arguments: list[str]) -> argparse.Namespace:
+        flags = self._option_string_actions
+        words: list[str] = []
+        for word in arguments:
+            # argparse would take a value such as -1e6 for a flag.
+            if words and words[-1] in flags and word[:1] == "-" and word[1:2] in "0123456789.":
+                words[-1] += f"={word}"
+            else:
+                words.append(word)
+        found, extra = self.parse_known_args(words)
+        if extra and extra[0].startswith("-"):
+            raise InputError(unknown("flag", extra[0].partition("=")[0], flags))
+        if extra:
+            self.error(f'unexpected "{extra[0]}"')
+        return found
+
+
+def given(flags: argparse.Namespace, options: type[Options]) -> dict[str, Any]:
+    """The values of those options that were typed."""
+    values = {name: getattr(flags, name, None) for name in options.options()}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def guarded(command: Callable[[], None], speaks: Callable[[], bool] = launch.speaks) -> int:
+    """Run a command, and turn its failure into one message and an exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        command()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as head, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (Exception, KeyboardInterrupt) as error:
+        message, status = describe_failure(error)
+        if speaks():
+            print(message, file=sys.stderr, flush=True)
+        else:
+            launch.let_speak()
+        return status
+    return 0
+
+
+def on_all_ranks(command: Callable[[Group], None]) -> int:
+    """Run a command under MPI. A failure that only some ranks meet aborts the job."""
+    started: list[Group] = []
+
+    def run() -> None:
+        started.append(launch.world())
+        with started[0].aborting(describe_failure):
+            command(started[0])
+
+    return guarded(run, lambda: started[0].leader if started else launch.speaks())
+
+
+def wants_help(arguments: list[str]) -> bool:
+    """Help needs no MPI, and should not wait for it to start."""
+    return "-h" in arguments or "--help" in arguments

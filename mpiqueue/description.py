@@ -1,0 +1,184 @@
+"""What every model provides, and the options that all of them take."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
+
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.native.draw import STREAM_VERSION, Sampler
+from mpiqueue.options import Option, Options, count, items, optional
+from mpiqueue.parallel.group import Group
+from mpiqueue.stats.tallies import Arrays, Record, Tallies
+from mpiqueue.streams.clock import Clock
+from mpiqueue.streams.law import Law
+
+if TYPE_CHECKING:
+    from mpiqueue.stats.summary import Summary
+
+#: Each model's name, which is also its package, and its description class there.
+MODELS = {"tandem": "Tandem"}
+
+
+def model_named(name: str) -> type["Description"]:
+    if name not in MODELS:
+        raise InputError(unknown("model", name, MODELS))
+    return getattr(import_module(f"mpiqueue.{name}.description"), MODELS[name])
+
+
+class Engine(Protocol):
+    """Simulates one case on one group of ranks, which all make the same calls.
+
+    A state is a dictionary of arrays whose first axis is the replication. It is the same on every
+    rank and says nothing of ranks or slices, so a run can go on from it on any other group.
+    """
+
+    #: How many replications to advance together.
+    pack: int
+
+    def stride(self, replications: int) -> int:
+        """Customers for one call of `advance`: a fraction of a second's work."""
+
+    def start(self, replications: range) -> Arrays:
+        """The state before the first customer. Replications count from 0 here."""
+
+    def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
+        """Move `state` on by the customers [first, first + count), which count from 0.
+
+        Only the tallies of the group's leader are complete.
+        """
+
+    def remainder(self, state: Arrays) -> Arrays:
+        """Sums still owed for the customers inside, were the run to end at `state`."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """A description made ready to run: traces read, defaults settled and samplers built.
+
+    One rank makes it and sends it to the others.
+    """
+
+    description: "Description"
+    customers: int
+    warmup: int
+    clock: Clock
+    samplers: tuple[Sampler, ...]  #: one for each of `description.laws()`
+
+    @cached_property
+    def key(self) -> str:
+        """A digest of all that decides the result."""
+        what = [self.description.model, self.description.as_dict(), self.inputs, STREAM_VERSION]
+        return hashlib.sha256(json.dumps(what, sort_keys=True).encode()).hexdigest()
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """The SHA-256 of each file that the case reads."""
+        return {
+            name: digest
+            for law in self.description.laws()
+            for name, digest in law.checksums().items()
+        }
+
+
+def _warmup(value: Any) -> int | Literal["auto"]:
+    return "auto" if value == "auto" else count(0)(value)
+
+
+def statistics(*names: str) -> Callable[[Any], tuple[str, ...]]:
+    """A parser of `--stats`, for a model that offers these costly statistics."""
+
+    def parse(value: Any) -> tuple[str, ...]:
+        chosen = [str(item) for item in items(value)]
+        for name in chosen:
+            if name not in (*names, "all"):
+                raise InputError(unknown("statistic", name, (*names, "all")))
+        return tuple(name for name in names if name in chosen or "all" in chosen)
+
+    return parse
+
+
+class Description(Options, ABC):
+    """A model and how long to run it: everything that decides the numbers, and nothing else."""
+
+    model: ClassVar[str]
+    default_customers: ClassVar[int] = 10**7
+
+    customers = Option(
+        optional(count()),
+        None,
+        "N",
+        "customers in each replication, the warm-up included (default 1e7, or a trace's length)",
+    )
+    replications = Option(count(1, 2**32 - 1), 1, "R", "independent runs (default 1)")
+    warmup = Option(
+        _warmup,
+        "auto",
+        "N|auto",
+        "leave the first N customers out of the statistics (default auto: enough to reach "
+        "steady state, and none in a model without one)",
+    )
+    seed = Option(count(0, 2**64 - 1), 1, "SEED", "the same seed gives the same run (default 1)")
+
+    def prepare(self) -> Case:
+        """Settle all that needs files or tables, and refuse what cannot run."""
+        laws = self.laws()
+        customers = self._customers(laws)
+        if self.warmup == "auto":
+            warmup = int(min(self.warmup_needed(), customers // 2))
+        elif self.warmup < customers:
+            warmup = self.warmup
+        else:
+            raise InputError(
+                f"must be less than the {customers:,} customers", "warmup", self.warmup
+            )
+        clock = Clock.for_means([law.mean for law in laws])
+        self.check_length(customers, clock)
+        samplers = tuple(law.sampler(clock) for law in laws)
+        return Case(self, customers, warmup, clock, samplers)
+
+    def _customers(self, laws: Sequence[Law]) -> int:
+        lengths = [law.length for law in laws if law.length is not None]
+        if not lengths:
+            return self.customers or self.default_customers
+        if self.customers is not None and self.customers > min(lengths):
+            cause = f"the trace has only {min(lengths):,} rows"
+            raise InputError(cause, "customers", self.customers)
+        return self.customers or min(lengths)
+
+    @abstractmethod
+    def laws(self) -> Sequence[Law]:
+        """The distributions and traces that the model draws from."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """About how many services a customer takes; rates count these."""
+
+    @property
+    def batched(self) -> bool:
+        """Whether stretches of one run are alike enough to serve as batch means."""
+        return True
+
+    @abstractmethod
+    def warmup_needed(self) -> float:
+        """Customers until steady state; 0 if there is none to reach, and possibly infinite."""
+
+    @abstractmethod
+    def check_length(self, customers: int, clock: Clock) -> None:
+        """Raise InputError if the model cannot run this many customers."""
+
+    @abstractmethod
+    def memory(self, case: Case) -> tuple[int, int]:
+        """Bytes that each rank needs to work, and that one replication's record keeps."""
+
+    @abstractmethod
+    def engine(self, case: Case, group: Group) -> Engine: ...
+
+    @abstractmethod
+    def summarise(self, case: Case, record: Record) -> "Summary":
+        """The datasets, estimates and notes of a finished run."""

@@ -1,0 +1,102 @@
+"""The run loop: advances replications through their warm-up and batches, and keeps the tallies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpiqueue.description import Case, Engine
+from mpiqueue.parallel.slices import batches
+from mpiqueue.stats.summary import BATCHES
+from mpiqueue.stats.tallies import Arrays, Record, Tallies, add_into, percentile_sums, stack
+
+_SMALLEST_BATCH = 64
+#: The warm-up is tallied in this many stretches, only so that it can be plotted.
+_WARMUP_STRETCHES = 4
+
+
+@dataclass
+class Pack:
+    """Replications that advance together, and all that they have counted so far.
+
+    It is plain data. The group's leader holds the tallies; the others need only `state` and `done`.
+    """
+
+    replications: range
+    state: Arrays
+    done: int = 0  #: customers
+    total: Tallies = field(default_factory=Tallies)
+    paths: list[Arrays] = field(default_factory=list)
+    #: For the first replication only: the closed stretches, and the one being filled.
+    warmup: list[Arrays] = field(default_factory=list)
+    batches: list[Arrays] = field(default_factory=list)
+    current: Tallies = field(default_factory=Tallies)
+
+    def add(self, tallies: Tallies, *, warm: bool, batched: bool) -> None:
+        if batched:
+            add_into(self.current.sums, _first(tallies.sums))
+            if warm:
+                add_into(self.current.histograms, _first(tallies.histograms))
+        if warm:
+            add_into(self.total.sums, tallies.sums)
+            add_into(self.total.histograms, tallies.histograms)
+        if tallies.paths:
+            self.paths.append(tallies.paths)
+
+    def close_batch(self, *, warm: bool) -> None:
+        sums, histograms = self.current.sums, self.current.histograms
+        closed = self.batches if warm else self.warmup
+        closed.append(sums | percentile_sums(histograms, sums["count"]))
+        self.current = Tallies()
+
+    def record(self, engine: Engine) -> Record:
+        """The outcome so far, on the leader. The pack can still go on afterwards."""
+        sums, histograms = dict(self.total.sums), self.total.histograms
+        for name, owed in engine.remainder(self.state).items():
+            sums[name] = sums[name] + owed
+        return Record(
+            self.replications,
+            self.done,
+            sums | percentile_sums(histograms, sums["count"]),
+            stack(self.paths, axis=1),
+            {name: counts.sum(axis=0) for name, counts in histograms.items()},
+            stack(self.batches),
+            stack(self.warmup),
+        )
+
+
+def _first(arrays: Arrays) -> Arrays:
+    return {name: np.array(array[:1]) for name, array in arrays.items()}
+
+
+def stretch_ends(warmup: int, customers: int, batched: bool) -> list[int]:
+    """Where the stretches that are tallied apart end. They do not depend on the ranks."""
+
+    def cut(start: int, end: int, most: int) -> list[int]:
+        parts = max(min(most, (end - start) // _SMALLEST_BATCH), 1) if batched else 1
+        return [start + (end - start) * part // parts for part in range(1, parts + 1)]
+
+    return (cut(0, warmup, _WARMUP_STRETCHES) if warmup else []) + cut(warmup, customers, BATCHES)
+
+
+def advance(pack: Pack, engine: Engine, case: Case, customers: int, leader: bool) -> Iterator[int]:
+    """Take a pack on to `customers`, yielding the customers simulated, stride by stride.
+
+    At each yield the pack is whole, so it can be stored or abandoned there.
+    """
+    # Only the first replication is cut into batches: with a second one, they are not needed.
+    batched = case.description.batched and pack.replications.start == 0
+    stride = engine.stride(len(pack.replications))
+    for end in stretch_ends(case.warmup, customers, batched):
+        for first, count in batches(pack.done, end - pack.done, stride):
+            tallies = engine.advance(pack.state, pack.replications, first, count)
+            pack.done = first + count
+            if leader:
+                pack.add(tallies, warm=first >= case.warmup, batched=batched)
+                if batched and pack.done == end:
+                    pack.close_batch(warm=first >= case.warmup)
+            yield count * len(pack.replications)
+
+
+def packs_of(replications: range, size: int) -> Iterator[range]:
+    return (replications[start : start + size] for start in range(0, len(replications), size))

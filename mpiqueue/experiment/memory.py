@@ -1,0 +1,42 @@
+"""Refuses a run that cannot fit in memory, before it starts."""
+
+import contextlib
+import os
+import resource
+from pathlib import Path
+
+from mpiqueue.description import Case
+from mpiqueue.errors import InputError
+
+#: Gathering, merging and summarising each hold the record once more, in whole or in part.
+_COPIES = 4
+
+
+def _limit() -> int:
+    """The memory of this node, or of this job's control group if that is less."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            leaf = "memory.limit_in_bytes" if controllers else "memory.max"
+            if controllers in ("", "memory"):
+                for group in (Path(name), *Path(name).parents):
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(
+                            int(Path(f"/sys/fs/cgroup/{controllers}{group}", leaf).read_text())
+                        )
+    return min(limits)
+
+
+def check_memory(case: Case, ranks_on_node: int) -> None:
+    working, kept = case.description.memory(case)
+    kept *= _COPIES * case.description.replications
+    needed, limit = working * ranks_on_node + kept, _limit()
+    own_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if 0 < own_limit < working + kept:
+        needed, limit = working + kept, own_limit
+    if needed > limit:
+        raise InputError(
+            f"this run needs about {needed / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{limit / 1e9:,.1f} GB; ask for fewer queues, replications, records or statistics"
+        )

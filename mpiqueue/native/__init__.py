@@ -1,0 +1,1 @@
+"""The C kernels and their typed wrappers. No other package calls C."""

@@ -1,0 +1,84 @@
+"""Loads the kernels for this machine's instruction set."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.errors import Error, InputError
+
+INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+
+#: The tile geometry of src/tile.h.
+BLOCK, LANES = 128, 16
+TILE = BLOCK * LANES
+
+_TYPES: dict[str, Any] = {
+    "p": ctypes.c_void_p,
+    "i": ctypes.c_int64,
+    "u": ctypes.c_uint64,
+    "d": ctypes.c_double,
+}
+
+
+@functools.cache
+def _library(name: str) -> ctypes.CDLL:
+    spec = importlib.util.find_spec(f"mpiqueue.native._{name}")
+    if spec is None:
+        raise Error("the kernels are not compiled; in a checkout, run `make` or `pip install -e .`")
+    return ctypes.CDLL(spec.origin)
+
+
+@functools.cache
+def available() -> tuple[str, ...]:
+    """The instruction sets that this processor runs, the fastest last."""
+    return INSTRUCTION_SETS[: _library("portable").mq_widest() + 1]
+
+
+def instruction_set() -> str:
+    """The instruction set in use: the fastest, unless MPIQUEUE_ISA names another."""
+    name = os.environ.get("MPIQUEUE_ISA") or available()[-1]
+    if name not in available():
+        raise InputError(f"MPIQUEUE_ISA={name}: this machine runs {', '.join(available())}")
+    return name
+
+
+@functools.cache
+def _kernel(library: str, name: str, signature: str) -> Callable[..., Any]:
+    arguments, _, result = signature.partition(">")
+    function = getattr(_library(library), f"mq_{name}")
+    function.argtypes = [_TYPES[letter] for letter in arguments]
+    function.restype = _TYPES.get(result)
+    return function
+
+
+def kernel(name: str, signature: str) -> Callable[..., Any]:
+    """The C function mq_`name`. A signature such as "piu>i" lists the arguments and the result:
+    p a pointer, i int64_t, u uint64_t, d double."""
+    return _kernel(instruction_set(), name, signature)
+
+
+def address(array: NDArray[Any] | None) -> int | None:
+    """Where a contiguous array's data starts. The caller keeps the array alive."""
+    if array is None:
+        return None
+    if not array.flags.c_contiguous:
+        raise ValueError("the kernels need contiguous arrays")
+    return array.__array_interface__["data"][0]
+
+
+def tiles_for(customers: int) -> int:
+    """Tiles that hold this many consecutive customers, wherever they start."""
+    return (customers + BLOCK - 2) // TILE + 1
+
+
+def tiles(count: int) -> NDArray[np.int64]:
+    """Zeroed working tiles, aligned for the widest vectors."""
+    raw = np.zeros(count * TILE + 8, np.int64)
+    skip = -(address(raw) or 0) % 64 // 8
+    return raw[skip : skip + count * TILE]

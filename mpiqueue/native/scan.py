@@ -1,0 +1,43 @@
+"""The small loops of src/scan.c."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.native.library import address, kernel
+
+Ticks = NDArray[np.int64]
+
+
+def pair_product() -> Callable[[int, int, int], None]:
+    """The max-plus product, as a function of (earlier address, later address, pairs)."""
+    return kernel("compose", "ppi")
+
+
+def unpack(tiles: Ticks, first: int, count: int) -> Ticks:
+    """A slice's customers in plain order, from its tiles."""
+    out = np.empty(count, np.int64)
+    kernel("unpack", "piip")(address(tiles), first, count, address(out))
+    return out
+
+
+def recursion(arrivals: NDArray[Any], services: NDArray[Any]) -> NDArray[Any]:
+    """Departures [customer, queue], from contiguous arrays both of float64 or both of int64."""
+    out = np.empty_like(services)
+    run = kernel(f"recursion_{services.dtype.name}", "ppiip")
+    run(address(arrivals), address(services), *services.shape, address(out))
+    return out
+
+
+def time_at_lengths(arrivals: Ticks, departures: Ticks, now: int) -> Ticks:
+    """Ticks with 0, 1, … customers inside, from `now` to the last arrival.
+
+    `departures` starts with some from before these customers; the count stops at that many.
+    """
+    longest = len(departures) - len(arrivals)
+    time = np.zeros(longest + 1, np.int64)
+    merge = kernel("lengths", "ppiiip")
+    merge(address(arrivals), address(departures), len(arrivals), now, longest, address(time))
+    return time

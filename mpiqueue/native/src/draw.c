@@ -1,0 +1,246 @@
+/* The samplers. Any change to what they return needs a new STREAM_VERSION. */
+#include "draw.h"
+#include "random.h"
+
+/* A word is read as a signed number whose size, over 2^31, is a uniform. A size below 2^RARE_BITS
+ * has too few bits for the tail that it stands for, and is drawn again from 64 fresh ones. */
+#define RARE_BITS 11
+#define RARE ((float)(1 << RARE_BITS))
+/* Tables reach down to a size of 2^TABLE_FLOOR, a tail probability of 2^-65. */
+#define TABLE_FLOOR (-33)
+
+static vf32 refine(vf32 uniform, uint64_t seed, const lanes *l, int lane, int row)
+{
+    for (int i = 0; i < WIDTH; i++) {
+        if (fabsf(uniform[i]) >= RARE) continue;
+        vu32 words[4];
+        block_words(words, seed, l, lane, 1 + (uint32_t)row);
+        double fraction = ((words[1][i] + 0.5) * 0x1p-32 + words[0][i]) * 0x1p-32;
+        float size = (float)(fraction * (RARE - 0.5));
+        uniform[i] = words[2][i] & 1 ? -size : size;
+    }
+    return uniform;
+}
+
+/* log2(|uniform| / 2^31), never positive. The polynomial is a least-squares fit with a largest
+ * error of 1e-7, constrained to a mean error of zero and to be exact at both ends. */
+INLINE vf32 log2_uniform(vf32 uniform, vf32 *exponent)
+{
+    static const float terms[] = {-0x1.230e2cp-7f, -0x1.52bad0p-6f, -0x1.f9b968p-6f,
+                                  -0x1.206b9ap-7f, -0x1.dd39f0p-6f, 0x1.e1a162p-5f,
+                                  -0x1.7196bcp-3f, 0x1.7153ecp-1f};
+    vf32 mantissa;
+    split_f32(uniform, &mantissa, exponent);
+    vf32 t = mantissa - 2, sum = splat_f32(terms[0]);
+#pragma GCC unroll 8
+    for (int i = 1; i < 8; i++) sum = fused_f32(sum, t, splat_f32(terms[i]));
+    return fused_f32(sum, t, *exponent - 30);
+}
+
+/* An inverse distribution function, cubic in pieces that shrink towards both tails. The uniform's
+ * sign picks the tail, and its size over 2^32 is the probability beyond the value. */
+INLINE vf32 interpolate(const float (*table)[4], int bits, vf32 uniform)
+{
+    int shift = 23 - bits;
+    vi32 size = (vi32)max_f32(abs_f32(uniform), splat_f32(0x1p-33f)) - ((127 + TABLE_FLOOR) << 23);
+    vf32 t = __builtin_convertvector(size & ((1 << shift) - 1), vf32) * (1.0f / (1 << shift));
+    vf32 c[4];
+    look_up(table, (size >> shift) * 2 + (vi32)((vu32)uniform >> 31), c);
+    return max_f32(fused_f32(fused_f32(fused_f32(c[3], t, c[2]), t, c[1]), t, c[0]), splat_f32(0));
+}
+
+INLINE float exponential_factor(double mean) { return (float)(mean * -0x1.62e42fefa39efp-1); }
+
+/* WIDTH lanes of a continuous law. The quick pass returns false if it met a rare uniform; the
+ * careful pass, if a draw was too long. */
+INLINE bool draw_continuous(const sampler *law, int kind, bool careful, uint64_t seed,
+                            const lanes *l, int lane, tile *out)
+{
+    const sampler s = *law;
+    const double *means = s.values;
+    const float scale = kind == TABLE     ? (float)s.scale
+                        : kind == MIXTURE ? exponential_factor(s.scale * means[0])
+                                          : exponential_factor(s.scale);
+    const int rows = l->rows;
+    vi64 *low = out->rows[lane / HALF], *high = out->rows[lane / HALF + 1];
+    vf32 smallest = splat_f32(RARE);
+    bool fits = true;
+    vu32 state[4];
+    block_words(state, seed, l, lane, 0);
+
+    for (int row = 0; row < rows; row++) {
+        vf32 uniform = __builtin_convertvector((vi32)next_word(state), vf32);
+        if (careful) uniform = refine(uniform, seed, l, lane, row);
+        vf32 factor = splat_f32(scale), value, size = abs_f32(uniform);
+        if (kind == MIXTURE) {
+            vu32 choice = next_word(state);
+            for (int64_t i = 1; i < s.size; i++)
+                factor = select_f32(choice >= (uint32_t)(s.thresholds[i - 1] >> 32),
+                                    splat_f32(exponential_factor(s.scale * means[i])), factor);
+        }
+        value = factor * (kind == TABLE ? interpolate(s.values, (int)s.size, uniform)
+                                        : log2_uniform(uniform, &size));
+        if (careful) {
+            for (int i = 0; i < WIDTH; i++) {
+                bool fit = value[i] < (float)LONGEST_DRAW;
+                CELL(out, lane + i, row) = fit ? llrintf(value[i]) : LONGEST_DRAW;
+                fits &= fit || row < l->from[lane + i] || row >= l->to[lane + i];
+            }
+        } else {
+            smallest = min_f32(smallest, size);
+            round_to_i64(value, low + row, high + row);
+        }
+    }
+    for (int i = 0; i < WIDTH; i++) fits &= smallest[i] >= (kind == TABLE ? RARE : RARE_BITS);
+    return fits;
+}
+
+static __attribute__((noinline)) bool draw_carefully(const sampler *law, uint64_t seed,
+                                                     const lanes *l, int lane, tile *out)
+{
+    return draw_continuous(law, (int)law->kind, true, seed, l, lane, out);
+}
+
+INLINE bool draw_quickly(const sampler *law, int kind, uint64_t seed, const lanes *l, int lane,
+                         tile *out)
+{
+    return (!law->wide && draw_continuous(law, kind, false, seed, l, lane, out)) ||
+           draw_carefully(law, seed, l, lane, out);
+}
+
+/* A value in ticks with a 32-bit fraction. Customer c rounds it up when (c + 1) * fraction
+ * carries, so the rounding errors of a run of customers add up to less than one tick. */
+typedef struct {
+    int64_t whole;
+    uint32_t fraction;
+} atom;
+
+INLINE atom atom_of(double ticks)
+{
+    if (!(ticks < (double)LONGEST_DRAW)) return (atom){LONGEST_DRAW, 0};
+    double nearest = rint(ticks), whole = floor(ticks);
+    /* A typed decimal is a whole number of ticks but for its own floating-point error. */
+    if (fabs(ticks - nearest) <= 0x1p-50 * ticks) return (atom){(int64_t)nearest, 0};
+    return (atom){(int64_t)whole, (uint32_t)((ticks - whole) * 0x1p32)};
+}
+
+INLINE int64_t round_atom(atom a, int64_t customer)
+{
+    return a.whole + ((uint32_t)(customer + 1) * a.fraction < a.fraction);
+}
+
+/* CONSTANT, and COIN, which is the same value or zero by one random bit. */
+static bool draw_level(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
+{
+    const atom a = atom_of(law->scale);
+    const int rows = l->rows;
+    vu32 state[4] = {{0}};
+    if (law->kind == COIN) block_words(state, seed, l, lane, 0);
+
+    for (int start = 0; start < rows; start += 32) {
+        vu32 word = law->kind == COIN ? next_word(state) : splat_u32(UINT32_MAX);
+        int end = start + 32 < rows ? start + 32 : rows;
+        for (int half = 0; half < 2; half++) {
+            vi64 *cells = out->rows[lane / HALF + half];
+            vi64 bits = {0};
+            for (int i = 0; i < HALF; i++) bits[i] = word[half * HALF + i];
+            if (a.fraction) {
+                vi64 phase = (load_i64(l->block + lane + half * HALF) * BLOCK + start) * a.fraction;
+                for (int row = start; row < end; row++, bits = (vi64)((vu64)bits >> 1)) {
+                    phase = (phase & UINT32_MAX) + a.fraction;
+                    cells[row] = -(bits & 1) & (a.whole + (vi64)((vu64)phase >> 32));
+                }
+            } else {
+                for (int row = start; row < end; row++, bits = (vi64)((vu64)bits >> 1))
+                    cells[row] = -(bits & 1) & a.whole;
+            }
+        }
+    }
+    return a.whole < LONGEST_DRAW;
+}
+
+INLINE int64_t pick(const sampler *law, uint64_t word)
+{
+    if (law->kind == RESAMPLE)
+        return (int64_t)(((unsigned __int128)word * (uint64_t)law->size) >> 64);
+    int64_t index = 0;
+    for (int64_t left = law->size; left > 1; left -= left / 2)
+        index += word >= law->thresholds[index + left / 2 - 1] ? left / 2 : 0;
+    return index;
+}
+
+/* DISCRETE and RESAMPLE: one of a list of values, by 64 random bits. */
+static bool draw_listed(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
+{
+    const double *values = law->values;
+    bool fits = true;
+    vu32 state[4];
+    block_words(state, seed, l, lane, 0);
+    for (int row = 0; row < l->rows; row++) {
+        vu32 high = next_word(state), low = next_word(state);
+        for (int i = 0; i < WIDTH; i++) {
+            atom a = atom_of(values[pick(law, (uint64_t)high[i] << 32 | low[i])] * law->scale);
+            CELL(out, lane + i, row) = round_atom(a, l->block[lane + i] * BLOCK + row);
+            fits &= a.whole < LONGEST_DRAW;
+        }
+    }
+    return fits;
+}
+
+static bool draw_replayed(const sampler *law, const lanes *l, int lane, tile *out)
+{
+    const int64_t *ticks = law->values;
+    bool fits = true;
+    for (int i = lane; i < lane + WIDTH; i++)
+        for (int64_t row = l->from[i]; row < l->to[i]; row++) {
+            int64_t value = ticks[l->block[i] * BLOCK + row - law->first];
+            CELL(out, i, row) = min64(value, LONGEST_DRAW);
+            fits &= value < LONGEST_DRAW;
+        }
+    return fits;
+}
+
+bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
+{
+    bool fits = true;
+    for (int lane = 0; lane < LANES; lane += WIDTH) {
+        if (l->to[lane] == 0) break; /* this lane and the rest are all ghosts */
+        switch (law->kind) {
+        case EXPONENTIAL: fits &= draw_quickly(law, EXPONENTIAL, seed, l, lane, out); break;
+        case MIXTURE: fits &= draw_quickly(law, MIXTURE, seed, l, lane, out); break;
+        case TABLE: fits &= draw_quickly(law, TABLE, seed, l, lane, out); break;
+        case CONSTANT:
+        case COIN: fits &= draw_level(law, seed, l, lane, out); break;
+        case REPLAY: fits &= draw_replayed(law, l, lane, out); break;
+        default: fits &= draw_listed(law, seed, l, lane, out);
+        }
+    }
+    if (l->ghosts)
+        for (int group = 0; group < GROUPS; group++)
+            for (int row = 0; row < l->rows; row++)
+                out->rows[group][row] &= real_lanes(l, group, row);
+    return fits;
+}
+
+int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
+                int64_t first, int64_t count, int64_t *out)
+{
+    bool fits = true;
+    tile drawn;
+    lanes l;
+    for (int64_t index = 0; index < tiles_spanned(first, count); index++) {
+        lanes_along(&l, replication, stream, first, count, index);
+        fits &= draw(law, seed, &l, &drawn);
+        unpack_tile(&drawn, &l, first, out);
+    }
+    return fits;
+}
+
+/* Philox in place on one counter, for checking against published answers. */
+EXPORT void mq_philox(uint32_t counter[4], uint64_t key)
+{
+    vu32 words[4];
+    for (int i = 0; i < 4; i++) words[i] = splat_u32(counter[i]);
+    philox(words, key);
+    for (int i = 0; i < 4; i++) counter[i] = words[i][WIDTH - 1];
+}

@@ -1,0 +1,29 @@
+/* Drawing times, in ticks. `mpiqueue.native.draw` mirrors the structure. */
+#ifndef MQ_DRAW_H
+#define MQ_DRAW_H
+
+#include "tile.h"
+
+/* A draw of this many ticks or more is cut to it and reported, before it can wrap the clock. */
+#define LONGEST_DRAW ((int64_t)1 << 57)
+
+enum { CONSTANT, COIN, EXPONENTIAL, MIXTURE, TABLE, DISCRETE, RESAMPLE, REPLAY };
+
+typedef struct {
+    int64_t kind;
+    double scale;       /* ticks for a value of 1 */
+    int64_t size;       /* how many values; for a TABLE, log2 of its pieces in an octave */
+    const void *values; /* double; float[4] for a TABLE; int64_t ticks for REPLAY */
+    const uint64_t *thresholds; /* MIXTURE, DISCRETE: value i + 1 starts at 64-bit word [i] */
+    int64_t first;              /* REPLAY: the customer that values[0] belongs to */
+    int64_t wide;               /* whether ordinary draws can pass 2^52 ticks */
+} sampler;
+
+/* Fill the first l->rows rows, with zero for ghosts. False if a draw reached LONGEST_DRAW. */
+bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out);
+
+/* The same for the customers [first, first + count) of one stream, in plain order. */
+EXPORT int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
+                       int64_t first, int64_t count, int64_t *out);
+
+#endif

@@ -1,0 +1,135 @@
+/* One FIFO server on a tile: the two halves of the max-plus scan.
+ *
+ * Greenberg, Schlunk and Whitt (1992), (5.2): D(k) = max(A(k), D(k - 1)) + V(k).
+ */
+#ifndef MQ_QUEUE_H
+#define MQ_QUEUE_H
+
+#include "tally.h"
+
+/* A run of customers maps the departure d before it to its own last: max(d + work, finish).
+ * No time is negative, so a finish of 0 serves as minus infinity and (0, 0) is the identity. */
+typedef struct {
+    int64_t work, finish;
+} pair;
+
+INLINE int64_t apply(pair run, int64_t before) { return max64(before + run.work, run.finish); }
+
+INLINE pair compose(pair first, pair second)
+{
+    return (pair){first.work + second.work, apply(second, first.finish)};
+}
+
+/* Step 1. Reduce each lane to a pair, and extend `so_far` by the lanes in order. `before` gets
+ * what `so_far` was ahead of each lane, as LANES works and then LANES finishes. */
+static inline pair reduce_tile(const tile *arrivals, const tile *services, int rows, pair so_far,
+                               int64_t before[2 * LANES])
+{
+    int64_t works[LANES], finishes[LANES];
+    /* Two groups at a time hide the latency of max and add. */
+    for (int group = 0; group < GROUPS; group += 2) {
+        vi64 work[2] = {{0}}, finish[2] = {{0}};
+        for (int row = 0; row < rows; row++)
+#pragma GCC unroll 2
+            for (int i = 0; i < 2; i++) {
+                vi64 service = services->rows[group + i][row];
+                work[i] += service;
+                finish[i] = max_i64(finish[i], arrivals->rows[group + i][row]) + service;
+            }
+        for (int i = 0; i < 2; i++) {
+            store_i64(works + (group + i) * HALF, work[i]);
+            store_i64(finishes + (group + i) * HALF, finish[i]);
+        }
+    }
+    for (int lane = 0; lane < LANES; lane++) {
+        before[lane] = so_far.work;
+        before[LANES + lane] = so_far.finish;
+        so_far = compose(so_far, (pair){works[lane], finishes[lane]});
+    }
+    return so_far;
+}
+
+/* The departure ahead of each lane, given the departure `start` ahead of the whole slice. */
+INLINE void lane_starts(const int64_t before[2 * LANES], int64_t start, int64_t last[LANES])
+{
+    for (int lane = 0; lane < LANES; lane += HALF)
+        store_i64(last + lane,
+                  max_i64(start + load_i64(before + lane), load_i64(before + LANES + lane)));
+}
+
+/* The first power of `delay` holds the service alone. Adding the wait later is as cheap, and
+ * the server's busy time then has no cancellation in it. */
+typedef struct {
+    moments wait, delay;
+} queue_moments;
+
+INLINE void replay_rows(const tile *arrivals, const tile *services, tile *departures,
+                        const lanes *l, bool ghosts, int64_t last[LANES], queue_moments *m)
+{
+    const int rows = l->rows;
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 departure = load_i64(last + group * HALF), busy = {0};
+        vf64 waits[4] = {{0}}, delays[4] = {{0}};
+        for (int row = 0; row < rows; row++) {
+            vi64 arrival = arrivals->rows[group][row], service = services->rows[group][row];
+            vi64 start = max_i64(departure, arrival), wait = start - arrival;
+            departure = start + service;
+            departures->rows[group][row] = departure;
+            if (ghosts) wait &= real_lanes(l, group, row);
+            busy += service;
+            add_powers(waits, to_f64(wait));
+            add_higher_powers(delays, to_f64(wait + service));
+        }
+        delays[0] = to_f64(busy);
+        add_group(&m->wait, group, waits);
+        add_group(&m->delay, group, delays);
+        store_i64(last + group * HALF, departure);
+    }
+}
+
+/* Step 3. Run each lane on from last[lane], and tally. `departures` may be `arrivals`. */
+static inline void replay_tile(const tile *arrivals, const tile *services, tile *departures,
+                               const lanes *l, int64_t last[LANES], queue_moments *m)
+{
+    if (l->ghosts) replay_rows(arrivals, services, departures, l, true, last, m);
+    else replay_rows(arrivals, services, departures, l, false, last, m);
+}
+
+/* Step 3 for a source, which is a server whose customers are all there: sum the gaps. */
+static inline void accumulate_tile(const tile *gaps, tile *arrivals, int rows, int64_t last[LANES])
+{
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 arrival = load_i64(last + group * HALF);
+        for (int row = 0; row < rows; row++)
+            arrivals->rows[group][row] = arrival += gaps->rows[group][row];
+        store_i64(last + group * HALF, arrival);
+    }
+}
+
+/* Customers [0, initial) are there from the start: zero their gaps. */
+static inline void start_waiting(tile *gaps, const lanes *l, int64_t initial)
+{
+    for (int lane = 0; lane < LANES && l->block[lane] * BLOCK < initial; lane++)
+        for (int64_t row = 0; row < row_within(l->block[lane], initial); row++)
+            CELL(gaps, lane, row) = 0;
+}
+
+/* The costly statistics walk the recursion again, before replay_tile(), so that they cost
+ * nothing when off. This gives each customer's wait, delay, and gap since the last departure. */
+static inline void trace_tile(const tile *arrivals, const tile *services, int rows,
+                              const int64_t last[LANES], tile *waits, tile *delays, tile *gaps)
+{
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 previous = load_i64(last + group * HALF);
+        for (int row = 0; row < rows; row++) {
+            vi64 arrival = arrivals->rows[group][row], start = max_i64(previous, arrival);
+            vi64 departure = start + services->rows[group][row];
+            if (waits) waits->rows[group][row] = start - arrival;
+            if (delays) delays->rows[group][row] = departure - arrival;
+            if (gaps) gaps->rows[group][row] = departure - previous;
+            previous = departure;
+        }
+    }
+}
+
+#endif

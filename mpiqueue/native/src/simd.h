@@ -1,0 +1,205 @@
+/* Vector types, and the few operations that need an instruction set's own spelling.
+ *
+ * Every kernel is written once against this file and compiled once for each instruction set.
+ * Each operation here gives the same bits on all of them. The build forbids the compiler to
+ * contract a * b + c, so a fused operation happens only where the source asks for one.
+ */
+#ifndef MQ_SIMD_H
+#define MQ_SIMD_H
+
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(MQ_AVX512)
+#include <immintrin.h>
+#define WIDTH 16
+#define X86(name) _mm512_##name
+typedef __m512i x86_int;
+#elif defined(MQ_AVX2)
+#include <immintrin.h>
+#define WIDTH 8
+#define X86(name) _mm256_##name
+typedef __m256i x86_int;
+#else
+#define WIDTH 4
+#endif
+
+/* A vector holds WIDTH values of 32 bits, or HALF values of 64 bits. */
+#define HALF (WIDTH / 2)
+#define VECTOR __attribute__((vector_size(4 * WIDTH), may_alias))
+#define INLINE static inline __attribute__((always_inline))
+#define EXPORT __attribute__((visibility("default")))
+
+typedef uint32_t vu32 VECTOR;
+typedef int32_t vi32 VECTOR;
+typedef float vf32 VECTOR;
+typedef uint64_t vu64 VECTOR;
+typedef int64_t vi64 VECTOR;
+typedef double vf64 VECTOR;
+
+INLINE int64_t max64(int64_t a, int64_t b) { return a > b ? a : b; }
+INLINE int64_t min64(int64_t a, int64_t b) { return a < b ? a : b; }
+
+INLINE vf32 splat_f32(float x) { return x - (vf32){0}; }
+INLINE vu32 splat_u32(uint32_t x) { return x + (vu32){0}; }
+INLINE vi64 splat_i64(int64_t x) { return x + (vi64){0}; }
+
+INLINE vu32 load_u32(const uint32_t *from)
+{
+    vu32 x;
+    memcpy(&x, from, sizeof x);
+    return x;
+}
+
+INLINE vi64 load_i64(const int64_t *from)
+{
+    vi64 x;
+    memcpy(&x, from, sizeof x);
+    return x;
+}
+
+INLINE void store_i64(int64_t *to, vi64 x) { memcpy(to, &x, sizeof x); }
+
+INLINE vu32 rotate_left(vu32 x, int bits) { return (x << bits) | (x >> (32 - bits)); }
+
+INLINE vf32 select_f32(vi32 mask, vf32 yes, vf32 no)
+{
+    return (vf32)((mask & (vi32)yes) | (~mask & (vi32)no));
+}
+
+INLINE vf32 abs_f32(vf32 x) { return (vf32)((vi32)x & INT32_MAX); }
+
+INLINE vf32 min_f32(vf32 a, vf32 b)
+{
+#ifdef X86
+    return X86(min_ps)(a, b);
+#else
+    return select_f32(a < b, a, b);
+#endif
+}
+
+INLINE vf32 max_f32(vf32 a, vf32 b)
+{
+#ifdef X86
+    return X86(max_ps)(a, b);
+#else
+    return select_f32(a > b, a, b);
+#endif
+}
+
+INLINE vi64 max_i64(vi64 a, vi64 b)
+{
+#if defined(MQ_AVX512)
+    return (vi64)_mm512_max_epi64((x86_int)a, (x86_int)b);
+#elif defined(MQ_AVX2)
+    return (vi64)_mm256_blendv_pd((vf64)b, (vf64)a, (vf64)(a > b));
+#else
+    return (vi64){max64(a[0], b[0]), max64(a[1], b[1])};
+#endif
+}
+
+/* a * b + c with one rounding. */
+INLINE vf32 fused_f32(vf32 a, vf32 b, vf32 c)
+{
+#ifdef X86
+    return X86(fmadd_ps)(a, b, c);
+#else
+    for (int i = 0; i < WIDTH; i++) c[i] = fmaf(a[i], b[i], c[i]);
+    return c;
+#endif
+}
+
+/* a * b + c, fused where that is free. For floating sums only, never for the sample path. */
+INLINE vf64 accumulate_f64(vf64 a, vf64 b, vf64 c)
+{
+#ifdef X86
+    return X86(fmadd_pd)(a, b, c);
+#else
+    return a * b + c;
+#endif
+}
+
+/* The 64-bit products of the low halves of x with a factor. */
+INLINE vu64 multiply_low(vu64 x, uint32_t factor)
+{
+#ifdef X86
+    return (vu64)X86(mul_epu32)((x86_int)x, (x86_int)splat_u32(factor));
+#else
+    return (x & UINT32_MAX) * factor;
+#endif
+}
+
+/* |x| = mantissa * 2^exponent, the mantissa in [1, 2). Zero has an exponent of -127 or less. */
+INLINE void split_f32(vf32 x, vf32 *mantissa, vf32 *exponent)
+{
+#if defined(MQ_AVX512)
+    *mantissa = _mm512_getmant_ps(x, _MM_MANT_NORM_1_2, _MM_MANT_SIGN_zero);
+    *exponent = _mm512_getexp_ps(x);
+#else
+    *mantissa = (vf32)(((vi32)x & 0x007fffff) | 0x3f800000);
+    *exponent = __builtin_convertvector(((vi32)abs_f32(x) >> 23) - 127, vf32);
+#endif
+}
+
+/* Round values in [0, 2^52) to the nearest integer, ties to even, in two halves. */
+INLINE void round_to_i64(vf32 x, vi64 *low, vi64 *high)
+{
+#if defined(MQ_AVX512)
+    *low = (vi64)_mm512_cvtps_epi64(_mm512_castps512_ps256(x));
+    *high = (vi64)_mm512_cvtps_epi64(_mm512_extractf32x8_ps(x, 1));
+#else
+#if defined(MQ_AVX2)
+    vf64 a = _mm256_cvtps_pd(_mm256_castps256_ps128(x));
+    vf64 b = _mm256_cvtps_pd(_mm256_extractf128_ps(x, 1));
+#else
+    vf64 a = {x[0], x[1]}, b = {x[2], x[3]};
+#endif
+    *low = (vi64)(a + 0x1p52) ^ 0x4330000000000000;
+    *high = (vi64)(b + 0x1p52) ^ 0x4330000000000000;
+#endif
+}
+
+/* The nearest doubles to integers that are not negative. */
+INLINE vf64 to_f64(vi64 x)
+{
+#if defined(MQ_AVX2)
+    vf64 high = (vf64)(((vu64)x >> 32) | 0x4530000000000000);
+    vf64 low = (vf64)_mm256_blend_epi32((x86_int)x, (x86_int)splat_i64(0x4330000000000000), 0xaa);
+    return (high - 0x1.00000001p84) + low;
+#else
+    return __builtin_convertvector(x, vf64);
+#endif
+}
+
+/* columns[j][i] = table[index[i]][j]. Loading rows and transposing beats four gathers. */
+INLINE void look_up(const float (*table)[4], vi32 index, vf32 columns[4])
+{
+#ifdef X86
+    vf32 rows[4];
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; i++) {
+#if defined(MQ_AVX512)
+        rows[i] = _mm512_broadcast_f32x4(_mm_loadu_ps(table[index[i]]));
+        rows[i] = _mm512_insertf32x4(rows[i], _mm_loadu_ps(table[index[i + 4]]), 1);
+        rows[i] = _mm512_insertf32x4(rows[i], _mm_loadu_ps(table[index[i + 8]]), 2);
+        rows[i] = _mm512_insertf32x4(rows[i], _mm_loadu_ps(table[index[i + 12]]), 3);
+#else
+        rows[i] = _mm256_loadu2_m128(table[index[i + 4]], table[index[i]]);
+#endif
+    }
+    vf64 a = (vf64)X86(unpacklo_ps)(rows[0], rows[1]), b = (vf64)X86(unpacklo_ps)(rows[2], rows[3]);
+    vf64 c = (vf64)X86(unpackhi_ps)(rows[0], rows[1]), d = (vf64)X86(unpackhi_ps)(rows[2], rows[3]);
+    columns[0] = (vf32)X86(unpacklo_pd)(a, b);
+    columns[1] = (vf32)X86(unpackhi_pd)(a, b);
+    columns[2] = (vf32)X86(unpacklo_pd)(c, d);
+    columns[3] = (vf32)X86(unpackhi_pd)(c, d);
+#else
+    for (int j = 0; j < 4; j++)
+        columns[j] = (vf32){table[index[0]][j], table[index[1]][j], table[index[2]][j],
+                            table[index[3]][j]};
+#endif
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""All that touches MPI. Only `mpi` imports it, and only when there is a communicator."""

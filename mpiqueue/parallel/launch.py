@@ -1,0 +1,60 @@
+"""Starting MPI, and noticing a launcher that does not belong to the MPI library."""
+
+import os
+import sys
+import time
+
+from mpiqueue.errors import Error
+from mpiqueue.parallel.group import Group
+
+# Not SLURM_NTASKS: a batch script has that too, and may well run a single process.
+_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
+
+
+def _launched() -> tuple[int, int]:
+    """This process's rank and the job's size, in the launcher's words."""
+    for size, rank in zip(_SIZES, _RANKS, strict=True):
+        if os.environ.get(size, "").isdigit():
+            text = os.environ.get(rank, "")
+            return int(text) if text.isdigit() else 0, int(os.environ[size])
+    return 0, 1
+
+
+def speaks() -> bool:
+    """Whether this process is the one to print what every rank knows, before MPI has started."""
+    return _launched()[0] == 0
+
+
+def world() -> Group:
+    """All the processes of this job. A single process needs no MPI library."""
+    size = _launched()[1]
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if size == 1:
+            return Group()
+        raise Error(
+            f"{size} processes were launched, but no MPI library loads "
+            f"({str(error).splitlines()[0]}); load your cluster's MPI module, "
+            "set MPI4PY_LIBMPI to its libmpi.so, or install the mpich extra"
+        ) from None
+    if MPI.COMM_WORLD.size == 1 and size > 1:
+        raise Error(
+            f"{size} processes were launched, but each is alone in its MPI world: the launcher "
+            f"does not match the MPI library ({MPI.get_vendor()[0]}). Use that library's mpirun, "
+            "or srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI"
+        )
+    from mpiqueue.parallel.mpi import group_of
+
+    return group_of(MPI.COMM_WORLD)
+
+
+def let_speak() -> None:
+    """Give the speaking process time to print before this one's failure ends the job.
+
+    Where MPI has joined the processes, its own shutdown does the waiting.
+    """
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or mpi.COMM_WORLD.size == 1:
+        time.sleep(2)

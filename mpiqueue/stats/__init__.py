@@ -1,0 +1,1 @@
+"""Mergeable tallies, and the estimates and confidence intervals made from them."""

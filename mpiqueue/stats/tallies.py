@@ -1,0 +1,95 @@
+"""What engines count, and how the counts of stretches and of replications are put together.
+
+Times are in ticks. Everything here is plain arrays, so it can be sent, stored and merged.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.parallel.group import Group
+from mpiqueue.stats.histogram import percentiles
+
+Arrays = dict[str, NDArray[Any]]
+
+
+@dataclass
+class Tallies:
+    """What a stretch of customers adds. Each array's first axis is the replication."""
+
+    #: Added from stretch to stretch, after the warm-up. "count" holds the customers.
+    sums: Arrays = field(default_factory=dict)
+    #: Added likewise; the last axis is that of `stats.histogram`.
+    histograms: Arrays = field(default_factory=dict)
+    #: Joined along the second axis from stretch to stretch, the warm-up included.
+    paths: Arrays = field(default_factory=dict)
+
+    def sum_to_leader(self, group: Group) -> None:
+        """Add up the ranks' parts. A rank leaves zeros in a path where it has no customer."""
+        for arrays in (self.sums, self.histograms, self.paths):
+            for array in arrays.values():
+                group.sum_to_leader(array)
+
+
+def add_into(total: Arrays, part: Arrays) -> None:
+    """Add `part` to `total`, which takes over the arrays that are new to it."""
+    for name, array in part.items():
+        if name in total:
+            total[name] += array
+        else:
+            total[name] = array
+
+
+def stack(parts: Sequence[Arrays], axis: int = 0) -> Arrays:
+    """Join the arrays of the same name. A part may lack a name."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    found = {name: [part[name] for part in parts if name in part] for name in names}
+    return {
+        name: arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+        for name, arrays in found.items()
+    }
+
+
+def percentile_sums(histograms: Arrays, count: NDArray[np.float64]) -> Arrays:
+    """Each histogram's percentiles times the count, so that they merge as weighted means."""
+    return {
+        f"{name}_percentiles": (percentiles(bins).T * count).T for name, bins in histograms.items()
+    }
+
+
+@dataclass
+class Record:
+    """All that is kept of some finished replications, which count from 0."""
+
+    replications: range
+    customers: int
+    #: [replication, ...]: the sums, and each histogram's `percentile_sums`.
+    sums: Arrays
+    #: [replication, ...]
+    paths: Arrays
+    #: Pooled over the replications.
+    histograms: Arrays
+    #: [batch, ...]: like `sums`, for consecutive batches of the first replication alone.
+    batches: Arrays
+    #: [batch, ...]: the same for stretches of its warm-up, without percentiles.
+    warmup: Arrays
+
+    @classmethod
+    def merge(cls, records: Sequence["Record"]) -> "Record":
+        """One record from those of consecutive replications, in any order."""
+        records = sorted(records, key=lambda record: record.replications.start)
+        if len(records) == 1:
+            return records[0]
+        first = records[0]
+        return cls(
+            range(first.replications.start, records[-1].replications.stop),
+            first.customers,
+            stack([record.sums for record in records]),
+            stack([record.paths for record in records]),
+            {name: np.sum([r.histograms[name] for r in records], 0) for name in first.histograms},
+            first.batches,
+            first.warmup,
+        )

@@ -1,0 +1,24 @@
+"""How long a queue that starts empty takes to reach steady state."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def relaxation(traffic: ArrayLike, variability: ArrayLike) -> NDArray[np.float64]:
+    """Customers in one time unit of canonical reflected Brownian motion.
+
+    Whitt (1989), section 4.6: that unit is b / (1 − ρ)² mean service times, where the variability
+    b is the sum of the arrivals' and the services' scv. A queue without a steady state gets 0.
+    """
+    traffic = np.asarray(traffic, float)
+    stable = traffic < 1
+    return np.where(stable, traffic * variability / np.where(stable, 1 - traffic, 1) ** 2, 0.0)
+
+
+def warmup_customers(traffic: ArrayLike, variability: ArrayLike) -> float:
+    """Customers to leave out for queues in series, each of which settles after the one before.
+
+    Whitt's rule of four units brings a queue's mean to within about 1% of steady state, and
+    leaves a thirtieth of the bias of the empty start.
+    """
+    return float(np.ceil(4 * relaxation(traffic, variability).sum()))

@@ -1,0 +1,1 @@
+"""Results in memory, and the HDF5 format, written and read."""

@@ -1,0 +1,102 @@
+"""One case's result, whether just computed or stored."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.errors import InputError, unknown
+
+SYSTEM = "system"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A dataset. One whose only dimension has its own name is that dimension's scale.
+
+    `source` is the array, or a function that reads it.
+    """
+
+    dimensions: tuple[str, ...]
+    source: NDArray[Any] | Callable[[], NDArray[Any]]
+    meaning: str = ""
+
+    @property
+    def data(self) -> NDArray[Any]:
+        return self.source() if callable(self.source) else self.source
+
+
+class Estimate(NamedTuple):
+    """A number that is missing is NaN."""
+
+    metric: str
+    place: str
+    estimate: float
+    half_width: float  #: of the 95% confidence interval
+    theory: float
+    theory_exact: bool | None
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """The estimates and datasets of a run. `result["departure"]` is a NumPy array, and
+    `print(result)` shows the summary."""
+
+    attributes: dict[str, Any]
+    variables: dict[str, Variable]
+    path: Path | None = None
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self.variables:
+            raise KeyError(unknown("dataset", name, self.variables))
+        return self.variables[name].data
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.variables
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """The job that was run, with the keys of a job file."""
+        return json.loads(self.attributes["description"])
+
+    @property
+    def notes(self) -> list[str]:
+        """Warnings about what the estimates can and cannot claim."""
+        return json.loads(self.attributes["notes"])
+
+    def estimate(self, metric: str, place: int | str = SYSTEM) -> Estimate:
+        """One estimate, at a queue's number, a station's name or the whole system."""
+        metrics = self["metric"].tolist()
+        if metric not in metrics:
+            raise InputError(unknown("metric", metric, metrics))
+        for found in self._estimates([metrics.index(metric)], self["place"] == str(place)):
+            return found
+        places = self["place"][~np.isnan(self["estimate"][metrics.index(metric)])][:10]
+        raise InputError(f"{metric} has no estimate at {place!r}; try {', '.join(places)}")
+
+    def estimates(self) -> Iterator[Estimate]:
+        """Every estimate, metric by metric."""
+        return self._estimates(list(range(len(self["metric"]))), slice(None))
+
+    def _estimates(self, metrics: list[int], places: Any) -> Iterator[Estimate]:
+        labels, names = self["metric"].tolist(), self["place"][places].tolist()
+        tables = [self[name] for name in Estimate._fields[2:]]
+        for index in metrics:
+            columns = [table[index, places].tolist() for table in tables]
+            for place, value, width, theory, exact in zip(names, *columns, strict=True):
+                if not math.isnan(value):
+                    kind = None if math.isnan(theory) else bool(exact)
+                    yield Estimate(labels[index], place, value, width, theory, kind)
+
+    def __str__(self) -> str:
+        from mpiqueue.cli.table import render
+
+        return render(self)
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.attributes['title']}>"

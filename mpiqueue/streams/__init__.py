@@ -1,0 +1,1 @@
+"""Distributions and traces, their text form, and the clock that their times are counted on."""

@@ -1,0 +1,97 @@
+"""Time as a whole number of ticks, which makes max-plus products exactly associative."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.errors import Error, InputError
+
+#: No time on a running clock may pass this. The rest of 2^63 is room for one more batch.
+RANGE = 9 * 10**18
+_BATCH_SPAN = 2**55
+_WIDEST_RATIO = 1e8
+_EPOCH_BITS = 62
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A tick of 10^-digits time units: the largest that is at most a millionth of every mean."""
+
+    digits: int
+    #: The most customers between two rebasings.
+    longest_batch: int
+
+    @classmethod
+    def for_means(cls, means: Sequence[float]) -> "Clock":
+        smallest, largest = min(means), max(means)
+        if not 1e-30 <= smallest <= largest <= 1e30:
+            raise InputError("means must lie between 1e-30 and 1e30; choose another unit of time")
+        if largest > smallest * _WIDEST_RATIO:
+            raise InputError(
+                f"the means run from {smallest:g} to {largest:g}, and the clock's range "
+                f"allows a ratio of at most {_WIDEST_RATIO:.0e}"
+            )
+        digits = 6 - Decimal(repr(float(smallest))).adjusted()
+        return cls(digits, int(_BATCH_SPAN / (largest * 10.0**digits)))
+
+    @property
+    def tick(self) -> float:
+        return float(f"1e{-self.digits}")
+
+    def ticks(self, time: Any) -> Any:
+        """Time units in ticks, not rounded."""
+        return time * 10.0**self.digits if self.digits >= 0 else time / 10.0**-self.digits
+
+    def time(self, ticks: Any) -> Any:
+        """Ticks in time units. Dividing by an exact power of ten keeps typed decimals exact."""
+        return ticks / 10.0**self.digits if self.digits >= 0 else ticks * 10.0**-self.digits
+
+    def check_backlog(self, customers: int, growth: float, rest: float = 0.0) -> None:
+        """Refuse a run whose backlog, `growth` time units a customer plus `rest`, cannot fit."""
+        if self.ticks(customers * growth + rest) > RANGE:
+            fit = (
+                f"at most about {max(self.time(RANGE) - rest, 0) / growth:.2g} fit"
+                if growth
+                else ""
+            )
+            raise InputError(
+                f"the backlog would pass the clock's range of {self.time(RANGE):.2g} time units"
+                + (f"; {fit}" if fit else ""),
+                "customers",
+                customers,
+            )
+
+    def absolute(self, epoch: NDArray[np.int64], ticks: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Time since the start of the run, for ticks [replication, ...] counted from `epoch`.
+
+        The result depends on the exact sum alone, not on when the clock was rebased.
+        """
+        high, low = (part.reshape(-1, *[1] * (ticks.ndim - 1)) for part in epoch.T)
+        high, low = _carry(high, low, ticks)
+        return self.time(high * 2.0**_EPOCH_BITS + low)
+
+    def rebase(
+        self, epoch: NDArray[np.int64], times: NDArray[np.int64], by: NDArray[np.int64]
+    ) -> None:
+        """Move each replication's epoch on by `by`, and its `times` [replication, ...] back."""
+        if times.min() < 0 or times.max() > RANGE:
+            raise Error(f"the backlog passed the clock's range of {self.time(RANGE):.2g}")
+        epoch[:, 0], epoch[:, 1] = _carry(epoch[:, 0], epoch[:, 1], by)
+        times -= by.reshape(-1, *[1] * (times.ndim - 1))
+
+
+def new_epoch(replications: int) -> NDArray[np.int64]:
+    """Where each replication's clock reads zero, in two words, as a run can outlast 2^63 ticks."""
+    return np.zeros((replications, 2), np.int64)
+
+
+def _carry(
+    high: NDArray[np.int64], low: NDArray[np.int64], ticks: NDArray[np.int64]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    mask = (1 << _EPOCH_BITS) - 1
+    low = low + (ticks & mask)
+    return high + (ticks >> _EPOCH_BITS) + (low >> _EPOCH_BITS), low & mask

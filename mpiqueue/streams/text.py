@@ -1,0 +1,115 @@
+"""The text form of a law: name:mean[,key=value…]."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.options import count
+from mpiqueue.streams import atoms, continuous, phases
+from mpiqueue.streams.frozen import from_scipy
+from mpiqueue.streams.law import Law
+
+_LAWS: tuple[type[Law], ...] = (
+    phases.Exponential,
+    atoms.Deterministic,
+    atoms.Bernoulli,
+    continuous.Erlang,
+    phases.BalancedH2,
+    continuous.Uniform,
+    continuous.Gamma,
+    continuous.Lognormal,
+    continuous.Weibull,
+    continuous.Pareto,
+    phases.Hyperexponential,
+    atoms.Discrete,
+)
+LAWS = {law.name: law for law in _LAWS}
+
+MOST_REPEATS = 10**8
+
+HELP = """\
+a LAW is name:mean[,key=value...]:
+  exp:0.6  det:1  bernoulli:1  erlang:1,k=2  h2:1,scv=8  uniform:1  gamma:1,scv=0.5
+  lognormal:1,scv=4  weibull:1,scv=2  pareto:1,shape=2.5
+  hyperexp:probs=0.05/0.95,rates=0.1/1.9  discrete:values=1/2/5,probs=0.5/0.3/0.2
+"""
+
+
+@dataclass(frozen=True)
+class Repeated:
+    """A law that stands for `repeat` places in a row."""
+
+    law: Law
+    repeat: int = 1
+
+    def replace(self, **changes: Any) -> "Repeated":
+        """The same with `repeat` or some of the law's parameters changed."""
+        repeat = _repeat(changes.pop("repeat", self.repeat))
+        return Repeated(self.law.replace(**changes) if changes else self.law, repeat)
+
+    def __str__(self) -> str:
+        return f"{self.law},repeat={self.repeat}" if self.repeat > 1 else str(self.law)
+
+
+def _repeat(value: Any) -> int:
+    try:
+        return count(1, MOST_REPEATS)(value)
+    except InputError as error:
+        raise InputError(f"repeat: {error.cause}") from None
+
+
+def _split(text: str) -> tuple[type[Law], dict[str, Any]]:
+    name, _, rest = text.strip().partition(":")
+    if name.lower() not in LAWS:
+        raise InputError(unknown("distribution", name, LAWS))
+    law = LAWS[name.lower()]
+    parameters: dict[str, Any] = {}
+    # Only a comma before `key=` separates, so file and column names may hold commas.
+    for index, part in enumerate(re.split(r",(?=\s*\w+\s*=)", rest) if rest.strip() else []):
+        key, equals, value = (word.strip() for word in part.partition("="))
+        if index == 0 and (not equals or (key not in law.keys and law.keys[0] != "mean")):
+            key, value = law.keys[0], part.strip()
+        if key in parameters:
+            raise InputError(f"{key} is given twice")
+        parameters[key] = value
+    return law, parameters
+
+
+def parse_repeated(value: Any) -> Repeated:
+    """A law, from text, a law or a frozen scipy distribution, with text's `repeat=`."""
+    if isinstance(value, Repeated):
+        return value
+    if isinstance(value, Law):
+        return Repeated(value)
+    if hasattr(value, "dist") and hasattr(value, "ppf"):
+        return Repeated(from_scipy(value))
+    if not isinstance(value, str):
+        raise InputError("expected a distribution, such as exp:1")
+    law, parameters = _split(value)
+    repeat = _repeat(parameters.pop("repeat", 1))
+    return Repeated(law(**parameters), repeat)
+
+
+def parse_law(value: Any) -> Law:
+    repeated = parse_repeated(value)
+    if repeated.repeat > 1:
+        raise InputError("repeat has no meaning here")
+    return repeated.law
+
+
+def parse_arrivals(value: Any) -> Law:
+    return parse_law(value).as_arrivals()
+
+
+def parse_laws(value: Any) -> tuple[Repeated, ...]:
+    """One law or a list of them, each with its `repeat=`."""
+    parsed = []
+    for item in value if isinstance(value, list | tuple) else [value]:
+        try:
+            parsed.append(parse_repeated(item))
+        except InputError as error:
+            raise InputError(error.cause, value=item) from None
+    if not parsed:
+        raise InputError("give at least one distribution")
+    return tuple(parsed)

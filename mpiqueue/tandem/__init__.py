@@ -1,0 +1,1 @@
+"""Single-server FIFO queues in series, each with unlimited waiting room."""
