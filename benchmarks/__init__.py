@@ -1,0 +1,1 @@
+"""Speed, as ratios to a peer in the same run. Run a module as `python -m benchmarks.NAME`."""

@@ -1,0 +1,33 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from mpiqueue.native.library import available
+
+# The same examples every time, so that all ranks of an MPI test agree and failures repeat.
+settings.register_profile(
+    "mpiqueue",
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("mpiqueue")
+
+for name in ("MPIQUEUE_ISA", "MPIQUEUE_SLICE"):
+    os.environ.pop(name, None)
+
+
+@pytest.fixture(params=available())
+def isa(request, monkeypatch):
+    """Runs a test on each instruction set that this machine has."""
+    monkeypatch.setenv("MPIQUEUE_ISA", request.param)
+    return request.param
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working directory."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -1,0 +1,71 @@
+"""Run by test_on_ranks.py, on real ranks."""
+
+import numpy as np
+import plain_tandem
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from support import assert_same_result, slices_of
+
+import mpiqueue
+from mpiqueue import Tandem
+
+pytestmark = pytest.mark.mpi
+
+
+# No shrinking: a rank that fails alone must not go its own way.
+@settings(max_examples=15, phases=[Phase.generate])
+@given(model=plain_tandem.tandems(), batches=st.sampled_from([0, 2, 5]))
+def test_equals_the_plain_recursion(comm, model, batches):
+    model = model.replace(replications=min(model.replications, 2), service=model.service[:1])
+    with slices_of(batches and model.customers // (batches * comm.size) + 1):
+        result = mpiqueue.run(model, comm=comm, ranks_per_run=comm.size)
+    if comm.rank == 0:
+        plain_tandem.check(model, result)
+
+
+@pytest.mark.parametrize("customers", [1, 2, 10])
+def test_more_ranks_than_customers(comm, isa, customers):
+    model = Tandem(customers=customers, queues=3, arrivals="exp:1", record="all", stats="all")
+    result = mpiqueue.run(model, comm=comm, ranks_per_run=comm.size)
+    if comm.rank == 0:
+        plain_tandem.check(model, result)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Tandem(customers=1_000_003, queues=7, record="1,500000"),
+        Tandem(
+            arrivals="h2:1,scv=8", service=["exp:0.6", "erlang:0.9,k=3"], customers=5e5, stats="all"
+        ),
+        Tandem(
+            arrivals="exp:1", service="exp:0.9", customers=5e4, replications=5, stats="percentiles"
+        ),
+        Tandem(customers=200_000, queues=2, replications=2),
+        Tandem(customers=10, queues=10, replications=1000),
+        Tandem(arrivals="exp:1e7", service=["exp:1", "exp:9e6"], customers=1e6, warmup=0),
+    ],
+)
+def test_the_result_does_not_depend_on_the_ranks(comm, isa, model):
+    result = mpiqueue.run(model, comm=comm)
+    assert (result is None) == (comm.rank > 0)
+    if result is not None:
+        assert_same_result(result, mpiqueue.run(model))
+
+
+def test_the_scan_keeps_the_order_of_the_ranks(comm):
+    from mpiqueue.parallel.mpi import group_of
+
+    pairs = np.random.default_rng(1).integers(0, 100, (comm.size, 5, 2))
+    preceding = np.full((5, 2), -1)
+    group_of(comm).scanner(pairs[comm.rank], preceding)()
+    work = finish = np.zeros(5, int)
+    for pair in pairs[: comm.rank]:
+        work, finish = work + pair[:, 0], np.maximum(finish + pair[:, 0], pair[:, 1])
+    np.testing.assert_array_equal(preceding.T, [work, finish])
+
+
+def test_bad_input_is_raised_on_every_rank(comm):
+    with pytest.raises(mpiqueue.InputError, match="only 5 customers"):
+        mpiqueue.run(Tandem(customers=5, record=6), comm=comm)

@@ -1,0 +1,133 @@
+"""Queues in series against the plain recursion, in one process."""
+
+import numpy as np
+import plain_tandem
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from support import assert_same_result, slices_of
+
+import mpiqueue
+from mpiqueue import Tandem
+from mpiqueue.native.library import available
+
+
+@settings(max_examples=60)
+@given(model=plain_tandem.tandems(), size=st.sampled_from([None, 1, 7, 128, 1000, 2048, 2049]))
+def test_equals_the_plain_recursion(isa, model, size):
+    with slices_of(size):
+        plain_tandem.check(model, mpiqueue.run(model))
+
+
+def test_instruction_sets_and_slices_agree_on_a_long_run(monkeypatch):
+    # Long enough for every law to take its rare, careful path several times.
+    service = ["exp:0.6", "h2:0.7,scv=4", "lognormal:0.8,scv=2", "bernoulli:0.9"]
+    model = Tandem(arrivals="exp:1", service=service, customers=4e6, record="1e5,3e6", stats="all")
+    results = []
+    for isa, size in zip(available(), [None, 100_000, 5000], strict=False):
+        monkeypatch.setenv("MPIQUEUE_ISA", isa)
+        with slices_of(size):
+            results.append(mpiqueue.run(model))
+    for result in results:
+        assert_same_result(results[-1], result)
+
+
+def test_a_replication_is_the_same_alone_or_among_many():
+    few, many = (mpiqueue.run(Tandem(customers=3000, replications=r)) for r in (2, 100))
+    np.testing.assert_array_equal(few["departure"], many["departure"][:2])
+    assert len(np.unique(many["departure"][:, -1, -1])) == 100
+
+
+def test_more_queues_or_customers_leave_the_earlier_ones_alone():
+    small = mpiqueue.run(Tandem(customers=50, queues=3, record="all"))
+    large = mpiqueue.run(Tandem(customers=5000, queues=40, record="all"))
+    np.testing.assert_array_equal(small["departure"], large["departure"][:, :50, :3])
+
+
+def test_typed_decimals_are_exact_and_ties_are_real():
+    result = mpiqueue.run(Tandem(arrivals="det:0.1", service="det:0.1", queues=3, customers=1e6))
+    assert result["departure"][0, -1].tolist() == [100000.1, 100000.2, 100000.3]
+    assert not result["wait_moment"].any()
+
+
+def test_rounding_to_ticks_does_not_drift():
+    result = mpiqueue.run(Tandem(service="det:0.333333333333333", customers=3e6))
+    assert result["departure"][0, -1, 0] == pytest.approx(1e6, abs=2e-7)
+
+
+def test_a_run_outlasts_the_range_of_the_clock():
+    # 10^14 ticks a customer, so 2^63 ticks pass every 92,000 customers.
+    model = Tandem(arrivals="det:1e8", service=["det:1", "det:5e7"], customers=1e6, record=500_000)
+    result = mpiqueue.run(model)
+    expected = [[k * 10**8 + 1, k * 10**8 + 50_000_001] for k in (500_000, 10**6)]
+    np.testing.assert_allclose(result["departure"][0], expected, rtol=4e-16)
+    assert result.estimate("response").estimate == pytest.approx(50_000_001, rel=1e-12)
+
+
+def test_wide_times_take_the_careful_path_and_stay_exact(isa):
+    model = Tandem(arrivals="exp:9e7", service=["exp:0.9", "exp:5e7"], customers=700, warmup=0)
+    plain_tandem.check(model, mpiqueue.run(model))
+
+
+def test_a_draw_too_long_for_the_clock_is_an_error():
+    model = Tandem(arrivals="exp:1e8", service=["exp:1", "lognormal:5e7,scv=1e6"], customers=1e5)
+    with pytest.raises(mpiqueue.Error, match="clock's limit"):
+        mpiqueue.run(model)
+
+
+def test_means_follow_from_the_sample_path():
+    model = Tandem(
+        arrivals="exp:1", service="exp:0.8,repeat=2", customers=3000, warmup=0, stats="all"
+    )
+    result, case = mpiqueue.run(model), model.prepare()
+    times, services = (case.clock.time(x.astype(float)) for x in plain_tandem.simulate(case, 0))
+    end = times[-1, 2]
+    assert result.estimate("utilisation", 2).estimate == pytest.approx(services[:, 1].sum() / end)
+    assert result.estimate("throughput").estimate == pytest.approx(3000 / end)
+    assert result.estimate("makespan").estimate == end
+    assert result.estimate("wait").estimate == pytest.approx(
+        (times[:, 2] - times[:, 0] - services.sum(axis=1)).mean()
+    )
+    # Little's law gives the same lengths as the merge of arrivals and departures.
+    lengths = [result.estimate("length", place).estimate for place in (1, 2, "system")]
+    np.testing.assert_allclose(result["length_probability"] @ result["length"], lengths)
+
+
+def test_smoothed_gap_is_equation_4_5():
+    result = mpiqueue.run(Tandem(customers=9, queues=30, record=4, stats="gaps", replications=3))
+    assert result["customer"].tolist() == [4, 5, 8, 9]
+    assert result["gap_customer"].tolist() == [4, 8]
+    early, late = result["departure"][1, :2]
+    third = sum(((late[j] - early[j]) / (j + 1) ** 0.5) ** 3 for j in range(30)) / 30
+    assert result["smoothed_gap_moment"][1, 0, 2] == pytest.approx(third)
+
+
+@given(st.data(), st.integers(0, 30), st.integers(1, 4), st.sampled_from([np.float64, np.int32]))
+def test_departures_from_arrays(data, customers, queues, dtype):
+    values = st.floats(0, 1e3) if dtype is np.float64 else st.integers(0, 1000)
+    arrivals = np.sort(data.draw(arrays(dtype, customers, elements=values))) - 5
+    services = data.draw(arrays(dtype, (customers, queues), elements=values))
+    last, expected = [-np.inf] * queues, []
+    for time, row in zip(arrivals, services, strict=True):
+        for queue in range(queues):
+            last[queue] = time = max(last[queue], time) + row[queue]
+        expected.append(list(last))
+    assert mpiqueue.departures(arrivals, services).tolist() == expected
+    assert mpiqueue.departures(arrivals, services[:, 0]).tolist() == [row[0] for row in expected]
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "services", "words"),
+    [
+        ([0, 2, 1], [1, 1, 1], r"arrivals\[2\] is before arrivals\[1\]"),
+        ([0, 1], [[1, 1], [1, -1]], r"services\[1, 1\] is negative"),
+        ([0, np.nan], [1, 1], r"arrivals\[1\] is not finite"),
+        ([0, 1], [1, 1, 1], "shapes"),
+        (["a"], [1], "real numbers"),
+        ([0, 1], [2**62, 2**62], "overflow"),
+    ],
+)
+def test_departures_refuses_bad_arrays(arrivals, services, words):
+    with pytest.raises(mpiqueue.InputError, match=words):
+        mpiqueue.departures(arrivals, services)
