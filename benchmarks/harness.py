@@ -20,6 +20,8 @@ from mpiqueue.native.library import available
 Contender = Callable[[], float]
 
 ROUNDS = int(os.environ.get("ROUNDS", "5"))
+#: As the mpiqueue command sets it.
+_QUIET = {"OPENBLAS_NUM_THREADS": "1"}
 
 
 def mpirun(ranks: int) -> list[str]:
@@ -41,7 +43,9 @@ def measure(model: Description, ranks: int = 1, **variables: str) -> dict[str, f
     """Run `benchmarks.worker` on a model, and give its figures."""
     job = json.dumps({"model": model.model} | model.as_dict())
     words = [*mpirun(ranks), sys.executable, "-m", "benchmarks.worker", job]
-    out = subprocess.check_output(words, env=os.environ | variables, stdin=subprocess.DEVNULL)
+    out = subprocess.check_output(
+        words, env=os.environ | _QUIET | variables, stdin=subprocess.DEVNULL
+    )
     return json.loads(out)
 
 

@@ -1,14 +1,10 @@
-"""The `mpiqueue` command."""
+"""The `mpiqueue` command, which `python -m mpiqueue.MODEL` also goes through."""
 
+import os
 import sys
 from importlib import import_module
 
 from mpiqueue import __version__
-from mpiqueue.cli import model
-from mpiqueue.cli.flags import guarded
-from mpiqueue.description import MODELS
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.parallel.launch import speaks
 
 #: Each command is the function `main(arguments)` of the module of that name in this package.
 COMMANDS = {
@@ -16,13 +12,14 @@ COMMANDS = {
 }
 
 
-def _usage() -> str:
-    rows = COMMANDS | {name: f"the same as python -m mpiqueue.{name}" for name in MODELS}
-    lines = "\n".join(f"  {name:<10}{text}" for name, text in rows.items())
-    return f"usage: mpiqueue COMMAND ...\n\n{lines}\n\nmpiqueue COMMAND --help says more."
-
-
 def main(arguments: list[str] | None = None) -> int:
+    # Before NumPy loads, or every rank starts a spinning thread for every core of its node.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from mpiqueue.cli import flags, model
+    from mpiqueue.description import MODELS
+    from mpiqueue.errors import InputError, unknown
+    from mpiqueue.parallel.launch import speaks
+
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in COMMANDS:
         return import_module(f"mpiqueue.cli.{command}").main(rest)
@@ -32,7 +29,10 @@ def main(arguments: list[str] | None = None) -> int:
     def answer() -> None:
         if command not in ("-h", "--help", "--version"):
             raise InputError(unknown("command", command, [*COMMANDS, *MODELS]))
+        rows = COMMANDS | {name: f"the same as python -m mpiqueue.{name}" for name in MODELS}
+        lines = "\n".join(f"  {name:<10}{text}" for name, text in rows.items())
+        usage = f"usage: mpiqueue COMMAND ...\n\n{lines}\n\nmpiqueue COMMAND --help says more."
         if speaks():
-            print(f"mpiqueue {__version__}" if command == "--version" else _usage())
+            print(f"mpiqueue {__version__}" if command == "--version" else usage)
 
-    return guarded(answer)
+    return flags.guarded(answer)

@@ -1,6 +1,5 @@
 """`python -m mpiqueue.MODEL`: one case, described by flags."""
 
-import sys
 from pathlib import Path
 
 from mpiqueue.cli.flags import Parser, given, on_all_ranks, wants_help
@@ -24,8 +23,7 @@ def model_parser(model: type[Description]) -> Parser:
     return parser
 
 
-def main(name: str, arguments: list[str] | None = None) -> int:
-    words = sys.argv[1:] if arguments is None else arguments
+def main(name: str, words: list[str]) -> int:
     model = model_named(name)
     if wants_help(words):
         model_parser(model).print_help()

@@ -1,6 +1,6 @@
 import sys
 
-from mpiqueue.cli.model import main
+from mpiqueue.cli.main import main
 
 if __name__ == "__main__":
-    sys.exit(main("tandem"))
+    sys.exit(main(["tandem", *sys.argv[1:]]))

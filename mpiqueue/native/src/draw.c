@@ -22,19 +22,25 @@ static vf32 refine(vf32 uniform, uint64_t seed, const lanes *l, int lane, int ro
     return uniform;
 }
 
+/* Rows go through the samplers AHEAD at a time, step by step. One row's steps depend on each
+ * other for longer than a processor looks ahead, and would leave it half idle. */
+#define AHEAD 4
+#define EACH(i) _Pragma("GCC unroll 4") for (int i = 0; i < AHEAD; i++)
+
 /* log2(|uniform| / 2^31), never positive. The polynomial is a least-squares fit with a largest
  * error of 1e-7, constrained to a mean error of zero and to be exact at both ends. */
-INLINE vf32 log2_uniform(vf32 uniform, vf32 *exponent)
+INLINE void log2_uniforms(const vf32 uniform[AHEAD], vf32 sum[AHEAD], vf32 exponent[AHEAD])
 {
     static const float terms[] = {-0x1.230e2cp-7f, -0x1.52bad0p-6f, -0x1.f9b968p-6f,
                                   -0x1.206b9ap-7f, -0x1.dd39f0p-6f, 0x1.e1a162p-5f,
                                   -0x1.7196bcp-3f, 0x1.7153ecp-1f};
-    vf32 mantissa;
-    split_f32(uniform, &mantissa, exponent);
-    vf32 t = mantissa - 2, sum = splat_f32(terms[0]);
+    vf32 t[AHEAD];
+    EACH(i) split_f32(uniform[i], t + i, exponent + i);
+    EACH(i) t[i] -= 2, sum[i] = splat_f32(terms[0]);
 #pragma GCC unroll 8
-    for (int i = 1; i < 8; i++) sum = fused_f32(sum, t, splat_f32(terms[i]));
-    return fused_f32(sum, t, *exponent - 30);
+    for (int term = 1; term < 8; term++)
+        EACH(i) sum[i] = fused_f32(sum[i], t[i], splat_f32(terms[term]));
+    EACH(i) sum[i] = fused_f32(sum[i], t[i], exponent[i] - 30);
 }
 
 /* An inverse distribution function, cubic in pieces that shrink towards both tails. The uniform's
@@ -50,6 +56,17 @@ INLINE vf32 interpolate(const float (*table)[4], int bits, vf32 uniform)
 }
 
 INLINE float exponential_factor(double mean) { return (float)(mean * -0x1.62e42fefa39efp-1); }
+
+static bool store_carefully(vf32 value, const lanes *l, int lane, int row, tile *out)
+{
+    bool fits = true;
+    for (int i = 0; i < WIDTH; i++) {
+        bool fit = value[i] < (float)LONGEST_DRAW;
+        CELL(out, lane + i, row) = fit ? llrintf(value[i]) : LONGEST_DRAW;
+        fits &= fit || row < l->from[lane + i] || row >= l->to[lane + i];
+    }
+    return fits;
+}
 
 /* WIDTH lanes of a continuous law. The quick pass returns false if it met a rare uniform; the
  * careful pass, if a draw was too long. */
@@ -68,27 +85,32 @@ INLINE bool draw_continuous(const sampler *law, int kind, bool careful, uint64_t
     vu32 state[4];
     block_words(state, seed, l, lane, 0);
 
-    for (int row = 0; row < rows; row++) {
-        vf32 uniform = __builtin_convertvector((vi32)next_word(state), vf32);
-        if (careful) uniform = refine(uniform, seed, l, lane, row);
-        vf32 factor = splat_f32(scale), value, size = abs_f32(uniform);
-        if (kind == MIXTURE) {
-            vu32 choice = next_word(state);
-            for (int64_t i = 1; i < s.size; i++)
-                factor = select_f32(choice >= (uint32_t)(s.thresholds[i - 1] >> 32),
-                                    splat_f32(exponential_factor(s.scale * means[i])), factor);
+    for (int row = 0; row < rows; row += AHEAD) {
+        vf32 uniform[AHEAD], factor[AHEAD], value[AHEAD], size[AHEAD];
+        vu32 choice[AHEAD];
+        EACH(i) {
+            uniform[i] = __builtin_convertvector((vi32)next_word(state), vf32);
+            if (careful) uniform[i] = refine(uniform[i], seed, l, lane, row + i);
+            choice[i] = kind == MIXTURE ? next_word(state) : splat_u32(0);
+            factor[i] = splat_f32(scale);
         }
-        value = factor * (kind == TABLE ? interpolate(s.values, (int)s.size, uniform)
-                                        : log2_uniform(uniform, &size));
-        if (careful) {
-            for (int i = 0; i < WIDTH; i++) {
-                bool fit = value[i] < (float)LONGEST_DRAW;
-                CELL(out, lane + i, row) = fit ? llrintf(value[i]) : LONGEST_DRAW;
-                fits &= fit || row < l->from[lane + i] || row >= l->to[lane + i];
-            }
+        for (int64_t phase = 1; kind == MIXTURE && phase < s.size; phase++) {
+            uint32_t from = (uint32_t)(s.thresholds[phase - 1] >> 32);
+            vf32 own = splat_f32(exponential_factor(s.scale * means[phase]));
+            EACH(i) factor[i] = select_f32(choice[i] >= from, own, factor[i]);
+        }
+        if (kind == TABLE) {
+            EACH(i) value[i] = interpolate(s.values, (int)s.size, uniform[i]);
+            EACH(i) size[i] = abs_f32(uniform[i]);
         } else {
-            smallest = min_f32(smallest, size);
-            round_to_i64(value, low + row, high + row);
+            log2_uniforms(uniform, value, size);
+        }
+        EACH(i) value[i] *= factor[i];
+        if (careful) {
+            for (int i = 0; i < AHEAD; i++) fits &= store_carefully(value[i], l, lane, row + i, out);
+        } else {
+            EACH(i) smallest = min_f32(smallest, size[i]);
+            EACH(i) round_to_i64(value[i], low + row + i, high + row + i);
         }
     }
     for (int i = 0; i < WIDTH; i++) fits &= smallest[i] >= (kind == TABLE ? RARE : RARE_BITS);

@@ -73,6 +73,8 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
         for (int row = 0; row < rows; row++) {
             vi64 arrival = arrivals->rows[group][row], service = services->rows[group][row];
             vi64 start = max_i64(departure, arrival), wait = start - arrival;
+            prefetch(&arrivals->rows[group][row]);
+            prefetch(&services->rows[group][row]);
             departure = start + service;
             departures->rows[group][row] = departure;
             if (ghosts) wait &= real_lanes(l, group, row);

@@ -16,6 +16,9 @@ typedef struct {
     vi64 rows[GROUPS][BLOCK];
 } tile;
 
+/* Ask for memory some way ahead. A slice that hides a scan's latency outgrows the near caches. */
+INLINE void prefetch(const void *now) { __builtin_prefetch((const void *)((uintptr_t)now + 2048)); }
+
 #define CELL(tile, lane, row) ((tile)->rows[(lane) / HALF][row][(lane) % HALF])
 
 /* Whose numbers each lane holds. Customers count from 0 here.

@@ -1,0 +1,39 @@
+# make        set up .venv, with MPICH from PyPI, and run the default experiment
+# make test   run the tests
+# make lint   run ruff and mypy
+# make bench  measure speed against other simulators
+
+PYTHON ?= python3
+RANKS ?= $(shell getconf _NPROCESSORS_ONLN)
+BIN := .venv/bin
+SOURCES := setup.cfg setup.py $(wildcard mpiqueue/native/src/*)
+export PIP_DISABLE_PIP_VERSION_CHECK := 1
+
+.PHONY: run test lint bench clean
+
+run: .venv/installed-mpich
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m mpiqueue.tandem
+
+test: .venv/installed-mpich,analysis,dev
+	$(BIN)/python -m pytest
+
+lint: .venv/installed-mpich,analysis,dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-mpich,analysis,bench
+	$(BIN)/python -m benchmarks.tandem
+
+clean:
+	rm -rf .venv build dist *.egg-info mpiqueue/native/*.so
+
+# Debian's Python lacks ensurepip unless python3-venv is installed; its pip can stand in.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"mpiqueue needs Python 3.11 or later; name one, as in make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv || $(PYTHON) -m pip --python $(BIN)/python install pip
+
+.venv/installed-%: $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@
