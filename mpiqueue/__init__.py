@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mpiqueue.errors import Error, InputError
     from mpiqueue.experiment.runner import run
+    from mpiqueue.forkjoin.description import ForkJoin
+    from mpiqueue.network.description import Network
     from mpiqueue.store.result import Result
     from mpiqueue.tandem.arrays import departures
     from mpiqueue.tandem.description import Tandem
@@ -18,7 +20,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Error",
+    "ForkJoin",
     "InputError",
+    "Network",
     "Result",
     "Tandem",
     "departures",
@@ -27,7 +31,9 @@ __all__ = [
 
 _HOMES = {
     "Error": "errors",
+    "ForkJoin": "forkjoin.description",
     "InputError": "errors",
+    "Network": "network.description",
     "Result": "store.result",
     "Tandem": "tandem.description",
     "departures": "tandem.arrays",

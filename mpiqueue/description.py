@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mpiqueue.stats.summary import Summary
 
 #: Each model's name, which is also its package, and its description class there.
-MODELS = {"tandem": "Tandem"}
+MODELS = {"tandem": "Tandem", "network": "Network", "forkjoin": "ForkJoin"}
 
 
 def model_named(name: str) -> type["Description"]:

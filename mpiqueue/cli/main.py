@@ -8,6 +8,11 @@ from mpiqueue import __version__
 
 #: Each command is the function `main(arguments)` of the module of that name in this package.
 COMMANDS = {
+    "run": "run a job file here, with or without mpirun",
+    "plan": "predict the customers and the time that a job needs",
+    "submit": "send a job file to SLURM as an array",
+    "status": "say which parts of a job are done, running, failed or missing",
+    "merge": "join a submitted job's parts into one result file",
     "show": "print the estimates in a result file",
 }
 

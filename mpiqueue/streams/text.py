@@ -2,29 +2,32 @@
 
 import re
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.options import count
-from mpiqueue.streams import atoms, continuous, phases
 from mpiqueue.streams.frozen import from_scipy
 from mpiqueue.streams.law import Law
 
-_LAWS: tuple[type[Law], ...] = (
-    phases.Exponential,
-    atoms.Deterministic,
-    atoms.Bernoulli,
-    continuous.Erlang,
-    phases.BalancedH2,
-    continuous.Uniform,
-    continuous.Gamma,
-    continuous.Lognormal,
-    continuous.Weibull,
-    continuous.Pareto,
-    phases.Hyperexponential,
-    atoms.Discrete,
-)
-LAWS = {law.name: law for law in _LAWS}
+#: Each law's name, and its class in this package.
+LAWS = {
+    "exp": "phases.Exponential",
+    "det": "atoms.Deterministic",
+    "bernoulli": "atoms.Bernoulli",
+    "erlang": "continuous.Erlang",
+    "h2": "phases.BalancedH2",
+    "uniform": "continuous.Uniform",
+    "gamma": "continuous.Gamma",
+    "lognormal": "continuous.Lognormal",
+    "weibull": "continuous.Weibull",
+    "pareto": "continuous.Pareto",
+    "hyperexp": "phases.Hyperexponential",
+    "discrete": "atoms.Discrete",
+    "onoff": "onoff.OnOff",
+    "empirical": "traces.Empirical",
+    "trace": "traces.Trace",
+}
 
 MOST_REPEATS = 10**8
 
@@ -63,7 +66,8 @@ def _split(text: str) -> tuple[type[Law], dict[str, Any]]:
     name, _, rest = text.strip().partition(":")
     if name.lower() not in LAWS:
         raise InputError(unknown("distribution", name, LAWS))
-    law = LAWS[name.lower()]
+    module, _, kind = LAWS[name.lower()].partition(".")
+    law: type[Law] = getattr(import_module(f"mpiqueue.streams.{module}"), kind)
     parameters: dict[str, Any] = {}
     # Only a comma before `key=` separates, so file and column names may hold commas.
     for index, part in enumerate(re.split(r",(?=\s*\w+\s*=)", rest) if rest.strip() else []):
