@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -55,6 +56,10 @@ class Law(ABC):
 
     def as_arrivals(self) -> "Law":
         """This law as a source of customers. Only a trace differs from its service form."""
+        return self
+
+    def relative_to(self, folder: Path) -> "Law":
+        """This law with its file, if it has one, sought from `folder`. Its text stays as typed."""
         return self
 
     def checksums(self) -> Mapping[str, str]:
