@@ -46,12 +46,22 @@ class Summary:
         self._columns: dict[str, dict[str, NDArray[Any]]] = {
             name: {} for name in ("estimate", "half_width", "theory", "theory_exact", "residual")
         }
-        self._correlated = np.zeros(len(self.places), bool)
+        #: The places whose batches look too correlated for their intervals to hold.
+        self.doubtful = np.zeros(len(self.places), bool)
         self.coordinate("replication", np.array(record.replications) + 1)
 
     @property
     def unit_count(self) -> int:
         return len(self.units["count"]) if self.units else 0
+
+    @property
+    def metrics(self) -> list[str]:
+        return list(self._columns["estimate"])
+
+    def estimates(self, metric: str) -> tuple[Floats, Floats]:
+        """A metric's estimates and half-widths [place], with NaN where there is none."""
+        none = np.full(len(self.places), np.nan)
+        return self._columns["estimate"][metric], self._columns["half_width"].get(metric, none)
 
     def coordinate(self, name: str, values: ArrayLike, meaning: str = "") -> None:
         self.dataset(name, (name,), values, meaning)
@@ -100,7 +110,7 @@ class Summary:
             self._interval(metric, where, errors)
             if watch and not self._replicated:
                 varies = intervals.half_width(errors) > 1e-6 * np.abs(estimate)
-                self._correlated[where] |= intervals.correlated(errors) & varies
+                self.doubtful[where] |= intervals.correlated(errors) & varies
 
     def mean(self, metric: str, where: Where, values: Floats) -> None:
         """Estimate the mean of values [replication, place] that each replication gives once."""
@@ -180,12 +190,12 @@ class Summary:
             for label, row in self._columns[column].items():
                 if label in metrics or (percentiles and label.rpartition("_p")[0] in metrics):
                     row[..., where] = np.nan
-        self._correlated[where] = False
+        self.doubtful[where] = False
 
     def check_batch_length(self, relaxation: Floats) -> None:
         """Doubt the intervals at the places whose relaxation, in customers, outlasts a batch."""
         if self.units and not self._replicated:
-            self._correlated[PLACES] |= self.units["count"].mean() < _RELAXATIONS * relaxation
+            self.doubtful[PLACES] |= self.units["count"].mean() < _RELAXATIONS * relaxation
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -211,14 +221,14 @@ class Summary:
 
     def finish(self) -> dict[str, Variable]:
         """All the datasets, with the estimates as tables [metric, place]."""
-        if self._correlated.any():
+        if self.doubtful.any():
             self.note(
-                f"The batches at {self.name(self._correlated)} are too correlated for the "
+                f"The batches at {self.name(self.doubtful)} are too correlated for the "
                 "intervals to hold: they are probably too narrow. Run more customers."
             )
         if not self.units:
             self.note("One run gives no confidence interval here. Ask for 2 or more replications.")
-        metrics = list(self._columns["estimate"])
+        metrics = self.metrics
         self.coordinate("metric", np.array(metrics, np.dtypes.StringDType()))
         self.coordinate("place", self.places)
         for column, meaning in (

@@ -1,0 +1,115 @@
+"""Steady-state mean waits along queues in series.
+
+Each method treats a queue as GI/G/1 and differs in the scv that it gives the arrivals. The
+equation numbers are those of Suresh and Whitt (1990).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.streams.law import Floats, Law
+from mpiqueue.tandem.description import Tandem
+from mpiqueue.tandem.theory.single import gg1_wait, gim1_wait
+
+#: Gives each queue's arrival scv from the source's scv, and each queue's traffic and service scv.
+Method = Callable[[float, list[float], list[float]], list[float]]
+
+
+def _stationary_interval(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
+    """(1): each queue pulls the scv of the flow towards that of its own service."""
+    found = [source]
+    for rho, scv in zip(traffic[:-1], scvs, strict=False):
+        found.append(scv if rho >= 1 else rho**2 * scv + (1 - rho**2) * found[-1])
+    return found
+
+
+def _asymptotic(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
+    """(3): over long times every stable queue passes on the variability of the source."""
+    found = [source]
+    for rho, scv in zip(traffic[:-1], scvs, strict=False):
+        found.append(scv if rho >= 1 else found[-1])
+    return found
+
+
+def _sequential_bottleneck(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
+    """Reiman's method (their section 2): the busiest queue sees the source and is itself the
+    source of those behind it, and so on in each part. So a queue sees the nearest one upstream
+    that is at least as busy."""
+    found, busier = [], [(np.inf, source)]
+    for rho, scv in zip(traffic, scvs, strict=True):
+        while busier[-1][0] < min(rho, 1):
+            busier.pop()
+        found.append(busier[-1][1])
+        busier.append((rho, scv))
+    return found
+
+
+def _hybrid(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
+    """The sequential bottleneck at a queue with under half the idle time of the one before it,
+    and the stationary interval elsewhere."""
+    near = _stationary_interval(source, traffic, scvs)
+    far = _sequential_bottleneck(source, traffic, scvs)
+    before = [1.0, *traffic]
+    return [far[i] if 1 - rho < (1 - before[i]) / 2 else near[i] for i, rho in enumerate(traffic)]
+
+
+METHODS: dict[str, Method] = {
+    "stationary-interval": _stationary_interval,
+    "asymptotic": _asymptotic,
+    "sequential-bottleneck": _sequential_bottleneck,
+    "jackson": lambda source, traffic, scvs: [1.0] * len(traffic),
+}
+
+
+def series_waits(
+    arrivals: Any, service: Any, method: str = "best", *, refined: bool = False
+) -> Floats:
+    """Each queue's mean wait, for `arrivals` and `service` as `mpiqueue.Tandem` takes them.
+
+    The method is "stationary-interval", "asymptotic", "sequential-bottleneck", "jackson" (Poisson
+    arrivals everywhere: exact for a Poisson source and exponential servers), or "best", which is
+    what a run shows beside its estimates. `refined` adds the Kraemer and Langenbach-Belz factor.
+    """
+    model = Tandem(arrivals=arrivals, service=service)
+    if model.arrivals is None:
+        raise InputError("a steady state needs arrivals")
+    if method == "best":
+        return best_waits(model, model.arrivals)[0]
+    if method not in METHODS:
+        raise InputError(unknown("method", method, ["best", *METHODS]))
+    return approximate_waits(model, model.arrivals, METHODS[method], refined)
+
+
+def approximate_waits(model: Tandem, source: Law, method: Method, refined: bool) -> Floats:
+    traffic = model.traffic()
+    means = model.each_queue([run.law.mean for run in model.runs])
+    scvs = model.each_queue([run.law.scv for run in model.runs])
+    arrival_scvs = method(source.scv, traffic.tolist(), scvs.tolist())
+    return gg1_wait(traffic, means, arrival_scvs, scvs, refined=refined)
+
+
+def poisson_fed(model: Tandem, source: Law) -> NDArray[np.bool_]:
+    """The queues whose arrivals are a Poisson process: by Burke's theorem, an M/M/1 queue's
+    departures are one too."""
+    exponential = model.each_queue([run.law.exponential for run in model.runs])
+    return np.logical_and.accumulate(np.append(source.exponential, exponential[:-1]))
+
+
+def best_waits(model: Tandem, source: Law) -> tuple[Floats, NDArray[np.bool_]]:
+    """Each queue's mean wait, and whether that is exact."""
+    waits = approximate_waits(model, source, _hybrid, refined=True)
+    exact = poisson_fed(model, source)
+    first = model.runs[0].law
+    if first.exponential:
+        waits[0], exact[0] = gim1_wait(source, 1 / first.mean), True
+    # While all services are fixed, nobody waits for one that is no longer than a gap upstream.
+    fixed = model.each_queue([run.law.mean if run.law.scv == 0 else np.nan for run in model.runs])
+    spacing = np.fmax.accumulate(np.append(source.mean if source.scv == 0 else 0, fixed[:-1]))
+    regular = np.logical_and.accumulate(~np.isnan(fixed))
+    free = regular & (fixed <= spacing)
+    waits[free], exact[free] = 0, True
+    return waits, exact
