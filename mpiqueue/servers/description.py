@@ -1,0 +1,121 @@
+"""The description of one source and a row of FIFO servers, however they are connected."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.description import Description
+from mpiqueue.errors import InputError
+from mpiqueue.options import Option, count, items
+from mpiqueue.streams.law import Floats, Law
+from mpiqueue.streams.text import MOST_REPEATS, Repeated
+
+
+def _record(value: Any) -> tuple[int, ...] | Literal["all"]:
+    chosen = items(value)
+    return "all" if "all" in chosen else tuple(sorted(set(map(count(), chosen))))
+
+
+def check_listed(service: Sequence[Repeated], key: str, wanted: int | None) -> None:
+    """Refuse service laws that do not match the `wanted` number of places, the option `key`."""
+    listed = sum(run.repeat for run in service)
+    if wanted is not None and listed > 1 and listed != wanted:
+        cause = f"the service laws are for {listed:,} {key}; give one law, or one for each"
+        raise InputError(cause, key, wanted)
+    if listed > MOST_REPEATS:
+        raise InputError(f"there can be at most {MOST_REPEATS:,} {key}", "service")
+
+
+class Servers(Description):
+    """Stage 0 is the source, and stage q is the server of queue q."""
+
+    initial = Option(count(0), 0, "N", "customers already waiting at time 0")
+    record = Option(
+        _record,
+        (),
+        "K,K,...|all",
+        "customers whose departure times are stored, besides the last",
+        many=True,
+    )
+
+    @property
+    @abstractmethod
+    def source(self) -> Law | None:
+        """The law of the time between arrivals, or None if all customers wait at time 0."""
+
+    @property
+    @abstractmethod
+    def runs(self) -> tuple[Repeated, ...]:
+        """The queues' service laws in order."""
+
+    @abstractmethod
+    def traffic(self) -> Floats:
+        """Each queue's traffic intensity."""
+
+    @abstractmethod
+    def variability(self) -> Floats:
+        """Each queue's c²ₐ + c²ₛ."""
+
+    @cached_property
+    def _distinct(self) -> dict[Law, int]:
+        laws = dict.fromkeys(run.law for run in self.runs)
+        return {law: index for index, law in enumerate(laws)}
+
+    def laws(self) -> Sequence[Law]:
+        return [*self._distinct, *filter(None, [self.source])]
+
+    def law_of_stage(self) -> NDArray[np.int32]:
+        """The index in `laws()` for the source (-1 if there is none) and then for each queue."""
+        source = -1 if self.source is None else len(self._distinct)
+        indexes = np.array([source, *(self._distinct[run.law] for run in self.runs)], np.int32)
+        return np.repeat(indexes, [1, *(run.repeat for run in self.runs)])
+
+    def each_queue(self, values: Sequence[Any]) -> NDArray[Any]:
+        """Spread a value for each of `runs` over the queues."""
+        return np.repeat(values, [run.repeat for run in self.runs])
+
+    def lacks_moment(self, order: int) -> NDArray[np.bool_]:
+        """The queues whose service time has no finite moment of this order."""
+        return self.each_queue([math.isinf(run.law.moment(order)) for run in self.runs])
+
+    @cached_property
+    def width(self) -> int:
+        return sum(run.repeat for run in self.runs)
+
+    @property
+    def batched(self) -> bool:
+        return self.source is not None
+
+    @property
+    def steady(self) -> bool:
+        """Whether the estimates are of a steady state, rather than of one start or one replay."""
+        return self.source is not None and all(law.length is None for law in self.laws())
+
+    def clearing(self) -> int:
+        """Those waiting at the start clear once initial / (1 − ρ) customers have come."""
+        traffic = self.traffic()
+        return math.ceil(self.initial / (1 - traffic.max(initial=0, where=traffic < 1)))
+
+    def recorded(self, customers: int) -> NDArray[np.int64]:
+        """The customers, counted from 1, whose departures are stored."""
+        if self.record == "all":
+            return np.arange(1, customers + 1)
+        return np.array(sorted({*self.record, customers}), np.int64)
+
+    def count_recorded(self, customers: int) -> int:
+        return customers if self.record == "all" else len(self.recorded(customers))
+
+    def check_customers(self, customers: int) -> None:
+        """Refuse options that name customers whom the run does not have."""
+        if self.record != "all" and self.record and self.record[-1] > customers:
+            raise InputError(f"there are only {customers:,} customers", "record", self.record[-1])
+        if self.initial > customers:
+            raise InputError(f"there are only {customers:,} customers", "initial", self.initial)
+        if self.initial and self.source is not None and self.source.length is not None:
+            cause = "a trace gives every arrival time itself; add those customers to it"
+            raise InputError(cause, "initial", self.initial)
