@@ -11,6 +11,7 @@ from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
 from mpiqueue.stats.tallies import Arrays, Record
 from mpiqueue.stats.warmup import relaxation
 from mpiqueue.tandem.description import Tandem
+from mpiqueue.tandem.theory.beside import annotate
 
 _GROWING = ("wait", "delay", "response", "length")
 
@@ -37,6 +38,7 @@ def summarise(model: Tandem, case: Case, record: Record) -> Summary:
         _gaps(summary, model.recorded(record.customers), departures)
     if model.steady:
         _cautions(summary, model, case)
+    annotate(summary, model, case)
     return summary
 
 
