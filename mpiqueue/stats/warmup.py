@@ -15,10 +15,17 @@ def relaxation(traffic: ArrayLike, variability: ArrayLike) -> NDArray[np.float64
     return np.where(stable, traffic * variability / np.where(stable, 1 - traffic, 1) ** 2, 0.0)
 
 
-def warmup_customers(traffic: ArrayLike, variability: ArrayLike) -> float:
+def warmup_customers(traffic: ArrayLike, variability: ArrayLike, initial: int = 0) -> float:
     """Customers to leave out for queues in series, each of which settles after the one before.
 
     Whitt's rule of four units brings a queue's mean to within about 1% of steady state, and
-    leaves a thirtieth of the bias of the empty start.
+    leaves a thirtieth of the bias of the empty start. Before that, `initial` customers who wait at
+    the start must clear: the mean time for that, and three standard deviations.
     """
-    return float(np.ceil(4 * relaxation(traffic, variability).sum()))
+    units = relaxation(traffic, variability)
+    customers = 4 * units.sum()
+    if initial:
+        traffic = np.asarray(traffic, float)
+        clearing = initial / (1 - traffic.max(initial=0, where=traffic < 1))
+        customers += clearing + 3 * np.sqrt(clearing * units.max())
+    return float(np.ceil(customers))
