@@ -13,6 +13,7 @@ from mpiqueue.errors import InputError, unknown
 from mpiqueue.native.draw import STREAM_VERSION, Sampler
 from mpiqueue.options import Option, Options, count, items, optional
 from mpiqueue.parallel.group import Group
+from mpiqueue.planning.target import parse_goals, parse_precision
 from mpiqueue.stats.tallies import Arrays, Record, Tallies
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Law
@@ -68,6 +69,8 @@ class Case:
     warmup: int
     clock: Clock
     samplers: tuple[Sampler, ...]  #: one for each of `description.laws()`
+    #: With a precision, `customers` is the length so far, and this is the most it may grow to.
+    cap: int | None = None
 
     @cached_property
     def key(self) -> str:
@@ -112,7 +115,21 @@ class Description(Options, ABC):
         optional(count()),
         None,
         "N",
-        "customers in each replication, the warm-up included (default 1e7, or a trace's length)",
+        "customers in each replication, the warm-up included (default 1e7, or a trace's length); "
+        "with a precision, the most to run (default 100 times the planned length)",
+    )
+    precision = Option(
+        optional(parse_precision),
+        None,
+        "P%|X",
+        "run until the half-width of the 95% interval is at most P% of the estimate, or at most X",
+    )
+    precision_of = Option(
+        optional(parse_goals),
+        None,
+        "METRIC[:PLACE]",
+        "what the precision applies to, such as delay_p99 or wait:3 (default: every mean delay)",
+        many=True,
     )
     replications = Option(count(1, 2**32 - 1), 1, "R", "independent runs (default 1)")
     warmup = Option(
@@ -127,7 +144,15 @@ class Description(Options, ABC):
     def prepare(self) -> Case:
         """Settle all that needs files or tables, and refuse what cannot run."""
         laws = self.laws()
-        customers = self._customers(laws)
+        clock = Clock.for_means([law.mean for law in laws])
+        customers, cap = self._customers(laws), None
+        if self.precision is not None:
+            from mpiqueue.planning.length import planned_length
+
+            customers, cap = planned_length(self, self.precision)
+        elif self.precision_of is not None:
+            cause = "needs a precision, such as 1%"
+            raise InputError(cause, "precision_of", list(self.precision_of))
         if self.warmup == "auto":
             warmup = int(min(self.warmup_needed(), customers // 2))
         elif self.warmup < customers:
@@ -136,10 +161,9 @@ class Description(Options, ABC):
             raise InputError(
                 f"must be less than the {customers:,} customers", "warmup", self.warmup
             )
-        clock = Clock.for_means([law.mean for law in laws])
         self.check_length(customers, clock)
         samplers = tuple(law.sampler(clock) for law in laws)
-        return Case(self, customers, warmup, clock, samplers)
+        return Case(self, customers, warmup, clock, samplers, cap)
 
     def _customers(self, laws: Sequence[Law]) -> int:
         lengths = [law.length for law in laws if law.length is not None]

@@ -1,0 +1,199 @@
+"""How many customers a precision takes, and what precision some customers buy."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpiqueue.description import Description
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.planning.brownian import rbm_covariance
+from mpiqueue.planning.formulas import Forecast
+from mpiqueue.planning.models import NoSteadyState, view_of
+from mpiqueue.planning.target import Precision
+from mpiqueue.planning.view import Mask, View
+from mpiqueue.stats.intervals import student
+from mpiqueue.stats.summary import BATCHES
+from mpiqueue.streams.law import Floats
+
+#: Without --customers, the cap is this many times the planned length, within these bounds.
+_CAP_FACTOR, _LOWEST_CAP, _HIGHEST_CAP = 100, 10**8, 10**13
+#: Customers in all the replications: at the least, and where the formulas give no length.
+_FEWEST, _BLIND = 10**4, 10**6
+#: Relaxation times in a batch or a replication; a little over what a summary asks of a batch.
+_RELAXATIONS = 22
+#: Customers beyond a percentile in each batch or replication; twice what its interval needs.
+_TAIL_CUSTOMERS = 20
+#: The bias of the start may be this share of the half-width, which costs 0.1% of coverage.
+_BIAS_SHARE = 0.1
+
+
+def goals(description: Description, view: View) -> dict[str, Mask]:
+    """The places at which each metric must become precise."""
+    chosen: dict[str, Mask] = {}
+    for goal in description.precision_of or ("delay", "response"):
+        metric, _, place = goal.partition(":")
+        try:
+            where = _places(view, metric, place)
+        except InputError as error:
+            raise InputError(error.cause, "precision_of", goal) from None
+        chosen[metric] = chosen.get(metric, False) | where
+    return chosen
+
+
+def _places(view: View, metric: str, place: str) -> Mask:
+    if metric not in view.forecasts:
+        if "_p" in metric and not any("_p" in name for name in view.forecasts):
+            raise InputError("a percentile needs --stats percentiles")
+        if metric == "loss":
+            raise InputError("nobody is lost where the waiting room is unlimited")
+        near = unknown("metric", metric, view.forecasts)
+        raise InputError(near.replace("unknown metric", "a precision cannot apply to", 1))
+    where = view.applies(metric)
+    if not place:
+        return where
+    named = view.places == place
+    if not named.any():
+        numbered = view.names.dtype.kind == "i"
+        choices = [f"1 to {len(view.names)}", "system"] if numbered else view.places.tolist()
+        raise InputError(unknown(view.noun, place, choices))
+    if not (where & named).any():
+        raise InputError(f"{view.name(int(named.argmax()))} has no {metric}")
+    return named
+
+
+@dataclass
+class Planner:
+    """The estimates that a case aims at, in one flat list."""
+
+    description: Description
+    view: View
+    metrics: np.ndarray
+    places: np.ndarray  #: indexes, where the last is the system
+    forecast: Forecast
+
+    @classmethod
+    def of(cls, description: Description) -> "Planner":
+        view = view_of(description)
+        chosen = goals(description, view)
+        places = [np.flatnonzero(where) for where in chosen.values()]
+        parts = [[values[where] for values in view.forecasts[m]] for m, where in chosen.items()]
+        return cls(
+            description,
+            view,
+            np.repeat(list(chosen), [len(indexes) for indexes in places]),
+            np.concatenate(places),
+            Forecast(*map(np.concatenate, zip(*parts, strict=True))),
+        )
+
+    def name(self, index: int) -> str:
+        place = self.view.name(self.places[index])
+        return f"the {self.metrics[index]} {'of' if place == 'the system' else 'at'} {place}"
+
+    def check_finite(self) -> None:
+        """Raise InputError if some estimate has no steady-state value to close in on."""
+        infinite = np.isinf(self.forecast.mean)
+        if not infinite.any():
+            return
+        view, index = self.view, int(infinite.argmax())
+        if view.overloaded.any() and np.append(view.overloaded, True)[self.places[index]]:
+            worst = int(np.where(view.overloaded, view.traffic, 0).argmax())
+            raise NoSteadyState(
+                f"{self.name(index)} has no steady state, as the traffic at {view.name(worst)} is "
+                f"{view.traffic[worst]:.4g}; lower the traffic, or name another metric or place "
+                "with --precision-of"
+            )
+        raise NoSteadyState(
+            f"{self.name(index)} has an infinite mean, as a service time has infinite variance; "
+            "aim at a percentile, as with --stats percentiles --precision-of delay_p99"
+        )
+
+    @property
+    def units(self) -> int:
+        """The batches or replications behind an interval."""
+        replications = self.description.replications
+        return replications if replications > 1 else BATCHES
+
+    @cached_property
+    def relaxation(self) -> Floats:
+        """Each estimate's, in customers; the system's is that of its slowest queue."""
+        own = np.where(np.isfinite(self.view.relaxation), self.view.relaxation, 0)
+        return np.append(own, own.max())[self.places]
+
+    def half_widths(self, kept: float) -> Floats:
+        """From this many customers after the warm-up in each replication."""
+        total = kept * self.description.replications
+        return self.forecast.half_width(total, student(self.units - 1))
+
+    def bias(self, warmup: float, kept: float) -> Floats:
+        """What an empty start takes from each estimate, by RBM: Whitt (1989), section 4.6."""
+        growing = ~np.isin(self.metrics, ("utilisation", "throughput")) & (self.relaxation > 0)
+        unit = np.where(growing, self.relaxation, 1)
+        lost = rbm_covariance((warmup + kept) / unit) - rbm_covariance(warmup / unit)
+        # Only the waiting is biased, not the service.
+        waits = self.view.forecasts["wait"].mean[self.places]
+        means = np.where(np.isin(self.metrics, ("delay", "response")), waits, self.forecast.mean)
+        with np.errstate(invalid="ignore"):
+            return np.where(growing, 2 * means * lost * unit / kept, 0)
+
+    def warmup(self) -> float:
+        """The warm-up of a long run, which is infinite if no formula bounds it."""
+        chosen = self.description.warmup
+        return self.description.warmup_needed() if chosen == "auto" else chosen
+
+    def shortest(self) -> float:
+        """The fewest customers after the warm-up, in each replication, for an honest interval."""
+        tails = [1 - float(m.partition("_p")[2] or 0) / 100 for m in np.unique(self.metrics)]
+        unit = max(_RELAXATIONS * self.relaxation.max(), _TAIL_CUSTOMERS / min(tails))
+        return max(unit * self.units, _FEWEST) / self.description.replications
+
+    def needs(self, precision: Precision) -> Floats:
+        """For each estimate, the customers after the warm-up in each replication."""
+        total = self.forecast.run_length(precision, student(self.units - 1))
+        unknown = ~np.isfinite(self.forecast.variance) | ~(self.forecast.mean >= 0)
+        return np.where(unknown, _BLIND, total) / self.description.replications
+
+    def customers(self, precision: Precision) -> float:
+        """The planned length of each replication, the warm-up included."""
+        kept, warmup = max(self.needs(precision).max(), self.shortest()), self.warmup()
+        if math.isinf(warmup) or math.isinf(kept):
+            return max(2 * kept, self.view.least)
+        # More replications narrow the interval but leave the bias, which only length removes.
+        allowed = _BIAS_SHARE * precision.half_width(self.forecast.mean)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            kept *= np.fmax.reduce(np.abs(self.bias(warmup, kept)) / allowed, initial=1)
+        # An automatic warm-up stops at half of the run.
+        kept = max(kept, warmup) if self.description.warmup == "auto" else kept
+        return max(round_up(warmup + kept), self.view.least)
+
+
+def round_up(customers: float) -> float:
+    """To three significant digits."""
+    if math.isinf(customers):
+        return customers
+    step = 10 ** max(len(str(int(customers))) - 3, 0)
+    return math.ceil(customers / step) * step
+
+
+def cap_for(description: Description, planned: float) -> int:
+    usual = max(_CAP_FACTOR * planned, _LOWEST_CAP // description.replications)
+    return description.customers or int(min(usual, _HIGHEST_CAP))
+
+
+def planned_length(description: Description, precision: Precision) -> tuple[int, int]:
+    """The customers to start with, and the most to go on to."""
+    try:
+        planner = Planner.of(description)
+        planner.check_finite()
+    except NoSteadyState as error:
+        raise InputError(error.cause, "precision", str(precision)) from None
+    planned = planner.customers(precision)
+    cap = cap_for(description, planned)
+    if planned > cap and description.customers is None:
+        cause = (
+            f"takes about {planned:.2g} customers, beyond the default cap of {cap:.0e}; "
+            "ask for less, or set a cap with --customers"
+        )
+        raise InputError(cause, "precision", str(precision))
+    return int(min(planned, cap)), cap
