@@ -26,7 +26,7 @@ def _normal(time: ArrayLike) -> tuple[Floats, Floats, Floats]:
 
 
 def rbm_covariance(lag: ArrayLike) -> Floats:
-    """The stationary covariance: the closed form of (26). Twice its integral is ½, which is (27)."""
+    """The stationary covariance, (26) in closed form. Twice its integral is ½, which is (27)."""
     t, tail, density = _normal(np.abs(lag))
     return ((1 - 2 * t - t**2) * tail + (1 + t) * density) / 2
 

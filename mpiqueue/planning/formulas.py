@@ -138,7 +138,9 @@ def gg1(traffic: ArrayLike, variability: ArrayLike, *, refined: bool = True) -> 
 
 def initial_segment(traffic: ArrayLike, drift: ArrayLike, diffusion: ArrayLike) -> Floats:
     """The time to delete after an empty start, 4b / a²(1 − ρ)² (section 4.6)."""
-    return 4 * np.asarray(diffusion, float) / (np.asarray(drift, float) * (1 - stable(traffic))) ** 2
+    return (
+        4 * np.asarray(diffusion, float) / (np.asarray(drift, float) * (1 - stable(traffic))) ** 2
+    )
 
 
 def starting_length(traffic: ArrayLike, drift: ArrayLike, diffusion: ArrayLike) -> Floats:

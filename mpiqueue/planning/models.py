@@ -4,73 +4,108 @@ import numpy as np
 
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
-from mpiqueue.planning.formulas import shape_moments
+from mpiqueue.forkjoin.description import ForkJoin
+from mpiqueue.planning.formulas import Forecast, shape_moments
 from mpiqueue.planning.queues import Queues
-from mpiqueue.planning.view import View
+from mpiqueue.planning.view import Mask, View
+from mpiqueue.servers.description import Servers
 from mpiqueue.stats.warmup import relaxation
+from mpiqueue.streams.law import Floats, Law
 from mpiqueue.tandem.description import Tandem
+from mpiqueue.tandem.theory.series import best_waits, poisson_fed
+from mpiqueue.tandem.theory.single import gg1_wait
 
 
 class NoSteadyState(InputError):
-    """The model's estimates are of one start or one replay, so no length makes them precise."""
+    """An estimate has no steady-state value, so no length makes it precise."""
 
 
 def view_of(description: Description) -> View:
     if any(law.length is not None for law in description.laws()):
         raise NoSteadyState(
-            "a trace has a fixed length, so a replay cannot be extended; resample it with empirical:"
+            "a trace has a fixed length, so its replay cannot go on; resample it with empirical:"
         )
     if isinstance(description, Tandem):
         return _tandem(description)
+    if isinstance(description, ForkJoin):
+        return _forkjoin(description)
     raise InputError(f"there is no planner for the {description.model} model")
 
 
 def _tandem(model: Tandem) -> View:
-    from mpiqueue.tandem.theory.series import best_waits, poisson_fed
-
     if model.arrivals is None:
         raise NoSteadyState(
             "without arrivals there is no steady state, and more customers narrow no interval; "
-            "give arrivals, or choose the number of replications"
+            "give arrivals, or choose the number of replications instead"
         )
-    traffic, variability = model.traffic(), model.variability()
     means = model.each_queue([run.law.mean for run in model.runs])
+
+    def reached(order: int) -> Mask:
+        """The backlog behind a long service piles up again at any later queue that is no faster."""
+        return means >= np.minimum.accumulate(np.where(model.lacks_moment(order), means, np.inf))
+
+    waits = best_waits(model, model.arrivals)[0]
+    waits = np.where(reached(2), np.inf, np.where(np.isinf(waits), np.nan, waits))
+    metered = np.logical_or.accumulate(model.traffic() >= 1)
+    poisson = poisson_fed(model, model.arrivals) & ~metered
+    view = _row(model, "queue", model.arrivals, waits, poisson)
+    view.erratic = reached(4)
+    if "percentiles" in model.stats:
+        view.add_percentiles(("wait", "delay", "response"))
+    return view
+
+
+def _forkjoin(model: ForkJoin) -> View:
+    means = model.each_queue([run.law.mean for run in model.runs])
+    scvs = model.each_queue([run.law.scv for run in model.runs])
+    waits = gg1_wait(model.traffic(), means, model.arrivals.scv, scvs, refined=True)
+    waits = np.where(np.isinf(waits) & np.isfinite(scvs), np.nan, waits)
+    view = _row(
+        model, "branch", model.arrivals, waits, np.full(model.width, model.arrivals.exponential)
+    )
+
+    # The response is the delay at the branch that completes the quorum, stretched as the order
+    # statistic of independent exponentials is, and about as precise.
+    delay = view.forecasts["delay"]
+    last = np.argsort(delay.mean[:-1], kind="stable")[model.needed - 1]
+    stretch = (1 / np.arange(model.width - model.needed + 1, model.width + 1)).sum()
+    response = Forecast(delay.mean[last] * stretch, delay.variance[last] * stretch**2)
+    nowhere = np.full(model.width, np.nan)
+    view.forecasts["response"] = Forecast(*(np.append(nowhere, value) for value in response))
+    if model.response_percentiles:
+        view.add_percentiles(("response", *(("wait", "delay") * ("percentiles" in model.stats))))
+    return view
+
+
+def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -> View:
+    """Queues that every customer visits once, with these mean waits."""
+    traffic, variability = model.traffic(), model.variability()
     shapes = {law: shape_moments(law) for law in model.laws()}
     moments = np.array([shapes[run.law] for run in model.runs]).T
     moments = np.repeat(moments, [run.repeat for run in model.runs], axis=1)
-    overloaded = traffic >= 1
-    metered = np.logical_or.accumulate(overloaded)
-    poisson = poisson_fed(model, model.arrivals) & ~metered
-
-    def reached(heavy: np.ndarray) -> np.ndarray:
-        """The backlog behind a long service piles up again at any later queue that is no faster."""
-        return means >= np.minimum.accumulate(np.where(heavy, means, np.inf))
-
-    waits = best_waits(model, model.arrivals)[0]
-    waits = np.where(reached(np.isinf(moments[0])), np.inf, np.where(np.isinf(waits), np.nan, waits))
+    with np.errstate(invalid="ignore"):
+        arrival_scvs = variability - (moments[0] - 1)
     queues = Queues(
-        rate=1 / model.arrivals.mean,
+        rate=1 / source.mean,
         visits=np.ones(model.width),
         traffic=traffic,
-        service=means,
+        service=model.each_queue([run.law.mean for run in model.runs]),
         moments=moments,
-        arrival_scv=np.maximum.accumulate(np.append(model.arrivals.scv, moments[0, :-1] - 1)),
+        arrival_scv=arrival_scvs,
         variability=variability,
         wait=waits,
         mg1=poisson,
     )
-    view = View(
-        "queue",
+    erratic = model.lacks_moment(4)
+    return View(
+        noun,
         np.arange(1, model.width + 1),
         traffic,
         relaxation(traffic, variability),
         queues.forecasts(),
-        exact=poisson & np.isfinite(moments[2]),
-        overloaded=overloaded,
-        erratic=reached(np.isinf(moments[2])),
+        exact=poisson & ~erratic,
+        overloaded=traffic >= 1,
+        erratic=erratic,
         bounded=np.zeros(model.width, bool),
         least=max([model.initial, 1, *(() if model.record == "all" else model.record)]),
     )
-    if "percentiles" in model.stats:
-        view.add_percentiles(("wait", "delay", "response"))
-    return view

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiqueue.planning.formulas import Forecast, gg1, mg1_from_moments
+from mpiqueue.planning.formulas import Forecast, Process, gg1, mg1_from_moments
 from mpiqueue.planning.view import Mask
 from mpiqueue.streams.law import Floats
+
+_PER_CUSTOMER: tuple[Process, ...] = ("wait", "delay")
 
 
 @dataclass
@@ -35,11 +37,12 @@ class Queues:
             rough = gg1(rho, self.variability)
             waits = np.where(self.wait > 0, rough.variance * (self.wait / rough.mean) ** 2, 0)
             # The services add their own variance, and their covariance with the waits.
-            delays = waits + self.service * scv * (self.service + 2 * self.wait * (2 - rho) / (1 - rho))
+            delays = waits + self.service * scv * (
+                self.service + 2 * self.wait * (2 - rho) / (1 - rho)
+            )
             known = self.mg1 & np.isfinite(self.moments[2])
-            for variances, process in ((waits, "wait"), (delays, "delay")):
-                exact = mg1_from_moments(rho, list(self.moments), process).variance
-                variances[known] = (exact * self.service**2)[known]
+            exact = [mg1_from_moments(rho, list(self.moments), p).variance for p in _PER_CUSTOMER]
+            waits, delays = np.where(known, np.multiply(exact, self.service**2), [waits, delays])
             wait = np.where(steady, self.wait, np.inf)
             delay = wait + self.service
             lengths = delays + self.arrival_scv * delay * (delay + 2 * wait / (1 - rho))
@@ -64,13 +67,12 @@ def with_system(each: dict[str, Forecast], visits: Floats, rate: float) -> dict[
         return Forecast(weights[used] @ mean, weights[used] ** 2 @ variance)
 
     served = each["throughput"]
+    smoothest = np.fmin.reduce(served.variance[used] / served.mean[used] ** 2)
     system = {
         "wait": total("wait", visits),
         "response": total("delay", visits),
         "length": total("length", np.ones(len(visits))),
-        "throughput": Forecast(
-            np.array(rate), rate**2 * np.nanmin(served.variance[used] / served.mean[used] ** 2)
-        ),
+        "throughput": Forecast(np.array(rate), rate**2 * smoothest),
     }
     joined = {}
     for metric in each | system:
