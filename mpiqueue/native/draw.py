@@ -48,6 +48,8 @@ class Sampler:
     #: An upper bound, in ticks, on all but one draw in a million.
     usual_limit: float = 0.0
     read: Callable[[int, int], NDArray[np.int64]] | None = None
+    #: Ticks added to every draw.
+    shift: float = 0.0
 
 
 class _Sampler(ctypes.Structure):
@@ -59,6 +61,7 @@ class _Sampler(ctypes.Structure):
         ("thresholds", ctypes.c_void_p),
         ("first", ctypes.c_int64),
         ("wide", ctypes.c_int64),
+        ("shift", ctypes.c_double),
     )
 
 
@@ -72,7 +75,7 @@ class Samplers:
         for c, sampler, values in zip(self._array, samplers, self._values, strict=True):
             c.kind, c.scale, c.size = sampler.kind, sampler.scale, sampler.size
             c.values, c.thresholds = address(values), address(sampler.thresholds)
-            c.wide = sampler.usual_limit > 2**51
+            c.wide, c.shift = sampler.usual_limit > 2**51, sampler.shift
         self.address = ctypes.addressof(self._array)
         #: The indexes of the traces, which need `load`.
         self.replayed = [i for i, sampler in enumerate(samplers) if sampler.read is not None]

@@ -222,6 +222,17 @@ static bool draw_replayed(const sampler *law, const lanes *l, int lane, tile *ou
     return fits;
 }
 
+static void add_shift(atom a, const lanes *l, tile *out)
+{
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 phase = load_i64(l->block + group * HALF) * BLOCK * a.fraction;
+        for (int row = 0; row < l->rows; row++) {
+            phase = (phase & UINT32_MAX) + a.fraction;
+            out->rows[group][row] += a.whole + (vi64)((vu64)phase >> 32);
+        }
+    }
+}
+
 bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
 {
     bool fits = true;
@@ -237,6 +248,7 @@ bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
         default: fits &= draw_listed(law, seed, l, lane, out);
         }
     }
+    if (law->shift) add_shift(atom_of(law->shift), l, out);
     if (l->ghosts)
         for (int group = 0; group < GROUPS; group++)
             for (int row = 0; row < l->rows; row++)

@@ -17,6 +17,7 @@ typedef struct {
     const uint64_t *thresholds; /* MIXTURE, DISCRETE: value i + 1 starts at 64-bit word [i] */
     int64_t first;              /* REPLAY: the customer that values[0] belongs to */
     int64_t wide;               /* whether ordinary draws can pass 2^52 ticks */
+    double shift;               /* ticks added to every draw */
 } sampler;
 
 /* Fill the first l->rows rows, with zero for ghosts. False if a draw reached LONGEST_DRAW. */

@@ -1,0 +1,257 @@
+"""The description of a feed-forward network of queues."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from mpiqueue.description import Case, Description, Engine, statistics
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.network.layout import Layout
+from mpiqueue.network.nodes import (
+    MOST_NODES,
+    Source,
+    Station,
+    nodes,
+    parse_capacity,
+    parse_servers,
+    parse_sources,
+)
+from mpiqueue.options import Option, count, optional
+from mpiqueue.parallel.group import Group
+from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.summary import BATCHES
+from mpiqueue.stats.tallies import Record
+from mpiqueue.streams.clock import Clock
+from mpiqueue.streams.law import Law
+from mpiqueue.streams.text import parse_laws
+
+if TYPE_CHECKING:
+    from mpiqueue.stats.summary import Summary
+
+METHODS = ("exact", "psm-d", "psm-s", "psm-scan")
+
+#: A round has this many customers for each batch, but is never cut below that of 64 batches.
+_BATCH, _FEWEST_BATCHES = 8192, 64
+_LONGEST_ROUND = 1 << 25
+
+
+def _method(value: Any) -> str:
+    if value not in METHODS:
+        raise InputError(unknown("method", str(value), METHODS))
+    return value
+
+
+class Network(Description):
+    """A feed-forward network of FIFO stations, which lose the customers that find them full.
+
+    The flags describe stations in series; without any, seven M/M/1/10 queues at traffic 1.
+    For any other shape, list sources and stations, best in a job file.
+    """
+
+    model = "network"
+
+    arrivals = Option(
+        optional(parse_sources),
+        None,
+        "LAW",
+        "the time between arrivals at the first station, where LAW,repeat=8 stands for eight "
+        "independent sources (default exp:1)",
+    )
+    service = Option(
+        optional(parse_laws),
+        None,
+        "LAW",
+        "the service time: one law for all the stations, or one for each in turn (default exp:1)",
+        many=True,
+    )
+    queues = Option(
+        optional(count(1, MOST_NODES)), None, "N", "stations in series (default: one for each law)"
+    )
+    capacity = Option(
+        optional(parse_capacity),
+        None,
+        "K|none",
+        "room at each station, counting those in service (default: no limit)",
+    )
+    servers = Option(parse_servers, 1, "C", "servers at each station (default 1)")
+    source = Option(
+        optional(nodes(Source)),
+        None,
+        "TABLE",
+        'a source, such as \'{ arrivals = "exp:1", to = "a" }\'',
+        many=True,
+    )
+    station = Option(
+        optional(nodes(Station)),
+        None,
+        "TABLE",
+        'a station, such as \'{ name = "a", service = "exp:1", to = { b = 0.5, c = 0.5 } }\'',
+        many=True,
+    )
+    method = Option(
+        _method,
+        "exact",
+        "|".join(METHODS),
+        "exact (the default), or an approximation by partial state matching",
+    )
+    batches = Option(
+        count(1, 2**16),
+        64,
+        "P",
+        "batches that are simulated side by side; at most this many ranks share them (default 64)",
+    )
+    stats = Option(
+        statistics("percentiles", "lengths"),
+        (),
+        "NAME,...",
+        "costly statistics: percentiles, lengths (the queue-length distribution), or all",
+        many=True,
+    )
+    max_length = Option(
+        count(1, 10**7), 1000, "N", "where the queue-length distribution stops (default 1000)"
+    )
+
+    def check(self) -> None:
+        if self.source is not None and self.arrivals is not None:
+            raise InputError("the sources are listed; give each its own arrivals", "arrivals")
+        for key in ("service", "queues"):
+            if self.station is not None and getattr(self, key) is not None:
+                raise InputError("is for stations in series, but the stations are listed", key)
+        layout = self.layout
+        for index, name in enumerate(layout.names):
+            if self.method == "exact" or layout.capacities[index] is None:
+                continue
+            service = layout.stations[index].service
+            if layout.servers[index] > 1:
+                cause = f'is for single servers, and station "{name}" has more; use exact'
+                raise InputError(cause, "method", self.method)
+            if self.method == "psm-s" and (service is None or service.name != "det"):
+                cause = f'needs det: service, which station "{name}" lacks; use exact or psm-d'
+                raise InputError(cause, "method", self.method)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The sources and stations with every default filled in, whichever way they were given."""
+        stations = [
+            station.replace(
+                capacity=station.capacity or self.capacity, servers=station.servers or self.servers
+            )
+            for station in self.station or self._series()
+        ]
+        sources = [
+            source if source.shares else source.replace(to=stations[0].name)
+            for source in self.source or [Source(arrivals=self.arrivals or "exp:1")]
+        ]
+        return Layout(sources, stations)
+
+    def _series(self) -> list[Station]:
+        runs = self.service or parse_laws("exp:1")
+        listed = sum(run.repeat for run in runs)
+        if self.queues is not None and listed > 1 and listed != self.queues:
+            cause = f"the service laws are for {listed:,} queues; give one law, or one for each"
+            raise InputError(cause, "queues", self.queues)
+        if listed > MOST_NODES:
+            raise InputError(f"there can be at most {MOST_NODES:,} stations", "service")
+        plain = not (self.arrivals or self.service or self.source or self.capacity)
+        laws = [run.law for run in runs for _ in range(run.repeat)]
+        laws *= (self.queues or (7 if plain else 1)) if listed == 1 else 1
+        capacity = max(10, self.servers) if plain else None
+        return [
+            Station(name=n, service=law, capacity=capacity, to=n + 1 if n < len(laws) else None)
+            for n, law in enumerate(laws, 1)
+        ]
+
+    def laws(self) -> Sequence[Law]:
+        laws = [station.service for station in self.layout.stations]
+        laws += [
+            law for source in self.layout.sources for law in (source.arrivals.law, source.size)
+        ]
+        return list(dict.fromkeys(filter(None, laws)))
+
+    def _customers(self, laws: Sequence[Law]) -> int:
+        """Sources' traces add up, and one that runs out falls silent."""
+        sources, stations = self.layout.sources, self.layout.stations
+        rows = sum(source.copies * (source.length or 0) for source in sources)
+        limits = [s.service.length for s in stations if s.service and s.service.length]
+        limits += [rows] if all(source.length for source in sources) else []
+        if limits and (self.customers or 0) > min(limits):
+            raise InputError(
+                f"the trace has only {min(limits):,} rows", "customers", self.customers
+            )
+        return self.customers or min(filter(None, [*limits, rows]), default=self.default_customers)
+
+    @cached_property
+    def width(self) -> int:
+        """The visits of a customer who is never lost, so that rates compare with other models'."""
+        layout, visits = self.layout, dict[int, float]()
+        for index in layout.order:
+            visits[index] = sum(layout.source_rates[s] * p for s, p in layout.entries[index])
+            visits[index] += sum(visits[other] * share for other, share in layout.feeders[index])
+        return max(round(sum(visits.values()) / layout.source_rates.sum()), 1)
+
+    @property
+    def steady(self) -> bool:
+        """Whether the estimates are of a steady state, rather than of one replay."""
+        return all(law.length is None for law in self.laws())
+
+    @property
+    def longest(self) -> int:
+        """Where the length distribution stops."""
+        return min(self.max_length, max(k or self.max_length for k in self.layout.capacities) + 1)
+
+    def round_size(self, clock: Clock) -> int:
+        """The most customers that go through the network together."""
+        wanted = _BATCH * max(self.batches, _FEWEST_BATCHES)
+        scale = max(1, *(station.scale or 1 for station in self.layout.stations))
+        return max(min(wanted, _LONGEST_ROUND, int(8 * clock.longest_batch / scale)), 1)
+
+    def warmup_needed(self) -> float:
+        needed = 4 * self.layout.relaxation().sum() if self.steady else 0
+        return math.ceil(needed) if math.isfinite(needed) else math.inf
+
+    def check_length(self, customers: int, clock: Clock) -> None:
+        layout = self.layout
+        for node in (*layout.sources, *layout.stations):
+            if node.slots and not len(node.slots) <= clock.ticks(node.cycle or 1) <= 2**60:
+                cause = f"a cycle of {node.cycle or 1:g} does not suit a tick of {clock.tick:g}"
+                raise InputError(f"{cause}; give one nearer to the mean times")
+        growth = rest = 0.0
+        for load, capacity in zip(layout.loads, layout.capacities, strict=True):
+            excess = max(load.traffic - 1, 0) / layout.source_rates.sum()
+            if capacity is None:
+                growth += excess
+            else:
+                rest += min(capacity * load.mean, customers * excess)
+        clock.check_backlog(customers, growth, rest)
+
+    def memory(self, case: Case) -> tuple[int, int]:
+        layout = self.layout
+        places = len(layout.stations) + 1
+        words = 16 + (self.longest + 1) * ("lengths" in self.stats)
+        bins = 2 * BINS * ("percentiles" in self.stats)
+        # Customers are held one by one in a finite buffer, and on their way to a merge.
+        held, late = 0.0, dict[int, bool]()
+        for index in layout.order:
+            load, capacity = layout.loads[index], layout.capacities[index]
+            behind = any(late[other] for other, _ in layout.feeders[index])
+            late[index] = behind or layout.overloaded[index]
+            if behind and len(layout.entries[index]) + len(layout.feeders[index]) > 1:
+                held += case.customers * load.rate / layout.source_rates.sum()
+            if capacity is not None and load.traffic > 1:
+                held += min(capacity, case.customers)
+        size = min(self.round_size(case.clock), case.customers)
+        stretches = 2 + BATCHES * size // case.customers
+        working = 16 * (size + int(held)) + places * stretches * (words + bins)
+        kept = words * (1 + 2 * BATCHES // self.replications) + bins // self.replications
+        return 8 * working, 8 * places * kept
+
+    def engine(self, case: Case, group: Group) -> Engine:
+        from mpiqueue.network.engine import NetworkEngine
+
+        return NetworkEngine(self, case, group)
+
+    def summarise(self, case: Case, record: Record) -> "Summary":
+        from mpiqueue.network.summary import summarise
+
+        return summarise(self, case, record)

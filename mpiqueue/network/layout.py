@@ -1,0 +1,158 @@
+"""A network as a checked graph, and the mean flows through it."""
+
+import graphlib
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.network import theory
+from mpiqueue.network.nodes import MOST_NODES, Node, Source, Station
+from mpiqueue.stats.warmup import relaxation
+from mpiqueue.streams.law import Floats, Law
+
+
+class Load(NamedTuple):
+    """What a station is offered. Behind a finite buffer the figures are rough."""
+
+    rate: float
+    mean: float  #: of the service time
+    traffic: float  #: for each server
+    variability: float  #: a cautious c²ₐ + c²ₛ
+    passed: float  #: the rate of departures
+
+
+class Layout:
+    """Stations are numbered as listed, from 0. `order` puts each after all that feed it."""
+
+    def __init__(self, sources: Sequence[Source], stations: Sequence[Station]) -> None:
+        self.sources, self.stations = sources, stations
+        self.names = [station.name for station in stations]
+        self.servers = [station.servers or 1 for station in stations]
+        self.capacities = [s.capacity if isinstance(s.capacity, int) else None for s in stations]
+        self.index = {name: index for index, name in enumerate(self.names)}
+        if len(self.index) < len(stations):
+            twice = next(name for i, name in enumerate(self.names) if self.index[name] != i)
+            raise InputError("two stations have this name", "station", twice)
+        if sum(source.copies for source in sources) > MOST_NODES:
+            raise InputError(f"there can be at most {MOST_NODES:,} sources, repeats included")
+
+        #: For each station, the (index, share) of the sources and of the stations that feed it.
+        self.entries = self._feeders(sources, "source", range(1, len(sources) + 1))
+        self.feeders = self._feeders(stations, "station", self.names)
+        self.order = self._sorted()
+        #: For each station, the sources whose customers can reach it.
+        self.origins: list[set[int]] = [{source for source, _ in own} for own in self.entries]
+        for index in self.order:
+            self.origins[index].update(*(self.origins[other] for other, _ in self.feeders[index]))
+            self._check(index)
+
+    def _feeders(
+        self, senders: Sequence[Node], kind: str, labels: Sequence[object]
+    ) -> list[list[tuple[int, float]]]:
+        feeders: list[list[tuple[int, float]]] = [[] for _ in self.stations]
+        for sender, node in enumerate(senders):
+            for name, share in node.shares.items():
+                if name not in self.index:
+                    raise InputError(unknown("station", name, self.names), kind, labels[sender])
+                feeders[self.index[name]].append((sender, share))
+        return feeders
+
+    def _sorted(self) -> list[int]:
+        graph = {index: [other for other, _ in own] for index, own in enumerate(self.feeders)}
+        try:
+            return list(graphlib.TopologicalSorter(graph).static_order())
+        except graphlib.CycleError as error:
+            cycle = " → ".join(self.names[index] for index in error.args[1])
+            raise InputError(
+                f"the stations form a cycle, {cycle}; a network must be feed-forward"
+            ) from None
+
+    def _check(self, index: int) -> None:
+        name, capacity, servers = self.names[index], self.capacities[index], self.servers[index]
+        if not self.origins[index]:
+            raise InputError(
+                "nothing leads to it; name it in a `to`, or remove it", "station", name
+            )
+        if capacity is not None and capacity < servers:
+            raise InputError(
+                f'station "{name}" has {servers} servers but a capacity of {capacity}; '
+                "capacity counts those in service, so it must be at least the servers"
+            )
+        if self.stations[index].service is None:
+            for source in self.origins[index]:
+                if self.sources[source].size is None:
+                    cause = f"needs a service law, or source {source + 1} needs a size"
+                    raise InputError(cause, "station", name)
+
+    def service_laws(self, index: int) -> list[Law]:
+        """A station's own law, or else those of the sizes that reach it."""
+        own = self.stations[index].service
+        sizes = (self.sources[source].size for source in sorted(self.origins[index]))
+        return [own] if own else list(filter(None, sizes))
+
+    def merges(self, index: int) -> bool:
+        """Whether a station's arrivals have to be put in order."""
+        inputs = sum(self.sources[source].copies for source, _ in self.entries[index])
+        return inputs + sum(self.servers[other] for other, _ in self.feeders[index]) > 1
+
+    @cached_property
+    def source_rates(self) -> Floats:
+        return np.array([source.copies / source.arrivals.law.mean for source in self.sources])
+
+    @cached_property
+    def loads(self) -> list[Load]:
+        """The traffic equations, in which a finite buffer loses what M/M/c/K would."""
+        loads: dict[int, Load] = {}
+        passed: dict[int, Floats] = {}
+        sizes = np.array([s.size.mean if s.size else 0.0 for s in self.sources])
+        upstream: dict[int, float] = {}
+        for index in self.order:
+            station, servers = self.stations[index], self.servers[index]
+            rates, scv = np.zeros(len(self.sources)), 0.0
+            for source, share in self.entries[index]:
+                rates[source] += share * self.source_rates[source]
+                scv = max(scv, self.sources[source].arrivals.law.scv, 1 - share)
+            for other, share in self.feeders[index]:
+                rates += share * passed[other]
+                scv = max(scv, upstream[other], 1 - share)
+            rate, laws = float(rates.sum()), self.service_laws(index)
+            mean, own = laws[0].mean, max(law.scv for law in laws)
+            if station.service is None and rate:
+                mean = float(rates @ sizes) / rate
+                own = float(rates @ sizes**2) / rate / mean**2 * (1 + own) - 1
+                mean *= station.scale or 1
+            traffic, capacity = rate * mean / servers, self.capacities[index]
+            kept = 1 / max(traffic, 1)
+            if capacity is not None and rate:
+                kept = 1 - theory.mmck(rate, mean, servers, capacity).loss
+            passed[index], upstream[index] = rates * kept, max(scv, own)
+            loads[index] = Load(rate, mean, traffic, scv + own, rate * kept)
+        return [loads[index] for index in range(len(self.stations))]
+
+    @cached_property
+    def overloaded(self) -> list[bool]:
+        """The stations whose queues grow without bound."""
+        pairs = zip(self.loads, self.capacities, strict=True)
+        return [load.traffic >= 1 - 1e-12 and capacity is None for load, capacity in pairs]
+
+    def relaxation(self) -> Floats:
+        """About how long each station remembers its state, in customers of the whole network."""
+        times = np.zeros(len(self.stations))
+        for index, (load, capacity) in enumerate(zip(self.loads, self.capacities, strict=True)):
+            if not load.rate or self.overloaded[index]:
+                continue
+            own = (
+                float(relaxation(load.traffic, load.variability)) if load.traffic < 1 else math.inf
+            )
+            if capacity is not None:
+                # A buffer is crossed by chance in about K² services, or filled by the excess.
+                own = min(own, max(load.traffic, 1) * capacity**2 / 2)
+                if load.traffic > 1:
+                    own = min(own, capacity * load.traffic / (load.traffic - 1))
+            in_service = load.rate * load.mean * (self.servers[index] > 1)
+            times[index] = (own + in_service) * self.source_rates.sum() / load.rate
+        return times
