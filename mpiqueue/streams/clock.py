@@ -3,23 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.errors import Error, InputError
 
+if TYPE_CHECKING:
+    from mpiqueue.streams.law import Law
+
 #: No time on a running clock may pass this. The rest of 2^63 is room for one more batch.
 RANGE = 9 * 10**18
 _BATCH_SPAN = 2**55
 _WIDEST_RATIO = 1e8
 _EPOCH_BITS = 62
+#: A tick is made finer for a trace while the largest mean, and that many for each row, stay under
+#: these. Batches then stay long, and no value or backlog of the replay can overflow.
+_FINEST_MEAN, _FINEST_SPAN = 1e13, 1e17
 
 
 @dataclass(frozen=True)
 class Clock:
-    """A tick of 10^-digits time units: the largest that is at most a millionth of every mean."""
+    """A tick of 10^-digits time units: the largest that is at most a millionth of every mean,
+    and that holds the values of every trace exactly if the range allows."""
 
     digits: int
     #: The most customers between two rebasings.
@@ -36,6 +43,17 @@ class Clock:
                 f"allows a ratio of at most {_WIDEST_RATIO:.0e}"
             )
         digits = 6 - Decimal(repr(float(smallest))).adjusted()
+        return cls(digits, int(_BATCH_SPAN / (largest * 10.0**digits)))
+
+    @classmethod
+    def for_laws(cls, laws: Sequence["Law"]) -> "Clock":
+        means = [law.mean for law in laws]
+        digits, largest = cls.for_means(means).digits, max(means)
+        rows = max(law.length or 1 for law in laws)
+        room = min(_FINEST_MEAN, _FINEST_SPAN / rows) / largest
+        for law in laws:
+            if law.decimals is not None and 10.0**law.decimals <= room:
+                digits = max(digits, law.decimals)
         return cls(digits, int(_BATCH_SPAN / (largest * 10.0**digits)))
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -62,6 +62,9 @@ class Law(ABC):
         """This law with its file, if it has one, sought from `folder`. Its text stays as typed."""
         return self
 
+    def load(self, together: Sequence["Law"]) -> None:  # noqa: B027 - most laws have no file
+        """Read the law's file as it now is, in one pass for all of `together` that share it."""
+
     def checksums(self) -> Mapping[str, str]:
         """The SHA-256 of each file that the law reads."""
         return {}
@@ -69,6 +72,11 @@ class Law(ABC):
     @property
     def length(self) -> int | None:
         """How many values a trace has. None for independent draws, which theory assumes."""
+        return None
+
+    @property
+    def decimals(self) -> int | None:
+        """The decimal places that hold each of a trace's values exactly."""
         return None
 
     @property
