@@ -37,6 +37,10 @@ a LAW is name:mean[,key=value...]:
   exp:0.6  det:1  bernoulli:1  erlang:1,k=2  h2:1,scv=8  uniform:1  gamma:1,scv=0.5
   lognormal:1,scv=4  weibull:1,scv=2  pareto:1,shape=2.5
   hyperexp:probs=0.05/0.95,rates=0.1/1.9  discrete:values=1/2/5,probs=0.5/0.3/0.2
+  onoff:batch=2,gap=600,idle=86800  (bursts of arrivals)
+or a column of a CSV, .npy or HDF5 file, replayed in order or resampled:
+  trace:FILE,column=NAME[,scale=X]  empirical:FILE,column=NAME[,scale=X]
+  as arrivals it holds times; add gaps=true if it holds gaps, or sort=true to sort the rows
 """
 
 
@@ -85,13 +89,17 @@ def _split(text: str) -> tuple[type[Law], dict[str, Any]]:
 
 
 def parse_repeated(value: Any) -> Repeated:
-    """A law, from text, a law or a frozen scipy distribution, with text's `repeat=`."""
+    """A law, from text, a law, a frozen scipy distribution or an array, with text's `repeat=`."""
     if isinstance(value, Repeated):
         return value
     if isinstance(value, Law):
         return Repeated(value)
     if hasattr(value, "dist") and hasattr(value, "ppf"):
         return Repeated(from_scipy(value))
+    if hasattr(value, "__array__") and hasattr(value, "__len__") and not isinstance(value, str):
+        from mpiqueue.streams.traces import Trace
+
+        return Repeated(Trace.of_array(value))
     if not isinstance(value, str):
         raise InputError("expected a distribution, such as exp:1")
     law, parameters = _split(value)

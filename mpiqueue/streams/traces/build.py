@@ -1,0 +1,165 @@
+"""Parses a file's columns in one pass, checks them, and writes their entries of the cache."""
+
+import contextlib
+import itertools
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.errors import InputError
+from mpiqueue.streams.traces.arrays import array_table
+from mpiqueue.streams.traces.cells import Spelling
+from mpiqueue.streams.traces.column import Column, Field, Integers, Request, Role
+from mpiqueue.streams.traces.delimited import TextTable
+from mpiqueue.streams.traces.exact import BadCell, Spool, refuse, sort_by
+from mpiqueue.streams.traces.table import Table
+
+#: Numbers keep their own zero if the first arrival is at most this many mean gaps after it.
+_NEAR_ZERO = 10
+
+
+def build(source: Path | NDArray[Any], name: str, targets: Mapping[Request, Path]) -> None:
+    if not targets:
+        return
+    folder = next(iter(targets.values())).parent
+    table = array_table(source, name) or TextTable(Path(str(source)), name)
+    wanted = (field for request in targets for field in (request.field, request.order) if field)
+    with contextlib.ExitStack() as stack:
+        spools = {
+            field: Spool(stack.enter_context(tempfile.TemporaryFile(dir=folder)))
+            for field in dict.fromkeys(wanted)
+        }
+        _parse(table, spools)
+        for request, path in targets.items():
+            with tempfile.TemporaryFile(dir=folder) as scratch, _naming(table, request.field):
+                _write(table, request, spools, path, scratch)
+
+
+@contextlib.contextmanager
+def _naming(table: Table, field: Field, first: int = 0) -> Iterator[None]:
+    """Turn a BadCell among the rows from `first` into a message with its place and its text."""
+    try:
+        yield
+    except BadCell as bad:
+        [(place, text)] = table.cells(field, [first + bad.row])
+        what = f'"{text}" {bad.cause}' if text else "has no value; fill it in or remove the row"
+        label = f"{table.label(field)} " if text else f"{table.label(field) or 'the row'} "
+        raise InputError(f"{table.name} {place}: {label.lstrip()}{what}") from None
+
+
+def _parse(table: Table, spools: Mapping[Field, Spool]) -> None:
+    spellings = {field: Spelling(table, field) for field in spools}
+    for field, block in table.read(list(spools)):
+        with _naming(table, field, spools[field].rows):
+            exact = spellings[field].parse(block.cells)
+        spools[field].add(exact)
+    if not all(spool.rows for spool in spools.values()):
+        raise InputError(f"{table.name} has no rows of data")
+
+
+def _write(
+    table: Table, request: Request, spools: Mapping[Field, Spool], path: Path, scratch: IO[bytes]
+) -> None:
+    spool, times = spools[request.field], request.role is Role.TIMES
+    digits = spool.digits_for(spool.total * 1.001 if request.role is Role.GAPS else 0)
+    if times:
+        _check_times(table, request, spool, digits)
+    else:
+        _check_durations(request, spool)
+    blocks = spool.blocks(digits)
+    if request.order is not None:
+        keys = spools[request.order]
+        blocks = sort_by(keys.blocks(keys.digits_for()), blocks, scratch)
+
+    pairs: Iterator[tuple[NDArray[Any], Integers]]
+    if request.role is Role.DURATIONS:
+        pairs = ((block, block) for block in blocks)
+    elif times:
+        pairs = _with_gaps(blocks, _keeps_zero(request, spool))
+    else:
+        pairs = _with_gaps(_summed(blocks), keep_zero=True)
+    if request.resampled:
+        pairs = ((sample.astype(float), sample) for _, sample in pairs)
+    Column.write(path, digits, pairs)
+
+
+def _numbered(blocks: Iterator[Integers]) -> Iterator[tuple[int, Integers]]:
+    first = 0
+    for block in blocks:
+        yield first, block
+        first += len(block)
+
+
+def _check_durations(request: Request, spool: Spool) -> None:
+    if spool.dated:
+        cure = "leave out gaps=true" if request.role is Role.GAPS else "name a column of durations"
+        raise BadCell(0, f"is a date, where a length of time is needed; {cure}")
+    _check_signs(spool, "is negative; correct it or remove the row")
+    if spool.high == 0:
+        raise BadCell(0, "is zero, as are all the rows after it; the mean must be positive")
+
+
+def _check_signs(spool: Spool, cause: str) -> None:
+    if spool.low < 0:
+        for first, block in _numbered(spool.blocks(spool.digits_for())):
+            refuse(block < 0, cause, first)
+
+
+def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> None:
+    if request.origin == "zero" and spool.dated:
+        raise BadCell(0, "is a date, and dates have no zero; leave out origin=zero")
+    if request.origin != "first" and not spool.dated:
+        cure = "correct it, or add origin=first to count from the first arrival"
+        _check_signs(spool, f"is negative; {cure}")
+    last: Sequence[int] | Integers = []
+    spread = False
+    for first, block in _numbered(spool.blocks(digits)):
+        steps = np.diff(block, prepend=last if len(last) else block[:1])
+        if request.order is None and steps.min() < 0:
+            raise _unsorted(table, request.field, first + int((steps < 0).argmax()), spool.dated)
+        last, spread = block[-1:], spread or bool(steps.any())
+    if not spread and not (_keeps_zero(request, spool) and spool.high > 0):
+        raise BadCell(
+            0,
+            "is the only arrival time; leave out the arrivals to have all customers wait at "
+            "time 0, or add gaps=true if these are gaps",
+        )
+
+
+def _unsorted(table: Table, field: Field, row: int, dated: bool) -> InputError:
+    (earlier, _), (place, text) = table.cells(field, [row - 1, row])
+    other = "" if dated or ":" in text else ", or gaps=true if they are times between arrivals"
+    return InputError(
+        f"{table.name} {place}: arrival {text} is before {earlier}'s; "
+        f"add sort=true to sort them{other}"
+    )
+
+
+def _keeps_zero(request: Request, spool: Spool) -> bool:
+    """Whether time 0 is the column's own zero, rather than the first arrival."""
+    if request.origin or spool.dated:
+        return request.origin == "zero"
+    return spool.low * (spool.rows - 1) <= _NEAR_ZERO * (spool.high - spool.low)
+
+
+def _summed(gaps: Iterator[Integers]) -> Iterator[Integers]:
+    last = 0
+    for block in gaps:
+        times = block.cumsum() + last
+        last = times[-1]
+        yield times
+
+
+def _with_gaps(blocks: Iterator[Integers], keep_zero: bool) -> Iterator[tuple[Integers, Integers]]:
+    """Times since time 0, and their gaps. An arrival at time 0 itself ends no gap."""
+    head = next(blocks)
+    origin, last = 0 if keep_zero else head[0], None
+    for block in itertools.chain([head], blocks):
+        times = block - origin
+        gaps = np.diff(times, prepend=last or 0)
+        yield times, gaps[1:] if last is None and not times[0] else gaps
+        last = times[-1]

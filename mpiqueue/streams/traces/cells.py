@@ -1,0 +1,158 @@
+"""Reads cells as numbers, durations or dates, and settles what is ambiguous or refuses it."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mpiqueue.streams.traces.column import Field
+from mpiqueue.streams.traces.dates import Dates, nanoseconds, parts, whole_numbers
+from mpiqueue.streams.traces.exact import (
+    BadCell,
+    Exact,
+    from_numbers,
+    from_numpy_times,
+    magnitude,
+    refuse,
+    room,
+)
+from mpiqueue.streams.traces.table import Table
+
+_NOT_A_NUMBER = "is not a number; correct it or remove the row"
+_DURATION = (
+    r"^(?:(?P<days>\d{1,4}) days?,? )?(?P<a>\d{1,6}):(?P<b>[0-5]?\d)(?::(?P<c>[0-5]?\d))?"
+    r"(?:[.,](?P<fraction>\d+))?$"
+)
+_DATE = re.compile(r"\d:\d\d|\d+([-/.])\d+\1\d|\d{8}T\d|[a-z]{3}.*\d{4}|\d[- ][a-z]{3}[- ]\d", re.I)
+_GROUPED = re.compile(r"\d{1,3}(\.\d{3})+(,\d+)?")
+
+
+def _number(point: str, groups: str) -> str:
+    """A pattern for numbers with this decimal mark. Groups of two are India's."""
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{groups}]\d\d)*([{groups}]\d{{3}})+)"
+    return rf"^[-+]?({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?$"
+
+
+_NUMBERS = {"point": _number(".", ", '’_"), "comma": _number(",", ". '’_")}
+
+
+def _fit(cells: Any, mark: str) -> Any:
+    return np.asarray(pc.match_substring_regex(cells, _NUMBERS[mark]))
+
+
+def _evidence(cells: Any) -> str | None:
+    """The decimal mark of the first cell that can be read in one way only."""
+    point, comma = _fit(cells, "point"), _fit(cells, "comma")
+    telling = np.flatnonzero(point != comma)
+    return None if not len(telling) else "point" if point[telling[0]] else "comma"
+
+
+def _tidy(cells: Any) -> Any:
+    """Without padding, and with full-width digits and typographic spaces and signs made plain."""
+    if not pc.all(pc.string_is_ascii(cells)).as_py():
+        cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
+    return pc.ascii_trim_whitespace(cells)
+
+
+class Spelling:
+    """How one column is written. The first cell decides its kind."""
+
+    def __init__(self, table: Table, field: Field) -> None:
+        self._table, self._field = table, field
+        self._mark = field.decimal
+        self._kind: Any = None
+
+    def parse(self, cells: Any) -> Exact:
+        if isinstance(cells, np.ndarray):
+            return from_numpy_times(cells) if cells.dtype.kind in "mM" else from_numbers(cells)
+        cells = _tidy(cells)
+        if self._kind is None:
+            first = cells[0].as_py()
+            if re.match(_DURATION, first.removeprefix("-")):
+                self._kind = self._durations
+            elif _DATE.search(first) and not _GROUPED.fullmatch(first):
+                self._kind = Dates(self._field, self._whole_column).parse
+            else:
+                self._kind = self._numbers
+        return self._kind(cells)
+
+    def _whole_column(self) -> Iterator[Any]:
+        return (_tidy(block.cells) for _, block in self._table.read([self._field]))
+
+    @cached_property
+    def _separator(self) -> str:
+        return self._table.separator(self._field)
+
+    def _numbers(self, cells: Any) -> Exact:
+        if self._mark is None:
+            self._settle_mark(cells)
+        if self._mark != "comma":
+            with contextlib.suppress(pa.ArrowInvalid):
+                return _plain_numbers(cells)
+        mark = self._mark or "point"
+        wrong = np.flatnonzero(~_fit(cells, mark))
+        if len(wrong):
+            cause = _NOT_A_NUMBER
+            if _evidence(cells[wrong[0] : wrong[0] + 1]):
+                cause = f"does not fit this column's decimal {mark}; write all its numbers one way"
+            raise BadCell(int(wrong[0]), cause)
+        cells = pc.replace_substring_regex(cells, "[, '’_]" if mark == "point" else "[. '’_]", "")
+        return _plain_numbers(pc.replace_substring(cells, ",", "."))
+
+    def _settle_mark(self, cells: Any) -> None:
+        """Decide on the first sight of a point or a comma, from the whole column if need be."""
+        text = cells.buffers()[2].to_pybytes() if cells.buffers()[2] else b""
+        if b"," not in text and b"." not in text:
+            return
+        marked = np.asarray(pc.match_substring_regex(cells, "[.,]")) & _fit(cells, "point")
+        self._mark = _evidence(cells)
+        if self._mark or not marked.any():
+            return
+        row = int(marked.argmax())
+        points = "." in cells[row].as_py()
+        if points and self._separator == ",":
+            self._mark = "point"
+            return
+        self._mark = next(filter(None, map(_evidence, self._whole_column())), None)
+        self._mark = self._mark or _evidence(pa.array(self._table.sample(self._field), pa.string()))
+        # Thousands points would leave the smaller numbers without one.
+        if not self._mark and points and marked.all() and self._separator != ";":
+            self._mark = "point"
+        if not self._mark:
+            digits = re.sub("[.,]", "", cells[row].as_py())
+            whole, other = ("comma", "point") if points else ("point", "comma")
+            raise BadCell(
+                row,
+                f"is ambiguous; add decimal={other} if it has three decimal places, "
+                f"or decimal={whole} if it means {digits}",
+            )
+
+    def _durations(self, cells: Any) -> Exact:
+        refuse(pc.starts_with(cells, "-"), "is negative; correct it or remove the row")
+        found = parts(cells, _DURATION, "is not a time as h:mm:ss; correct it or remove the row")
+        days, a, b, c = (whole_numbers(found[key]) for key in ("days", "a", "b", "c"))
+        short = np.asarray(pc.equal(found["c"], ""))
+        minutes = short & np.asarray(pc.not_equal(found["fraction"], ""))
+        if self._field.format not in ("h:mm", "m:ss"):
+            refuse(short & ~minutes, "is ambiguous; add format=h:mm or format=m:ss")
+        minutes |= short & (self._field.format == "m:ss")
+        seconds = days * 86400 + np.where(minutes, a * 60 + b, a * 3600 + b * 60 + c)
+        return Exact(seconds * 10**9 + nanoseconds(found["fraction"]), 9)
+
+
+def _plain_numbers(cells: Any) -> Exact:
+    """Numbers as programs write them. A float is trusted with 15 digits, and no more."""
+    floats = pc.cast(cells, pa.float64()).to_numpy()
+    if not 15 < pc.max(pc.binary_length(cells)).as_py() <= 38:
+        return from_numbers(floats)
+    digits = room(magnitude(floats))
+    if (tiny := np.abs(floats) < 10.0**-digits).any():
+        cells = pc.if_else(tiny, "0", cells)
+    options = pc.CastOptions(pa.decimal128(38, digits), allow_decimal_truncate=True)
+    words = np.frombuffer(pc.cast(cells, options=options).buffers()[1], np.int64)
+    return Exact(words[: 2 * len(cells) : 2].copy(), digits)

@@ -1,0 +1,175 @@
+"""Columns of CSV and like files.
+
+Arrow splits each chunk whose lines are all whole rows. Python's csv module takes any other chunk,
+as it tells which line each row is on.
+"""
+
+import contextlib
+import csv
+import io
+import itertools
+import lzma
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from mpiqueue.errors import InputError
+from mpiqueue.streams.traces.column import Field
+from mpiqueue.streams.traces.layout import NONE, Head, Layout, is_comment, open_bytes, reader
+from mpiqueue.streams.traces.table import Block, Table, shown
+
+_CHUNK = 1 << 21
+_LONGEST_CELL = 1 << 24
+_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.I)
+
+#: The cells of some columns, and the line of each row.
+Rows = tuple[list[Any], Sequence[int]]
+
+
+class TextTable(Table):
+    noun = "line"
+
+    def __init__(self, path: Path, name: str) -> None:
+        super().__init__(name)
+        self._path = path
+        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+        with self._unpacking():
+            self._head = Head(path, name)
+
+    @contextlib.contextmanager
+    def _unpacking(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise InputError(f"cannot read {self.name} ({error}); copy it again") from None
+
+    def separator(self, field: Field) -> str:
+        return self._head.find(field)[0].separator
+
+    def sample(self, field: Field) -> list[str]:
+        layout = self._head.find(field)[0]
+        rows = self._head.rows(layout.encoding, layout.separator)
+        return [cell.strip() for line, row in rows if line > layout.skip for cell in row]
+
+    def read(self, fields: Sequence[Field]) -> Iterator[tuple[Field, Block]]:
+        passes: dict[Layout, dict[Field, int]] = {}
+        for field in fields:
+            layout, index = self._head.find(field)
+            passes.setdefault(layout, {})[field] = index
+        for layout, indexes in passes.items():
+            for columns, lines in self._chunks(layout, list(indexes.values())):
+                for field, cells in zip(indexes, columns, strict=True):
+                    yield field, Block(cells, lines)
+
+    def _chunks(self, layout: Layout, indexes: list[int]) -> Iterator[Rows]:
+        with (
+            self._unpacking(),
+            io.TextIOWrapper(open_bytes(self._path), layout.encoding, "replace") as file,
+        ):
+            done = sum(1 for _ in itertools.islice(file, layout.skip))
+            ending = "", done
+            while text := file.read(_CHUNK) + file.readline():
+                text += "" if text.endswith("\n") else "\n"
+                count = text.count("\n")
+                columns = _split_whole_rows(text, count, layout, indexes)
+                lines: Sequence[int] = range(done + 1, done + count + 1)
+                if columns is None:
+                    (columns, lines), count = self._split(text, file, done, layout, indexes)
+                if lines:
+                    ending = text, done
+                    yield columns, lines
+                done += count
+        self._refuse_total(*ending, layout)
+
+    def _split(
+        self, text: str, rest: Iterator[str], done: int, layout: Layout, indexes: list[int]
+    ) -> tuple[Rows, int]:
+        """Also how many lines that took: a quoted cell may run on into the `rest` of the file."""
+        own = io.StringIO(text).readlines()
+        count, width = len(own), layout.width
+
+        def source() -> Iterator[str]:
+            yield from own[:count]
+            for line in rest:
+                own.append(line)
+                yield line
+
+        rows, kept, lines, start = reader(source(), layout.separator), [], [], 0
+        while start < count:
+            try:
+                row = next(rows)
+                if rows.line_num > start + 1:
+                    list(reader(own[start : rows.line_num], layout.separator, strict=True))
+            except csv.Error:
+                raise InputError(
+                    f"{self.name} line {done + start + 1}: a quotation mark is never closed; "
+                    "close it or remove it"
+                ) from None
+            if "".join(row).strip("\x1a \t\n\xa0") and not (
+                is_comment(row, width) or own[start].startswith("# ")
+            ):
+                if len(row) != width:
+                    row = self._fitted(row, layout, done + start + 1)
+                kept.append(row)
+                lines.append(done + start + 1)
+            start = rows.line_num
+        columns = [pa.array([row[index] for row in kept], pa.string()) for index in indexes]
+        return (columns, lines), start
+
+    def _fitted(self, row: list[str], layout: Layout, line: int) -> list[str]:
+        """Empty cells may be added or left off at the end, where that cannot shift a column."""
+        if "".join(row[layout.width :]).strip() or layout.separator == " ":
+            cure = "put quotes around any cell that holds the separator"
+            raise InputError(
+                f"{self.name} line {line} has {len(row)} cells, where the table has "
+                f"{layout.width}; {cure if len(row) > layout.width else 'fill in the others'}"
+            )
+        return row + [""] * (layout.width - len(row))
+
+    def _refuse_total(self, text: str, done: int, layout: Layout) -> None:
+        """A spreadsheet's last row may be a sum, which would pass for one more customer."""
+        text = text.rstrip(f"\n \t{layout.separator}")
+        rows = list(reader(text.rsplit("\n", 2)[-2:], layout.separator))
+        label = next((cell for cell in rows[-1] if cell.strip()), "")
+        if len(rows) == 2 and _TOTAL.fullmatch(label) and label not in rows[0]:
+            line = done + text.count("\n") + 1
+            raise InputError(
+                f'{self.name} line {line}: "{shown(label)}" marks a summary, not a customer; '
+                "remove that row"
+            )
+
+
+def _split_whole_rows(
+    text: str, count: int, layout: Layout, indexes: list[int]
+) -> list[Any] | None:
+    """The columns, if each of the `count` lines is one full row with nothing unusual in it."""
+    if "#" in text and (text.startswith("# ") or "\n# " in text):
+        return None
+    if '"' in text and (
+        text[text.rfind("\n", 0, -1) + 1 :].count('"') % 2
+        or (layout.separator != NONE and f'{layout.separator} "' in text)
+    ):
+        return None
+    names, data = [str(index) for index in range(layout.width)], text.encode()
+    wanted = {names[index]: pa.string() for index in indexes}
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(False, len(data) + 1, column_names=names),
+            pyarrow.csv.ParseOptions(layout.separator),
+            pyarrow.csv.ConvertOptions(False, wanted, include_columns=list(wanted)),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != count:
+        return None
+    columns = [table[names[index]].combine_chunks() for index in indexes]
+    if " " in text or "\t" in text:
+        columns = [pc.ascii_trim_whitespace(cells) for cells in columns]
+    return columns if all(pc.min(pc.binary_length(c)).as_py() for c in columns) else None

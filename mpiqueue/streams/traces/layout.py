@@ -1,0 +1,190 @@
+"""Finds a text file's encoding, separator and header from its first lines."""
+
+import bz2
+import codecs
+import collections
+import csv
+import gzip
+import io
+import lzma
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpiqueue.errors import InputError
+from mpiqueue.streams.traces.column import Field
+from mpiqueue.streams.traces.table import choose, matches
+
+#: The separator of a file with one column.
+NONE = "\x1f"
+
+_HEAD_BYTES, _HEAD_LINES = 1 << 20, 200
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_FOREIGN = {
+    b"PK\x03\x04": "a workbook, .npz or zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"PAR1": "a Parquet file",
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+#: Digits are the same in all of these, so the one that spells the column's name will do.
+_CODE_PAGES = (
+    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 949, 950, 850, 866)),
+    *("gb18030", "euc-jp", "mac-roman", "koi8-r", "iso8859-2", "iso8859-15"),
+)
+#: What no header looks like: a number, a time, or a mark for a missing one.
+_VALUE = re.compile(r"\s*([-+−]?[.,]?\d|.*\d:\d\d|(n/?a|nan|null|none|-?inf|#\S+[!?A])\s*$)", re.I)
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.I)
+
+
+@dataclass(frozen=True)
+class Layout:
+    encoding: str
+    separator: str
+    #: Lines before the data.
+    skip: int
+    width: int
+
+
+def open_bytes(path: Path) -> Any:
+    with path.open("rb") as file:
+        start = file.read(8)
+    opener = next((use for mark, use in _COMPRESSED.items() if start.startswith(mark)), open)
+    return opener(path, "rb")
+
+
+def reader(lines: Any, separator: str, strict: bool = False) -> Any:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def is_comment(row: list[str], width: int) -> bool:
+    """Not every # starts a comment: #N/A is a missing value, and #1042 an order number."""
+    first = row[0].lstrip()
+    return first.startswith("# ") or (first.startswith("#") and len(row) == 1 < width)
+
+
+class Head:
+    """The first lines of a file."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self.name = name
+        with open_bytes(path) as file:
+            self._bytes: bytes = file.read(_HEAD_BYTES)
+        for mark, kind in _FOREIGN.items():
+            if self._bytes.startswith(mark):
+                raise InputError(f"{name} is {kind}; save the table as CSV, .npy or HDF5")
+        self._encodings = self._possible_encodings()
+        lines = self._lines(self._encodings[0])
+        if any("\0" in line for line in lines):
+            raise InputError(f"{name} is not text; save the table as CSV, .npy or HDF5")
+        if not any(line.strip() for line in lines):
+            raise InputError(f"{name} is empty")
+        if re.match(r'\s*(\[\s*)?\{\s*"', "".join(lines[:3])):
+            raise InputError(f"{name} is JSON; save the table as CSV, .npy or HDF5")
+
+    def _possible_encodings(self) -> tuple[str, ...]:
+        for mark, encoding in _MARKS.items():
+            if self._bytes.startswith(mark):
+                return (encoding,)
+        even, odd = self._bytes[::2].count(0), self._bytes[1::2].count(0)
+        if max(even, odd) > len(self._bytes) / 4 > 4 * min(even, odd):
+            return ("utf-16-be" if even > odd else "utf-16-le",)
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(self._bytes)
+        except UnicodeDecodeError:
+            if not self._bytes.startswith(codecs.BOM_UTF8):
+                return (_CODE_PAGES[0], "utf-8-sig", *_CODE_PAGES[1:])
+        return ("utf-8-sig",)
+
+    def _lines(self, encoding: str) -> list[str]:
+        text = io.TextIOWrapper(io.BytesIO(self._bytes), encoding, "replace")
+        return [line for _, line in zip(range(_HEAD_LINES), text, strict=False)]
+
+    def rows(self, encoding: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+        """Each row that is not empty, after the number of its last line."""
+        rows = reader(self._lines(encoding), separator)
+        for row in rows:
+            if any(map(str.strip, row)):
+                yield rows.line_num, row
+
+    def find(self, field: Field) -> tuple[Layout, int]:
+        """The file's layout, and the index of the field's column."""
+        if field.column is not None and not field.column.isdecimal():
+            for encoding in self._encodings:
+                if found := self._by_name(encoding, field.column):
+                    return found
+        return self._by_shape(field)
+
+    def _by_name(self, encoding: str, column: str) -> tuple[Layout, int] | None:
+        """The header is a row that has the name. A title may have it too, so prefer the row that
+        has a value right under the name, and then the widest."""
+        found = []
+        for separator in ("\t", ";", ",", "|", NONE, " "):
+            rows = list(self.rows(encoding, separator))
+            for (line, row), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=True):
+                names = _names(row, separator)
+                if (where := matches(column, names)) and (len(names) > 1 or separator == NONE):
+                    fits = where[0] < len(below) and _VALUE.match(below[where[0]]) is not None
+                    tabular = separator not in (" ", NONE)
+                    rank = (not tabular, not fits, -len(names) * tabular, line)
+                    found.append((rank, Layout(encoding, separator, line, len(names)), names))
+        if not found:
+            return None
+        _, layout, names = min(found, key=lambda candidate: candidate[0])
+        # Of a header that is repeated, take the first: no rows may be passed over.
+        skip = min(other.skip for _, other, same in found if same == names)
+        layout = Layout(encoding, layout.separator, skip, layout.width)
+        return layout, choose(self.name, column, names)
+
+    def _by_shape(self, field: Field) -> tuple[Layout, int]:
+        """The data start at the first row of the usual width that has a value in it."""
+        encoding = self._encodings[0]
+        for separator in ("\t", ";", "|", *"," * (field.decimal != "comma"), " ", NONE):
+            rows = list(self.rows(encoding, separator))
+            data = [
+                (line, row)
+                for line, row in rows
+                if any(map(_VALUE.match, row)) and not (is_comment(row, 1) or row[0] == "#")
+            ] or rows[-1:]
+            widths = collections.Counter(len(row) for _, row in reversed(data))
+            width = widths.most_common(1)[0][0] if data else 1
+            if width > 1 and (separator != " " or all(map(_NUMBER.fullmatch, data[-1][1]))):
+                break
+        if not data:
+            raise InputError(f"{self.name} has no rows of data")
+        start = next(line for line, row in data if len(row) == width or _VALUE.match(row[0]))
+        above = [(line, _names(row, separator)) for line, row in rows if line < start]
+        if data[0][1] == ["", *map(str, range(width - 1))]:
+            above = data[:1]  # pandas names columns by number
+        skip, names = above[-1] if above else (0, [])
+        if len(names) != width:
+            names = [""] * width
+        if separator == "," and width == 2 and field.column is None and not any(names):
+            raise InputError(
+                f"{self.name} line {start} has a comma; add column=1 or column=2 if it separates "
+                "two columns, or decimal=comma if it is a decimal mark"
+            )
+        used = max(len(_trimmed(row)) for _, row in data)
+        index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))])
+        return Layout(encoding, separator, skip, width), index
+
+
+def _names(row: list[str], separator: str) -> list[str]:
+    """A header's names, without the # that numpy.savetxt and gnuplot put before them."""
+    if separator == " " and row[0] == "#":
+        return row[1:]
+    return [row[0].lstrip("# ") or row[0], *row[1:]]
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    while row and not row[-1].strip():
+        row = row[:-1]
+    return row

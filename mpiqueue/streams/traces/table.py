@@ -1,0 +1,95 @@
+"""What every kind of file provides: the cells of named columns, a block at a time."""
+
+import re
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.streams.traces.column import Field
+
+
+class Block(NamedTuple):
+    #: Arrow strings or a NumPy array; never empty.
+    cells: Any
+    #: The line or row of each cell, counted from 1.
+    places: Sequence[int]
+
+
+class Table(ABC):
+    noun: ClassVar[str]
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @abstractmethod
+    def read(self, fields: Sequence[Field]) -> Iterator[tuple[Field, Block]]:
+        """Each field's blocks in order. It may be called again while it runs."""
+
+    def label(self, field: Field) -> str:
+        """The column as a message names it."""
+        column = field.column or ""
+        return f"column {column}" if column.isdecimal() else column
+
+    def separator(self, field: Field) -> str:
+        """What separates the cells, which hints at the decimal mark."""
+        return ","
+
+    def sample(self, field: Field) -> list[str]:
+        """Cells of every column, from the first rows."""
+        return []
+
+    def cells(self, field: Field, rows: Sequence[int]) -> list[tuple[str, str]]:
+        """The place and the text of a few rows, found by reading again: for messages only."""
+        found, first = [], 0
+        for _, (cells, places) in self.read([field]):
+            for row in rows:
+                if first <= row < first + len(cells):
+                    text = shown(str(cells[row - first]))
+                    found.append((f"{self.noun} {places[row - first]}", text))
+            if len(found) == len(rows):
+                break
+            first += len(cells)
+        return found
+
+
+def shown(text: str) -> str:
+    """A file's text, made fit for one line of a terminal."""
+    text = "".join(c if c.isprintable() else " " for c in text[:200]).strip()
+    return text if len(text) <= 60 else text[:59] + "…"
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def matches(column: str, names: Sequence[str]) -> list[int]:
+    """Where a name stands: as it is, or else in another letter case or spacing."""
+    exact = [index for index, name in enumerate(names) if name.strip() == column]
+    plain = _plain(column)
+    return exact or [index for index, name in enumerate(names) if plain and _plain(name) == plain]
+
+
+def choose(file: str, column: str | None, names: Sequence[str]) -> int:
+    """The index of a column given by name or by number. Unnamed columns have empty `names`."""
+    named = [shown(name) for name in names if name.strip()]
+    listed = named[:20] or ([f"1 to {len(names)}"] if len(names) > 1 else ["1"])
+    if column is None:
+        if len(names) == 1:
+            return 0
+        raise InputError(
+            f"{file} has {len(names)} columns ({', '.join(listed)}); "
+            f"choose one, as in column={named[0] if named else 1}"
+        )
+    if column.isdecimal():
+        if not 1 <= int(column) <= len(names):
+            raise InputError(f"{file} has no column {column}; they count from 1 to {len(names)}")
+        return int(column) - 1
+    found = matches(column, names)
+    if len(found) > 1:
+        numbers = " or ".join(f"column={index + 1}" for index in found)
+        raise InputError(f'{file} has {len(found)} columns named "{column}"; choose {numbers}')
+    if not found:
+        raise InputError(f"{file}: {unknown('column', column, named[:100] or listed)}")
+    return found[0]
