@@ -184,6 +184,10 @@ def cap_for(description: Description, planned: float) -> int:
 def planned_length(description: Description, precision: Precision) -> tuple[int, int]:
     """The customers to start with, and the most to go on to."""
     try:
+        if any(law.length is not None for law in description.laws()):
+            raise NoSteadyState(
+                "a trace has a fixed length, so it cannot go on; resample it with empirical:"
+            )
         planner = Planner.of(description)
         planner.check_finite()
     except NoSteadyState as error:

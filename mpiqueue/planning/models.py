@@ -1,12 +1,17 @@
 """The planner's view of each model."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.forkjoin.description import ForkJoin
 from mpiqueue.planning.formulas import Forecast, shape_moments
-from mpiqueue.planning.queues import Queues
+from mpiqueue.planning.queues import Queues, with_system
+from mpiqueue.planning.replays import long_run
+from mpiqueue.planning.stations import network_view
 from mpiqueue.planning.view import Mask, View
 from mpiqueue.servers.description import Servers
 from mpiqueue.stats.warmup import relaxation
@@ -21,15 +26,18 @@ class NoSteadyState(InputError):
 
 
 def view_of(description: Description) -> View:
+    views: dict[str, Callable[[Any], View]] = {
+        "tandem": _tandem,
+        "forkjoin": _forkjoin,
+        "network": network_view,
+    }
+    view = views[description.model](description)
     if any(law.length is not None for law in description.laws()):
-        raise NoSteadyState(
-            "a trace has a fixed length, so its replay cannot go on; resample it with empirical:"
+        view.cautions.append(
+            "The variability is estimated from the trace, which the formulas take to be "
+            "stationary. They are poor if it has trends, rush hours or closed periods."
         )
-    if isinstance(description, Tandem):
-        return _tandem(description)
-    if isinstance(description, ForkJoin):
-        return _forkjoin(description)
-    raise InputError(f"there is no planner for the {description.model} model")
+    return view
 
 
 def _tandem(model: Tandem) -> View:
@@ -80,16 +88,22 @@ def _forkjoin(model: ForkJoin) -> View:
 def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -> View:
     """Queues that every customer visits once, with these mean waits."""
     traffic, variability = model.traffic(), model.variability()
-    shapes = {law: shape_moments(law) for law in model.laws()}
+    shapes = {law: shape_moments(law) for law in {run.law for run in model.runs}}
     moments = np.array([shapes[run.law] for run in model.runs]).T
     moments = np.repeat(moments, [run.repeat for run in model.runs], axis=1)
     with np.errstate(invalid="ignore"):
         arrival_scvs = variability - (moments[0] - 1)
+    means = model.each_queue([run.law.mean for run in model.runs])
+    if not model.steady:
+        inputs = {law: long_run(source, law, law.mean / source.mean) for law in shapes}
+        arrival_scvs = model.each_queue([inputs[run.law].arrivals for run in model.runs])
+        variability = model.each_queue([inputs[run.law].total for run in model.runs])
+        waits, poisson = gg1_wait(traffic, means, variability, 0), np.zeros(model.width, bool)
     queues = Queues(
         rate=1 / source.mean,
         visits=np.ones(model.width),
         traffic=traffic,
-        service=model.each_queue([run.law.mean for run in model.runs]),
+        service=means,
         moments=moments,
         arrival_scv=arrival_scvs,
         variability=variability,
@@ -102,7 +116,7 @@ def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -
         np.arange(1, model.width + 1),
         traffic,
         relaxation(traffic, variability),
-        queues.forecasts(),
+        with_system(queues.forecasts(), queues.visits, queues.rate),
         exact=poisson & ~erratic,
         overloaded=traffic >= 1,
         erratic=erratic,

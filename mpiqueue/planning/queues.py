@@ -26,10 +26,7 @@ class Queues:
     mg1: Mask  #: where the queue is M/G/1
 
     def forecasts(self) -> dict[str, Forecast]:
-        """Exact for M/G/1. Elsewhere the relative variance is that of Whitt's (48).
-
-        The system's variances are the sums of the queues', as in his (54).
-        """
+        """Exact for M/G/1. Elsewhere the relative variance is that of Whitt's (48)."""
         steady = self.traffic < 1
         rho = np.where(steady & (self.traffic > 0), self.traffic, 0.5)
         scv, flow = self.moments[0] - 1, self.rate * self.visits
@@ -54,12 +51,14 @@ class Queues:
                 "utilisation": Forecast(busy, np.where(steady, busy**2 * self.variability, 0)),
                 "throughput": Forecast(served, served**2 * np.where(steady, self.arrival_scv, scv)),
             }
-            each = {name: Forecast(m, v / self.visits) for name, (m, v) in each.items()}
-        return with_system(each, self.visits, self.rate)
+            return {name: Forecast(m, v / self.visits) for name, (m, v) in each.items()}
 
 
 def with_system(each: dict[str, Forecast], visits: Floats, rate: float) -> dict[str, Forecast]:
-    """Add the system's forecasts to those of its queues. One that nobody visits has none."""
+    """Add the system's forecasts to those of its queues. One that nobody visits has none.
+
+    The system's variances are the sums of the queues', as in Whitt's (54).
+    """
     used, none = visits > 0, Forecast(np.array(np.nan), np.array(np.nan))
 
     def total(metric: str, weights: Floats) -> Forecast:

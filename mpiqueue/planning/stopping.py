@@ -92,8 +92,5 @@ def _worst_place(summary: Summary, precision: Precision, metric: str, where: np.
     elif doubtful[index] and measured[index] <= 1:
         state = "comes from batches that are too correlated"
     else:
-        reached = Precision(
-            float(f"{precision.size * measured[index] ** 0.5:.3g}"), precision.relative
-        )
-        state = f"is the least precise, at ±{reached}"
+        state = f"is the least precise, at ±{precision.scaled(measured[index] ** 0.5)}"
     return _Worst(float(growth[index]), name, state, growth[index] == measured[index])

@@ -22,6 +22,10 @@ class Precision:
         mean = np.abs(np.asarray(mean, float))
         return mean * self.size / 100 if self.relative else np.full_like(mean, self.size)
 
+    def scaled(self, factor: float) -> "Precision":
+        """Another of the same kind, to three digits."""
+        return Precision(float(f"{self.size * factor:.3g}"), self.relative)
+
     def __str__(self) -> str:
         return spell(self.size) + "%" * self.relative
 

@@ -1,0 +1,235 @@
+"""A case's plan, and the plans that share a budget."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpiqueue.description import Description
+from mpiqueue.errors import InputError
+from mpiqueue.planning.cost import core_seconds
+from mpiqueue.planning.length import Planner, cap_for
+from mpiqueue.planning.models import NoSteadyState
+from mpiqueue.planning.target import Precision
+from mpiqueue.stats.intervals import student
+from mpiqueue.stats.summary import BATCHES
+
+#: Below this traffic the heavy-traffic mean can be out by a multiple (Whitt, 1989, Table 4).
+_LIGHT_TRAFFIC = 0.5
+#: With fewer replications, Student's t costs over a quarter more customers than with one run.
+_FEW_REPLICATIONS = 10
+_LONGEST = 10**15
+ONE_PERCENT = Precision(1.0, relative=True)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to expect of a case. NaN or empty text stands for what the formulas cannot give."""
+
+    #: In each replication, the warm-up included.
+    customers: int
+    warmup: int
+    replications: int
+    #: For all the replications on one core of this machine.
+    core_seconds: float
+    #: The place with the most traffic, and the number waiting there to start with, (41).
+    bottleneck: str = ""
+    traffic: float = math.nan
+    starting_length: float = math.nan
+    #: The estimate that is slowest to become precise, and what is predicted of it.
+    metric: str = ""
+    place: str = ""
+    mean: float = math.nan
+    exact: bool = False
+    asymptotic_variance: float = math.nan
+    half_width: float = math.nan
+    bias: float = math.nan
+    #: With a precision, the most customers that the run may go on to.
+    cap: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def plan(description: Description, precision: str | float | Precision | None = None) -> Plan:
+    """Predict a run without making it: the customers that a precision takes or, if neither the
+    argument nor the description has one, the precision that the description's customers buy."""
+    if not isinstance(description, Description):
+        raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
+    if precision is not None:
+        description = description.replace(precision=precision)
+    return Prospect(description).plan()
+
+
+class Prospect:
+    """One case, ready to be planned at any length."""
+
+    def __init__(self, description: Description) -> None:
+        self.description = description
+        self.replayed = any(law.length is not None for law in description.laws())
+        self.planner: Planner | None = None
+        self.obstacle = ""
+        try:
+            planner = Planner.of(description)
+            planner.check_finite()
+            self.planner = planner
+        except NoSteadyState as error:
+            self.obstacle = error.cause
+
+    def need_planner(self, key: str, value: object) -> Planner:
+        if self.planner is None:
+            raise InputError(self.obstacle, key, str(value))
+        return self.planner
+
+    def plan(self) -> Plan:
+        precision = self.description.precision
+        if precision is None:
+            return self.at(None, ONE_PERCENT)
+        needed = self.need_planner("precision", precision).customers(precision)
+        if self.replayed:
+            note = (
+                f"±{precision} would take a trace of about {needed:,.0f} rows. A replay cannot go "
+                "on, so run it without a precision."
+            )
+            return self.at(None, precision, notes=[note])
+        cap, notes = cap_for(self.description, needed), []
+        if needed > cap:
+            notes = [f"±{precision} takes about {needed:.2g} customers, beyond the cap of {cap:,}."]
+        return self.at(min(needed, cap), precision, cap, notes)
+
+    def at(
+        self,
+        customers: float | None,
+        precision: Precision,
+        cap: int | None = None,
+        notes: Sequence[str] = (),
+    ) -> Plan:
+        """The plan at some length, or at the description's own."""
+        fixed = self.description.replace(precision=None, precision_of=None)
+        if customers is not None:
+            fixed = fixed.replace(customers=int(min(customers, _LONGEST)))
+        case = fixed.prepare()
+        sizes = (case.customers, case.warmup, fixed.replications, core_seconds(case))
+        planner = self.planner
+        if planner is None:
+            return Plan(*sizes, notes=[f"No mean is predicted: {self.obstacle}."])
+
+        view, kept = planner.view, case.customers - case.warmup
+        hardest, busiest = int(planner.needs(precision).argmax()), int(view.traffic.argmax())
+        place, metric = planner.places[hardest], str(planner.metrics[hardest])
+        alone = len(view.names) == 1
+        exact = np.append(view.exact, alone and view.exact[0])[place] and "_p" not in metric
+        wait, throughput = (view.forecasts[name].mean[busiest] for name in ("wait", "throughput"))
+        notes = [*notes, *self._cautions(planner, hardest, busiest)]
+        if kept < planner.shortest() - 1:
+            notes.append(
+                "The run is short for an honest interval, which takes about "
+                f"{planner.shortest():,.0f} customers after the warm-up."
+            )
+        return Plan(
+            *sizes,
+            bottleneck=str(view.names[busiest]),
+            traffic=float(view.traffic[busiest]),
+            starting_length=float(1.5 * wait * throughput),
+            metric=metric,
+            place=str(view.places[place]),
+            mean=float(planner.forecast.mean[hardest]),
+            exact=bool(exact),
+            asymptotic_variance=float(planner.forecast.variance[hardest]),
+            half_width=float(planner.half_widths(kept)[hardest]),
+            bias=float(planner.bias(case.warmup, kept)[hardest]),
+            cap=cap,
+            notes=notes,
+        )
+
+    def _cautions(self, planner: Planner, hardest: int, busiest: int) -> list[str]:
+        """Where the heavy-traffic formulas are poor, and what stands in for them."""
+        view, replications = planner.view, self.description.replications
+        place = planner.places[hardest] if planner.places[hardest] < len(view.names) else busiest
+        notes = []
+        if view.traffic[place] < _LIGHT_TRAFFIC:
+            outcome = "The mean and the length may be out by a large factor."
+            if view.exact[place]:
+                outcome = "Exact ones stand in here for all but the warm-up and the bias."
+            notes.append(
+                f"The heavy-traffic formulas are poor in light traffic, as at {view.name(place)} "
+                f"({view.traffic[place]:.3g}). {outcome}"
+            )
+        if view.bounded.any():
+            notes.append(
+                "The heavy-traffic formulas do not hold for finite buffers. The plan scales "
+                "M/M/m/K instead, which is exact only for Poisson arrivals and exponential service."
+            )
+        if not np.isfinite(planner.forecast.variance).all():
+            notes.append(
+                "A law has an infinite variance, so the formulas give no run length. A run with a "
+                "precision starts from a guess."
+            )
+        elif view.erratic.any():
+            notes.append(
+                f"The service time at {view.name(int(view.erratic.argmax()))} has an infinite "
+                "fourth moment, so the mean wait's true asymptotic variance is infinite. Expect a "
+                "far longer run than planned, and an interval that is too narrow."
+            )
+        if "_p" in planner.metrics[hardest]:
+            notes.append("A percentile's forecast is rough: it assumes an exponential tail.")
+        if 1 < replications < _FEW_REPLICATIONS:
+            waste = (student(replications - 1) / student(BATCHES - 1)) ** 2
+            notes.append(
+                f"An interval from {replications} replications takes {waste:.3g} times the "
+                "customers of one from a single run."
+            )
+        return [*notes, *view.cautions]
+
+
+def share_budget(
+    descriptions: Sequence[Description],
+    *,
+    core_seconds: float | None = None,
+    customers: float | None = None,
+    relative: bool = True,
+) -> tuple[Precision, list[Plan]]:
+    """Share a budget, of core-seconds or of customers, so that all cases are equally precise.
+
+    Returns that precision, and each case's plan. It is (56) of Whitt (1989), with each case's
+    cost for a customer, its warm-up and the shortest run that gives an honest interval.
+    """
+    budget = customers if core_seconds is None else core_seconds
+    if budget is None or not 0 < budget < math.inf or None not in (core_seconds, customers):
+        raise InputError("give a positive budget, as either core_seconds or customers")
+    unit = Precision(1.0, relative)
+    prospects = [Prospect(description) for description in descriptions]
+    rows = []
+    for prospect in prospects:
+        if prospect.planner is None or prospect.replayed:
+            cause = prospect.obstacle or "a trace has a fixed length"
+            raise InputError(f"a budget cannot be shared: {cause}")
+        planner, description = prospect.planner, prospect.description
+        need, warmup = planner.needs(unit).max(), planner.warmup()
+        if not (np.isfinite(planner.forecast.variance).all() and math.isfinite(warmup + need)):
+            raise InputError("a budget cannot be shared: the formulas give some case no run length")
+        least = max(planner.shortest(), warmup, planner.view.least - warmup)
+        price: float = description.replications
+        if core_seconds is not None:
+            trial = prospect.at(warmup + max(need, least), unit)
+            price = trial.core_seconds / trial.customers
+        rows.append((need, least, warmup, price))
+    needs, floors, warmups, prices = np.array(rows, float).reshape(-1, 4).T
+
+    spare = budget - prices @ warmups
+    if spare < prices @ floors:
+        cost = (
+            f"{prices @ (warmups + floors):.3g} {'core-seconds' if core_seconds else 'customers'}"
+        )
+        raise InputError(f"the budget is too small: honest intervals take at least {cost}")
+    # Cases that would fall below their shortest run are held there, and the others share the rest.
+    held = needs == 0
+    while True:
+        left, weight = spare - prices[held] @ floors[held], prices[~held] @ needs[~held]
+        scale = left / weight if weight else 1.0
+        short = ~held & (scale * needs < floors)
+        if not short.any():
+            break
+        held |= short
+    lengths = warmups + np.where(held, floors, scale * needs)
+    precision = unit.scaled(scale**-0.5)
+    return precision, [p.at(n, precision) for p, n in zip(prospects, lengths, strict=True)]

@@ -1,0 +1,181 @@
+"""The planner's view of a network."""
+
+import math
+
+import numpy as np
+
+from mpiqueue.network.description import Network
+from mpiqueue.network.layout import Layout
+from mpiqueue.planning.finite import finite_queue
+from mpiqueue.planning.formulas import Forecast, shape_moments
+from mpiqueue.planning.networks import arrival_scvs
+from mpiqueue.planning.queues import Queues, with_system
+from mpiqueue.planning.replays import long_run
+from mpiqueue.planning.variability import mixed_variability
+from mpiqueue.planning.view import Mask, View
+from mpiqueue.streams.law import Floats
+from mpiqueue.tandem.theory.single import gg1_wait
+
+#: Several servers with unlimited room are planned with this many mean queue lengths of room.
+_AMPLE_ROOM = 30
+_MANY_SERVERS = 10
+
+
+def network_view(model: Network) -> View:
+    layout = model.layout
+    rates, means, traffic, _, passed = np.array(layout.loads).T[:5]
+    total = float(layout.source_rates.sum())
+    servers = np.array(layout.servers)
+    bounded = np.array([capacity is not None for capacity in layout.capacities])
+    laws = [layout.service_laws(index) for index in range(len(rates))]
+    moments = np.array([np.max([shape_moments(law) for law in own], axis=0) for own in laws]).T
+    reach = _reach(layout)
+    near, far, near_total, far_total = _variability(layout, reach, moments[0] - 1)
+
+    poisson = _poisson_fed(layout)
+    exponential = np.array([own[0].exponential for own in laws])
+    waits = gg1_wait(traffic, means, near_total, 0)
+    queues = Queues(
+        rate=total,
+        visits=rates / total,
+        traffic=traffic,
+        service=means,
+        moments=moments,
+        arrival_scv=np.maximum(near, far),
+        variability=np.maximum(near_total, far_total),
+        wait=np.where(np.isinf(waits) & np.isfinite(moments[0]), np.nan, waits),
+        mg1=poisson,
+    )
+    each = queues.forecasts()
+    each["loss"] = Forecast(np.zeros(len(rates)), np.zeros(len(rates)))
+    overloaded = np.array(layout.overloaded)
+    for index in np.flatnonzero((bounded | (servers > 1)) & ~overloaded & (rates > 0)).tolist():
+        _birth_death(each, layout, index, near_total[index])
+
+    forecasts = with_system(each, reach @ layout.source_rates / total, total)
+    loss = Forecast(queues.visits @ each["loss"].mean, queues.visits**2 @ each["loss"].variance)
+    forecasts["loss"].mean[-1], forecasts["loss"].variance[-1] = loss
+    forecasts["throughput"].mean[-1] = total - (rates - passed).sum()
+    if not bounded.any():
+        del forecasts["loss"]
+    erratic = np.isinf(moments[2]) & ~bounded
+    view = View(
+        "station",
+        np.array(layout.names, np.dtypes.StringDType()),
+        traffic,
+        layout.relaxation(),
+        forecasts,
+        exact=poisson & ~erratic & (exponential | (~bounded & (servers == 1))),
+        overloaded=overloaded,
+        erratic=erratic,
+        bounded=bounded,
+    )
+    if "percentiles" in model.stats:
+        view.add_percentiles(("wait", "delay", "response"))
+    if servers.max() >= _MANY_SERVERS:
+        view.cautions.append(
+            "The heavy-traffic formulas are poor with many servers. The plan scales M/M/m instead."
+        )
+    if any(node.slots for node in (*layout.sources, *layout.stations)):
+        view.cautions.append("Time slots are planned as random splits, which are less bursty.")
+    return view
+
+
+def _reach(layout: Layout) -> Floats:
+    """[station, source]: the share of the source's customers whose route has the station."""
+    reach = np.zeros((len(layout.stations), len(layout.sources)))
+    for index in layout.order:
+        for source, share in layout.entries[index]:
+            reach[index, source] += share
+        for other, share in layout.feeders[index]:
+            reach[index] += share * reach[other]
+    return reach
+
+
+def _poisson_fed(layout: Layout) -> Mask:
+    """The stations with fresh service times and, by Burke's theorem, Poisson arrivals."""
+    fed, passes = np.zeros((2, len(layout.stations)), bool)
+    for index in layout.order:
+        station = layout.stations[index]
+        sources = [layout.sources[source] for source, _ in layout.entries[index]]
+        fed[index] = (
+            station.service is not None
+            and station.service.length is None
+            and all(source.arrivals.law.exponential and not source.slots for source in sources)
+            and all(passes[other] for other, _ in layout.feeders[index])
+        )
+        free = layout.capacities[index] is None and not (station.slots or layout.overloaded[index])
+        passes[index] = fed[index] and free and layout.service_laws(index)[0].exponential
+    return fed
+
+
+def _variability(layout: Layout, reach: Floats, service_scvs: Floats) -> Floats:
+    """Each station's c²_A by the variability equations and over very long times, and then its
+    whole variability by each of the two."""
+    from scipy import sparse
+
+    loads, size = layout.loads, len(layout.stations)
+    rates, traffic = np.array([(load.rate, load.traffic) for load in loads]).T
+    # A trace is measured on the time scale of the busiest station.
+    busiest = float(traffic.max(initial=0.5, where=traffic < 1))
+    sources = [long_run(s.arrivals.law, s.size, busiest) for s in layout.sources]
+    source_scvs = np.array([source.arrivals for source in sources])
+    service_scvs = service_scvs.copy()
+
+    outside, outside_scv, routing = np.zeros(size), np.ones(size), sparse.dok_array((size, size))
+    for index, station in enumerate(layout.stations):
+        entries = [(s, share) for s, share in layout.entries[index] if share]
+        outside[index] = sum(layout.source_rates[s] * share for s, share in entries)
+        for source, share in entries:
+            weight = layout.source_rates[source] * share / outside[index]
+            outside_scv[index] += weight * share * (source_scvs[source] - 1)
+        for other, share in layout.feeders[index]:
+            routing[other, index] = share * loads[other].passed / (loads[other].rate or 1)
+        if station.service is not None:
+            service_scvs[index] = long_run(None, station.service, busiest).service
+
+    # An infinite scv would spread NaN through the equations to stations that it never reaches.
+    huge = 1e100
+    given = (outside, np.minimum(outside_scv, huge), routing, rates, traffic)
+    scvs = np.array(
+        [
+            arrival_scvs(*given, np.minimum(service_scvs, huge), layout.servers, asymptotic=far)
+            for far in (False, True)
+        ]
+    )
+    scvs = np.where(scvs > math.sqrt(huge), np.inf, np.maximum(scvs, 0))
+    totals = scvs + service_scvs
+    for index, station in enumerate(layout.stations):
+        if station.service is None and rates[index]:
+            # Customers keep their sizes, so a burst from one source is also a run of one size.
+            chosen = np.flatnonzero(reach[index])
+            shares = reach[index, chosen]
+            classes = np.array([sources[source] for source in chosen]).T
+            with np.errstate(invalid="ignore"):
+                mixed = mixed_variability(
+                    shares * layout.source_rates[chosen],
+                    1 + shares * (source_scvs[chosen] - 1),
+                    classes[4],
+                    classes[1] - 2 * shares * classes[2],
+                )
+            totals[:, index] = mixed.total
+    return np.vstack([scvs, totals])
+
+
+def _birth_death(each: dict[str, Forecast], layout: Layout, index: int, variability: float) -> None:
+    """Replace the forecasts at a station that has finite room or several servers."""
+    load, servers, capacity = layout.loads[index], layout.servers[index], layout.capacities[index]
+    if not math.isfinite(variability):
+        if capacity is not None:
+            for forecast in each.values():
+                forecast.mean[index] = forecast.variance[index] = np.nan
+        return
+    if capacity is None:
+        capacity = servers + math.ceil(_AMPLE_ROOM * max(variability, 1) / 2 / (1 - load.traffic))
+    visits = load.rate / layout.source_rates.sum()
+    units = {"wait": load.mean, "delay": load.mean, "throughput": 1 / load.mean}
+    for metric, found in finite_queue(load.traffic, servers, capacity, variability).items():
+        if metric != "loss" or layout.capacities[index] is not None:
+            unit = units.get(metric, 1)
+            each[metric].mean[index] = found.mean * unit
+            each[metric].variance[index] = found.variance * unit**2 / visits
