@@ -35,7 +35,9 @@ def load(
         folder = _folder(source)
         checksum = _file_checksum(source, folder) if isinstance(source, Path) else digest(source)
     except OSError as error:
-        raise InputError(f"cannot read {source}: {reason(error)}") from None
+        file, comma, rest = name.rpartition(",")
+        cure = f"; did you mean {file},column={rest}?" if comma and "." not in rest else ""
+        raise InputError(f"cannot read {source}: {reason(error)}{cure}") from None
     paths = {request: _entry(folder, (checksum, request), "column") for request in requests}
     columns = {request: _use(path) for request, path in paths.items()}
     if not all(columns.values()):

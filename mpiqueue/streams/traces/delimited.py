@@ -161,9 +161,13 @@ def _split_whole_rows(
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(False, len(data) + 1, column_names=names),
-            pyarrow.csv.ParseOptions(layout.separator),
-            pyarrow.csv.ConvertOptions(False, wanted, include_columns=list(wanted)),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=len(data) + 1, column_names=names
+            ),
+            pyarrow.csv.ParseOptions(delimiter=layout.separator),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=wanted, include_columns=list(wanted)
+            ),
         )
     except pa.ArrowInvalid:
         return None
