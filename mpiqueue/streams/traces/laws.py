@@ -163,9 +163,12 @@ class Recorded(Law):
         values = np.array(self._column.values) * float(unit.numerator) / float(unit.denominator)
         return values, counts / counts.sum()
 
-    def survival(self, x: ArrayLike) -> Floats:
+    def cdf(self, x: ArrayLike) -> Floats:
         below = np.cumsum([0, *self._column.counts])
-        return 1 - below[np.searchsorted(self.quadrature()[0], x, side="right")] / below[-1]
+        return below[np.searchsorted(self.quadrature()[0], x, side="right")] / below[-1]
+
+    def survival(self, x: ArrayLike) -> Floats:
+        return 1 - self.cdf(x)
 
 
 class Trace(Recorded):
@@ -195,6 +198,12 @@ class Trace(Recorded):
     def decimals(self) -> int:
         scale = Decimal(repr(self.parameters.get("scale", 1))).normalize()
         return self._column.digits - int(scale.as_tuple().exponent)
+
+    def read(self, first: int, count: int) -> Floats:
+        """The service times, or the gaps before the arrivals, of some rows counted from 0."""
+        count = max(min(count, self.length - first), 0)
+        units = replay(self._column.path, Fraction(1), self._arrivals, first, count)
+        return units * float(self._unit())
 
     def sampler(self, clock: Clock) -> Sampler:
         column, ticks = self._column, self._unit(clock.digits)
