@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mpiqueue.errors import Error, InputError
     from mpiqueue.experiment.runner import run
+    from mpiqueue.experiment.sweep import Sweep
     from mpiqueue.forkjoin.description import ForkJoin
     from mpiqueue.network.description import Network
     from mpiqueue.store.result import Result
+    from mpiqueue.store.results import Results
     from mpiqueue.tandem.arrays import departures
     from mpiqueue.tandem.description import Tandem
 
@@ -24,6 +26,8 @@ __all__ = [
     "InputError",
     "Network",
     "Result",
+    "Results",
+    "Sweep",
     "Tandem",
     "departures",
     "run",
@@ -35,6 +39,8 @@ _HOMES = {
     "InputError": "errors",
     "Network": "network.description",
     "Result": "store.result",
+    "Results": "store.results",
+    "Sweep": "experiment.sweep",
     "Tandem": "tandem.description",
     "departures": "tandem.arrays",
     "run": "experiment.runner",

@@ -203,6 +203,10 @@ class Description(Options, ABC):
     @abstractmethod
     def engine(self, case: Case, group: Group) -> Engine: ...
 
+    def carried_paths(self, paths: Arrays, customers: int, longer: int) -> Arrays:
+        """What a run that goes on to `longer` customers keeps of the paths of its first ones."""
+        return paths
+
     @abstractmethod
     def summarise(self, case: Case, record: Record) -> "Summary":
         """The datasets, estimates and notes of a finished run."""

@@ -36,6 +36,17 @@ class InputError(Error, ValueError):
         return f"{' '.join(['--' + self.key.replace('_', '-'), *words])}: {self.cause}"
 
 
+class Stopped(Error):
+    """A run that was told to stop, and has saved its work. `signal` is None at a time limit."""
+
+    def __init__(self, message: str, signal: int | None, status: int) -> None:
+        super().__init__(message, signal, status)
+        self.message, self.signal, self.status = message, signal, status
+
+    def __str__(self) -> str:
+        return self.message
+
+
 def unknown(kind: str, word: str, choices: Iterable[str]) -> str:
     """Say that `word` is no known `kind`, with the nearest choice, or else all of them."""
     choices = list(choices)

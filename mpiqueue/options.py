@@ -1,5 +1,6 @@
 """Named, validated, frozen values. Flags, job keys and Python arguments all come through here."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -30,6 +31,14 @@ class Option(Generic[T]):
         self.parse, self.default, self.metavar = parse, default, metavar
         self.help, self.many = help, many
 
+    def read(self, value: Any) -> T:
+        """Parse a value, and name this option if it is bad."""
+        try:
+            return self.parse(value)
+        except InputError as error:
+            shown = value if error.value is None else error.value
+            raise InputError(error.cause, self.name, shown) from None
+
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
@@ -51,17 +60,14 @@ class Options:
                 raise InputError(unknown("key", key, options))
         for key, option in options.items():
             value = option.default if values.get(key) is None else values[key]
-            try:
-                self.__dict__[key] = None if value is None else option.parse(value)
-            except InputError as error:
-                shown = value if error.value is None else error.value
-                raise InputError(error.cause, key, shown) from None
+            self.__dict__[key] = None if value is None else option.read(value)
         self.check()
 
     def check(self) -> None:
         """Raise InputError if the options contradict each other."""
 
     @classmethod
+    @functools.cache
     def options(cls) -> dict[str, Option[Any]]:
         found: dict[str, Option[Any]] = {}
         for owner in cls.__mro__:

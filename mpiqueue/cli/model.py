@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from mpiqueue.cli.flags import Parser, given, on_all_ranks, wants_help
-from mpiqueue.cli.progress import reporting
-from mpiqueue.description import Case, Description, model_named
-from mpiqueue.experiment.runner import run_case
+from mpiqueue.cli.flags import Parser, given, wants_help
+from mpiqueue.cli.job import run_and_show
+from mpiqueue.description import Description, model_named
+from mpiqueue.experiment.roster import Roster, enrol
 from mpiqueue.experiment.settings import Settings
-from mpiqueue.parallel.group import Group
+from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.streams.text import HELP
 
 
@@ -29,22 +29,11 @@ def main(name: str, words: list[str]) -> int:
         model_parser(model).print_help()
         return 0
 
-    def prepare() -> tuple[Case, Settings]:
+    def prepare() -> tuple[Roster, Settings]:
         flags = model_parser(model).read(words)
         settings = Settings(**given(flags, Settings))
-        case = model(**given(flags, model)).prepare()
-        default = Path("results", f"{name}-{case.key[:10]}.h5")
-        return case, settings.replace(out=settings.out or default)
+        roster = enrol(Sweep(model(**given(flags, model))))
+        default = Path("results", f"{name}-{roster.key[:10]}.h5")
+        return roster, settings.replace(out=settings.out or default)
 
-    def command(world: Group) -> None:
-        case, settings = world.on_leader(prepare)
-        with reporting() as progress:
-            result, stored = run_case(case, settings, world, progress)
-        if result is not None:
-            print(result)
-            if stored:
-                print(f"\nAlready in {result.path}; add --force to run it again.")
-            else:
-                print(f"\nWrote {result.path}")
-
-    return on_all_ranks(command)
+    return run_and_show(prepare)

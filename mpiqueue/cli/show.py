@@ -1,42 +1,97 @@
 """`mpiqueue show`: a stored result as a table, CSV or JSON."""
 
+import argparse
 import csv
 import json
 import math
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from mpiqueue.cli.flags import Parser, guarded
+from mpiqueue.cli.sweep_table import render_all, spelled
 from mpiqueue.cli.table import render
-from mpiqueue.store.result import Estimate
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.options import items
+from mpiqueue.store.result import Estimate, Result
+from mpiqueue.store.results import Difference, Results, differences
 
 
 def main(arguments: list[str]) -> int:
     parser = Parser(prog="mpiqueue show", description="Print the estimates in a result file.")
     parser.add_argument("file", type=Path, metavar="FILE.h5")
     parser.add_argument("--format", choices=("table", "csv", "json"), default="table")
-    parser.add_argument("--all", action="store_true", help="list every place in a long table")
+    parser.add_argument("--all", action="store_true", help="leave no case or place out of a table")
+    parser.add_argument("--case", type=int, metavar="N", help="only this case of a sweep, in full")
+    parser.add_argument(
+        "--against", type=int, metavar="N", help="differences from this case, with paired intervals"
+    )
+    parser.add_argument(
+        "--metric", action="append", default=[], metavar="NAME,...", help="only these metrics"
+    )
+    parser.add_argument("--place", help="only this place (a sweep's table shows the system)")
 
     def show() -> None:
         flags = parser.read(arguments)
+        flags.metric = items(flags.metric)
         from mpiqueue.store import hdf5
 
-        result = hdf5.read(flags.file)
-        if flags.format == "table":
-            print(render(result, everything=flags.all))
-        elif flags.format == "csv":
-            writer = csv.writer(sys.stdout, lineterminator="\n")
-            writer.writerow(["case", *Estimate._fields])
-            writer.writerows([1, *map(_cell, row)] for row in result.estimates())
-            for note in result.notes:
-                print(f"note: {note}", file=sys.stderr)
-        else:
-            rows = [{k: _json(v) for k, v in row._asdict().items()} for row in result.estimates()]
-            case = {"case": 1, "description": result.description, "notes": result.notes}
-            print(json.dumps({"cases": [case | {"estimates": rows}]}, indent=1))
+        {"table": _table, "csv": _csv, "json": _json}[flags.format](
+            hdf5.read_all(flags.file), flags
+        )
 
     return guarded(show)
+
+
+def _table(results: Results, flags: argparse.Namespace) -> None:
+    if flags.case is not None:
+        result = results.case(flags.case)
+        if not (flags.metric or flags.place) and flags.against is None:
+            print(render(result, everything=flags.all))
+            return
+        results = results.only(number for number in (flags.against, flags.case) if number)
+    chosen = {"metrics": flags.metric, "place": flags.place, "against": flags.against}
+    print(render_all(results, everything=flags.all, **chosen))
+
+
+def _rows(
+    results: Results, flags: argparse.Namespace
+) -> Iterator[tuple[Result, list[Estimate | Difference]]]:
+    baseline = None if flags.against is None else results.case(flags.against)
+    metrics: dict[str, None] = {}
+    placed = flags.place is None
+    for result in results if flags.case is None else [results.case(flags.case)]:
+        metrics |= dict.fromkeys(result["metric"].tolist())
+        placed = placed or flags.place in result["place"].tolist()
+        if result.case != flags.against:
+            found = result.estimates() if baseline is None else differences(result, baseline)
+            wanted = flags.metric or metrics
+            yield (
+                result,
+                [x for x in found if x.metric in wanted and flags.place in (None, x.place)],
+            )
+    for metric in set(flags.metric) - set(metrics):
+        raise InputError(unknown("metric", metric, metrics))
+    if not placed:
+        raise InputError(unknown("place", flags.place, result["place"].tolist()[-20:]))
+
+
+def _csv(results: Results, flags: argparse.Namespace) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    fields = (Estimate if flags.against is None else Difference)._fields
+    writer.writerow(["case", *map(_cell, results.keys), *fields])
+    for result, rows in _rows(results, flags):
+        swept = [_swept(result.swept.get(key)) for key in results.keys]
+        writer.writerows([result.case, *swept, *map(_cell, row)] for row in rows)
+        for note in result.notes:
+            print(f"note{f' on case {result.case}' * bool(swept)}: {note}", file=sys.stderr)
+    if results.partial:
+        print("note: this file is partial; some of the job is not in it", file=sys.stderr)
+
+
+def _swept(value: Any) -> Any:
+    return spelled(value) if isinstance(value, int | float) else _cell(spelled(value))
 
 
 def _cell(value: Any) -> Any:
@@ -47,7 +102,24 @@ def _cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def _json(value: Any) -> Any:
+def _json(results: Results, flags: argparse.Namespace) -> None:
+    """Case by case, so that a large sweep is never all in memory."""
+    head = {"swept_keys": results.keys, "partial": results.partial}
+    head |= {} if flags.against is None else {"against": flags.against}
+    print(json.dumps(head)[:-1] + ', "cases": [', end="")
+    for index, (result, rows) in enumerate(_rows(results, flags)):
+        case = {
+            "case": result.case,
+            "swept": result.swept,
+            "description": result.description,
+            "notes": result.notes,
+            "estimates": [{k: _finite(v) for k, v in row._asdict().items()} for row in rows],
+        }
+        print("," * (index > 0), json.dumps(case, indent=1), sep="\n", end="")
+    print("\n]}")
+
+
+def _finite(value: Any) -> Any:
     """JSON has no NaN or infinity."""
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)

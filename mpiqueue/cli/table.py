@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,11 @@ _MOST_PLACES = 16
 def render(result: Result, *, everything: bool = False) -> str:
     """The model, the estimates at each place and for the system, and any cautions."""
     sections = [_heading(result), *_place_tables(result, everything), _system_table(result)]
-    sections += [_legend(result), "\n".join(_wrap(f"Note: {note}") for note in result.notes)]
+    sections += [_legend(result), "\n".join(wrap(f"Note: {note}") for note in result.notes)]
     return "\n\n".join(filter(None, sections))
 
 
-def _wrap(text: str) -> str:
+def wrap(text: str) -> str:
     return textwrap.fill(
         text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
@@ -33,12 +34,17 @@ def _heading(result: Result) -> str:
     size += [f"warm-up {facts['warmup']:,}"] if facts["warmup"] else []
     return "\n".join(
         [
-            _wrap(facts["title"]),
+            wrap(facts["title"]),
             ", ".join([*size, f"seed {result.description['seed']}"]),
-            f"{duration(facts['seconds'])} on {counted(facts['ranks'], 'rank')} "
-            f"({facts['instruction_set']}): "
-            f"{quantity(facts['services_per_second'])} services a second",
+            speed(facts),
         ]
+    )
+
+
+def speed(facts: Mapping[str, Any]) -> str:
+    return (
+        f"{duration(facts['seconds'])} on {counted(facts['ranks'], 'rank')} "
+        f"({facts['instruction_set']}): {quantity(facts['services_per_second'])} services a second"
     )
 
 

@@ -1,7 +1,7 @@
 """The run loop: advances replications through their warm-up and batches, and keeps the tallies."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Pack:
 
     replications: range
     state: Arrays
+    goal: int  #: the customers that it is on its way to
     done: int = 0  #: customers
     total: Tallies = field(default_factory=Tallies)
     paths: list[Arrays] = field(default_factory=list)
@@ -48,6 +49,37 @@ class Pack:
         closed = self.batches if warm else self.warmup
         closed.append(sums | percentile_sums(histograms, sums["count"]))
         self.current = Tallies()
+
+    def part(self, chosen: range) -> "Pack":
+        """Some of the replications, since another group may advance fewer at a time."""
+        if chosen == self.replications:
+            return self
+        start = chosen.start - self.replications.start
+
+        def cut(arrays: Arrays) -> Arrays:
+            return {
+                name: array[start : start + len(chosen)].copy() for name, array in arrays.items()
+            }
+
+        total = Tallies(cut(self.total.sums), cut(self.total.histograms))
+        pack = Pack(
+            chosen, cut(self.state), self.goal, self.done, total, list(map(cut, self.paths))
+        )
+        if chosen.start == 0:
+            pack.warmup, pack.batches, pack.current = self.warmup, self.batches, self.current
+        return pack
+
+    def bare(self) -> "Pack":
+        """What the ranks other than the leader need."""
+        return Pack(self.replications, self.state, self.goal, self.done)
+
+    def lengthen(self, case: Case, customers: int) -> None:
+        """Aim a pack that has reached the end of `case` at a later end."""
+        self.goal = customers
+        if self.paths:
+            self.paths = [
+                case.description.carried_paths(stack(self.paths, 1), self.done, customers)
+            ]
 
     def record(self, engine: Engine) -> Record:
         """The outcome so far, on the leader. The pack can still go on afterwards."""
@@ -79,15 +111,15 @@ def stretch_ends(warmup: int, customers: int, batched: bool) -> list[int]:
     return (cut(0, warmup, _WARMUP_STRETCHES) if warmup else []) + cut(warmup, customers, BATCHES)
 
 
-def advance(pack: Pack, engine: Engine, case: Case, customers: int, leader: bool) -> Iterator[int]:
-    """Take a pack on to `customers`, yielding the customers simulated, stride by stride.
+def advance(pack: Pack, engine: Engine, case: Case, leader: bool) -> Iterator[int]:
+    """Take a pack on to its goal, yielding the customers simulated, stride by stride.
 
     At each yield the pack is whole, so it can be stored or abandoned there.
     """
     # Only the first replication is cut into batches: with a second one, they are not needed.
     batched = case.description.batched and pack.replications.start == 0
     stride = engine.stride(len(pack.replications))
-    for end in stretch_ends(case.warmup, customers, batched):
+    for end in stretch_ends(case.warmup, pack.goal, batched):
         for first, count in batches(pack.done, end - pack.done, stride):
             tallies = engine.advance(pack.state, pack.replications, first, count)
             pack.done = first + count
@@ -100,3 +132,13 @@ def advance(pack: Pack, engine: Engine, case: Case, customers: int, leader: bool
 
 def packs_of(replications: range, size: int) -> Iterator[range]:
     return (replications[start : start + size] for start in range(0, len(replications), size))
+
+
+def joined(records: Iterable[Record]) -> Record | None:
+    """One record from several, with only one's histograms in memory besides the total."""
+    parts: list[Record] = []
+    histograms: Arrays = {}
+    for record in records:
+        histograms = {name: histograms.get(name, 0) + x for name, x in record.histograms.items()}
+        parts.append(replace(record, histograms={}))
+    return replace(Record.merge(parts), histograms=histograms) if parts else None

@@ -1,6 +1,7 @@
 """Refuses a run that cannot fit in memory, before it starts."""
 
 import contextlib
+import functools
 import os
 import resource
 from pathlib import Path
@@ -12,6 +13,7 @@ from mpiqueue.errors import InputError
 _COPIES = 4
 
 
+@functools.cache
 def _limit() -> int:
     """The memory of this node, or of this job's control group if that is less."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
@@ -28,9 +30,9 @@ def _limit() -> int:
     return min(limits)
 
 
-def check_memory(case: Case, ranks_on_node: int) -> None:
+def check_memory(case: Case, ranks_on_node: int, replications: int | None = None) -> None:
     working, kept = case.description.memory(case)
-    kept *= _COPIES * case.description.replications
+    kept *= _COPIES * (replications or case.description.replications)
     needed, limit = working * ranks_on_node + kept, _limit()
     own_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if 0 < own_limit < working + kept:

@@ -1,61 +1,96 @@
-"""Runs one case on all the ranks, from its description to its file."""
+"""Runs a job on all the ranks, from its description to its file. One case is a sweep of one."""
 
-import datetime
-import json
+import contextlib
 import os
-import platform
-import time
+import signal
+import sys
 import traceback
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, overload
 
-from mpiqueue import __version__
-from mpiqueue.description import Case, Description
-from mpiqueue.errors import Error, InputError
-from mpiqueue.experiment.loop import Pack, advance, packs_of
-from mpiqueue.experiment.memory import check_memory
+from mpiqueue.description import Description
+from mpiqueue.errors import Error, InputError, Stopped
+from mpiqueue.experiment import assembly, slurm
+from mpiqueue.experiment.alarm import Alarm
+from mpiqueue.experiment.dealer import Dealer, Progress, run_rounds
+from mpiqueue.experiment.ledger import Ledger
+from mpiqueue.experiment.parts import Parts, Survey
+from mpiqueue.experiment.roster import Roster, enrol
 from mpiqueue.experiment.settings import Settings
-from mpiqueue.native.draw import STREAM_VERSION
+from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.native.library import instruction_set
 from mpiqueue.parallel import slices
 from mpiqueue.parallel.group import Group
-from mpiqueue.stats.tallies import Record
-from mpiqueue.store.atomic import check_writable
+from mpiqueue.store.atomic import check_writable, remove_leftovers, sole_writer
 from mpiqueue.store.result import Result
+from mpiqueue.store.results import Results
 
-#: progress(done, total), in services, called on the leader.
-Progress = Callable[[float, float], None]
+FileName = str | os.PathLike[str] | None
 
 
+@overload
 def run(
     description: Description,
     *,
+    comm: Any = ...,
+    out: FileName = ...,
+    force: bool = ...,
+    ranks_per_run: int | None = ...,
+    checkpoint_every: float | None = ...,
+) -> Result | None: ...
+@overload
+def run(
+    description: Sweep,
+    *,
+    comm: Any = ...,
+    out: FileName = ...,
+    force: bool = ...,
+    ranks_per_run: int | None = ...,
+    checkpoint_every: float | None = ...,
+) -> Results | None: ...
+def run(
+    description: Description | Sweep,
+    *,
     comm: Any = None,
-    out: str | os.PathLike[str] | None = None,
+    out: FileName = None,
     force: bool = False,
     ranks_per_run: int | None = None,
-) -> Result | None:
-    """Simulate a model, on the ranks of the mpi4py communicator `comm` or in this process alone.
+    checkpoint_every: float | None = None,
+) -> Result | Results | None:
+    """Simulate a model or a Sweep, on the ranks of the mpi4py communicator `comm` or alone.
 
     Every rank calls it. Rank 0 gets the result, and the others None. With `out` the result is also
-    written there; if that file already holds this very run it is returned, and if it holds
-    anything else it is kept, unless `force` is set.
+    written there, and checkpoints beside it. What that file and its checkpoints hold of this job is
+    not computed again. If the file holds anything else it is kept, unless `force` is set.
     """
-    if not isinstance(description, Description):
-        raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
-    settings = Settings(out=out, force=force, ranks_per_run=ranks_per_run)
+    sweep = description if isinstance(description, Sweep) else Sweep(description)
+    settings = Settings(
+        out=out, force=force, ranks_per_run=ranks_per_run, checkpoint_every=checkpoint_every
+    )
     world = Group()
     if comm is not None:
         from mpiqueue.parallel.mpi import group_of
 
         world = group_of(comm)
-    with world.aborting(describe_failure):
-        return run_case(world.on_leader(description.prepare), settings, world)[0]
+    try:
+        with world.aborting(describe_failure):
+            finished = run_job(lambda: (enrol(sweep), settings), world)
+    except Stopped as stop:
+        if stop.signal is not None:
+            # The work is saved, so the signal can have the effect that the caller expects.
+            if world.leader:
+                print(stop, file=sys.stderr, flush=True)
+            signal.raise_signal(stop.signal)
+        raise
+    if finished is None:
+        return None
+    return finished.results if isinstance(description, Sweep) else finished.results[0]
 
 
 def describe_failure(error: BaseException) -> tuple[str, int]:
     """A message and an exit status. Only a fault in mpiqueue itself shows a traceback."""
+    if isinstance(error, Stopped):
+        return str(error), error.status
     if isinstance(error, Error):
         return f"error: {error.as_flag() if isinstance(error, InputError) else error}", error.status
     if isinstance(error, KeyboardInterrupt):
@@ -67,121 +102,107 @@ def describe_failure(error: BaseException) -> tuple[str, int]:
     return "".join(traceback.format_exception(error)).rstrip(), 1
 
 
-def run_case(
-    case: Case, settings: Settings, world: Group, progress: Progress | None = None
-) -> tuple[Result | None, bool]:
-    """The result, on the leader, and whether it was found already stored."""
-    stored: list[Result] = []
+class Finished(NamedTuple):
+    results: Results
+    stored: bool  #: whether the file held them already
+    reused: float  #: the fraction of the customers that earlier runs had simulated
 
-    def check() -> int:
-        size = _group_size(case, settings, world)
-        instruction_set()
-        slices.slice_size(Group())
-        if settings.out is not None:
-            stored.extend(filter(None, [_stored(case, settings.out, settings.force)]))
-        if not stored:
-            check_memory(case, world.neighbours)
-        return 0 if stored else size
 
-    size = world.on_leader(check)
-    if not size:
-        return (stored[0] if stored else None), True
+def check_machine(settings: Settings, ranks: int) -> None:
+    instruction_set()
+    slices.slice_size(Group())
+    if ranks % (settings.ranks_per_run or 1):
+        cause = f"must divide the number of ranks, which is {ranks}"
+        raise InputError(cause, "ranks_per_run", settings.ranks_per_run)
 
-    start = time.perf_counter()
-    records = [
-        record for part in world.gather(_simulate(case, world, size, progress)) for record in part
-    ]
-    seconds = time.perf_counter() - start
 
-    def finish() -> None:
-        stored.append(build_result(case, Record.merge(records), seconds, world.size, size))
-        if settings.out is not None:
+def run_job(
+    prepare: Callable[[], tuple[Roster, Settings]], world: Group, progress: Progress | None = None
+) -> Finished | None:
+    """Run what the leader's `prepare` gives. Collective; the leader gets the outcome."""
+    alarm = Alarm()
+    with contextlib.ExitStack() as stack:
+        led: list[_Run] = []
+
+        def begin() -> bool:
+            led.append(_Run(*prepare(), world, alarm, stack))
+            return led[0].parts is not None
+
+        if world.on_leader(begin):
+            stack.enter_context(alarm.listening())
+        run_rounds(led[0].dealer if led else None, world, alarm, progress)
+        finished: list[Finished] = []
+        world.on_leader(lambda: finished.append(led[0].finish()))
+    return finished[0] if finished else None
+
+
+class _Run:
+    """The leader's dealings with the result file, before the rounds and after them."""
+
+    def __init__(
+        self,
+        roster: Roster,
+        settings: Settings,
+        world: Group,
+        alarm: Alarm,
+        stack: contextlib.ExitStack,
+    ) -> None:
+        check_machine(settings, world.size)
+        self.roster, self.alarm = roster, alarm
+        self.ledger, self.replace, self.stored, self.reused = Ledger(), False, False, 0.0
+        self.parts = None if settings.out is None else Parts(settings.out)
+        wanted = {lineage: [member.replications] for lineage, member in roster.distinct().items()}
+        if self.parts is not None:
+            self._resume(self.parts, wanted, settings.force, stack)
+            slurm.watch_time_limit(alarm)
+        self.dealer = Dealer(roster, wanted, self.ledger, self.parts, settings, world, alarm)
+
+    def _resume(
+        self, parts: Parts, wanted: dict[str, list[range]], force: bool, stack: contextlib.ExitStack
+    ) -> None:
+        survey = Survey(self.roster, parts, force=force)
+        if not survey.complete:  # a finished result can be shown from a read-only folder
+            check_writable(parts.out)
+            stack.enter_context(sole_writer(parts.out))
+            slurm.refuse_while_queued(parts.folder)
+            survey = Survey(self.roster, parts, force=force)
+        self.ledger, self.replace, self.stored = survey.ledger, survey.replace, survey.complete
+        if self.stored:
+            return
+        if not force:
+            survey.refuse(survey.unusable, "choose another output file, or discard it with --force")
+        parts.discard(survey.unusable)
+        remove_leftovers(parts.folder, "*")
+        self.ledger.take_unfinished(survey.checkpoints, wanted)
+        parts.superseded = list({piece.path for piece in survey.checkpoints if piece.path})
+        pieces = [*self.ledger.all_finished(), *self.ledger.all_unfinished()]
+        total = sum(len(x.replications) * x.case.customers for x in self.roster.distinct().values())
+        self.reused = min(sum(len(x.replications) * x.customers for x in pieces) / total, 1.0)
+
+    def finish(self) -> Finished:
+        if self.parts is None:
+            return Finished(assembly.in_memory(self.roster, self.ledger), False, 0.0)
+        if self.stored:
             from mpiqueue.store import hdf5
 
-            hdf5.write(settings.out, stored[0], replace=settings.force)
-            stored[0].path = settings.out
+            return Finished(hdf5.read_all(self.parts.out), True, 1.0)
 
-    world.on_leader(finish)
-    return (stored[0] if stored else None), False
+        def between() -> None:
+            if self.alarm.raised():
+                raise _Interrupted
 
-
-def _group_size(case: Case, settings: Settings, world: Group) -> int:
-    size = settings.ranks_per_run
-    if size is None:
-        return slices.ranks_per_run(world.size, case.description.replications, case.customers)
-    if world.size % size:
-        cause = f"must divide the number of ranks, which is {world.size}"
-        raise InputError(cause, "ranks_per_run", size)
-    return size
-
-
-def _stored(case: Case, path: Path, force: bool) -> Result | None:
-    """This case's result, if `path` holds it. Otherwise, make sure that it can be written there."""
-    from mpiqueue.store import hdf5
-
-    if force or not os.path.isfile(path):  # noqa: PTH113 - Path's raises for an overlong name
-        check_writable(path)
-        return None
-    cure = "choose another output file, or replace it with --force"
-    try:
-        result = hdf5.read(path)
-    except InputError as error:
-        raise InputError(f"{error}; {cure}") from None
-    if result.attributes.get("key") != case.key:
-        raise InputError(f"{path} holds the result of a different run; {cure}")
-    return result
+        try:
+            results = assembly.write(
+                self.roster, self.ledger, self.parts.out, replace=self.replace, between=between
+            )
+        except _Interrupted:
+            raise self.dealer.stop() from None
+        except Exception:
+            self.dealer.save(quietly=True)
+            raise
+        self.parts.discard(self.parts.files())
+        return Finished(results, False, self.reused)
 
 
-def _simulate(case: Case, world: Group, size: int, progress: Progress | None) -> list[Record]:
-    """The records of this rank's group, if it leads one."""
-    description = case.description
-    replications = description.replications
-    groups, index = min(world.size // size, replications), world.rank // size
-    records = []
-    with world.split(size) as group:
-        if index >= groups:
-            return []
-        # The first group has the largest share, so its progress stands for the whole job's.
-        mine = range(-(-replications * index // groups), -(-replications * (index + 1) // groups))
-        engine = description.engine(case, group)
-        services, done = replications * case.customers * description.width, 0
-        for chosen in packs_of(mine, engine.pack):
-            pack = Pack(chosen, engine.start(chosen))
-            for customers in advance(pack, engine, case, case.customers, group.leader):
-                done += customers
-                if progress is not None and world.leader:
-                    progress(services * done / (len(mine) * case.customers), services)
-            if group.leader:
-                records.append(pack.record(engine))
-    return records
-
-
-def build_result(case: Case, record: Record, seconds: float, ranks: int, per_run: int) -> Result:
-    description = case.description
-    summary = description.summarise(case, record)
-    variables = summary.finish()
-    services = len(record.replications) * record.customers * description.width
-    attributes = {
-        "model": description.model,
-        "title": summary.title,
-        "description": json.dumps({"model": description.model} | description.as_dict()),
-        "key": case.key,
-        "inputs": json.dumps(case.inputs),
-        "notes": json.dumps(summary.notes),
-        "customers": record.customers,
-        "replications": len(record.replications),
-        "warmup": case.warmup,
-        "place_kind": summary.noun,
-        "interval_method": summary.method,
-        "tick": case.clock.tick,
-        "stream_version": STREAM_VERSION,
-        "mpiqueue_version": __version__,
-        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "host": platform.node(),
-        "instruction_set": instruction_set(),
-        "ranks": ranks,
-        "ranks_per_run": per_run,
-        "seconds": seconds,
-        "services_per_second": services / seconds,
-    }
-    return Result(attributes, variables)
+class _Interrupted(Exception):
+    """Gives up the result file that is being written."""

@@ -1,7 +1,7 @@
 """A group of ranks that work on one run. The base class is a rank on its own, without MPI."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +13,16 @@ T = TypeVar("T")
 
 #: combine(earlier, later) overwrites `later` with their product. Both are [element, word].
 Combine = Callable[[NDArray[np.int64], NDArray[np.int64]], None]
+
+
+class Bell:
+    """Lets a rank that has run out of work call the busy ones together. Not collective."""
+
+    def rung(self) -> bool:
+        return False
+
+    def meet(self, patience: Callable[[], bool]) -> None:
+        """Wait for all the ranks, and ring as soon as `patience()` is false. Collective."""
 
 
 class Group:
@@ -38,6 +48,17 @@ class Group:
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on the leader. The others get an empty list."""
         return [value]
+
+    def scatter(self, values: Sequence[T]) -> T:
+        """Give each rank its own of the leader's values."""
+        return values[0]
+
+    def any(self, flag: bool) -> bool:
+        return flag
+
+    def bell(self, listeners: range) -> Bell:
+        """A bell for one meeting, which those ranks can hear."""
+        return Bell()
 
     def sum_to_leader(self, array: NDArray[Any]) -> None:
         """Add every rank's array into the leader's."""

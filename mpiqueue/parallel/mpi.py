@@ -8,7 +8,7 @@ import socket
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError
 from mpiqueue.native.scan import pair_product
-from mpiqueue.parallel.group import Combine, Group
+from mpiqueue.parallel.group import Bell, Combine, Group
 
 T = TypeVar("T")
 
@@ -86,6 +86,30 @@ class MpiGroup(Group):
                     part += piece.data
         return [value, *map(pickle.loads, parts[1:])] if self.leader else []
 
+    def scatter(self, values: Sequence[T]) -> T:
+        parts = [b"", *map(pickle.dumps, values[1:])]
+        sizes = np.array(list(map(len, parts)) if self.leader else [0] * self.size, np.int64)
+        self.broadcast_array(sizes)
+        mine = np.empty(sizes[self.rank], np.uint8)
+        step = max(2**30 // self.size, 1)
+        for start in range(0, int(sizes.max()), step):
+            data = b"".join(part[start : start + step] for part in parts)
+            counts = np.clip(sizes - start, 0, step).tolist()
+            source = (np.frombuffer(data, np.uint8), counts) if self.leader else None
+            self.wait(self.comm.Iscatterv(source, mine[start : start + step]))
+        return values[0] if self.leader else pickle.loads(mine.data)
+
+    def any(self, flag: bool) -> bool:
+        return self.total(flag) > 0
+
+    def total(self, number: int) -> int:
+        total = np.array([number], np.int64)
+        self.wait(self.comm.Iallreduce(MPI.IN_PLACE, total))
+        return int(total[0])
+
+    def bell(self, listeners: range) -> Bell:
+        return _MpiBell(self, listeners)
+
     def sum_to_leader(self, array: NDArray[Any]) -> None:
         for piece in _pieces(array):
             send, receive = (MPI.IN_PLACE, piece) if self.leader else (piece, None)
@@ -145,6 +169,33 @@ class MpiGroup(Group):
                 print(f"{message} (rank {self.rank})", file=sys.stderr, flush=True)
             time.sleep(0.3)  # for the launcher to pass the message on before it ends the job
             self.comm.Abort(status)
+
+
+class _MpiBell(Bell):
+    """A ring is an empty message to each listener, on a communicator of the bell's own."""
+
+    def __init__(self, group: MpiGroup, listeners: range) -> None:
+        self._group, self._listeners = group, listeners
+        self._comm, request = group.comm.Idup()
+        group.wait(request)
+
+    def rung(self) -> bool:
+        # The first probe may only let the message in.
+        return self._comm.Iprobe() or self._comm.Iprobe()
+
+    def meet(self, patience: Callable[[], bool]) -> None:
+        arrived, rang, pause = self._comm.Ibarrier(), False, 2e-5
+        requests = []
+        while not (arrived.Test() or arrived.Test()):
+            if not rang and not patience() and not self.rung():
+                requests, rang = [self._comm.Isend(b"", rank) for rank in self._listeners], True
+            time.sleep(pause)
+            pause = min(1.5 * pause, 4e-3)
+        rings = self._group.total(rang) * (self._group.rank in self._listeners)
+        requests += [self._comm.Irecv(bytearray()) for _ in range(rings)]
+        for request in requests:
+            self._group.wait(request)
+        self._comm.Free()
 
 
 def group_of(comm: Any) -> Group:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.options import Option, count, items
+from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import MOST_REPEATS, Repeated
 
@@ -106,6 +107,10 @@ class Servers(Description):
         if self.record == "all":
             return np.arange(1, customers + 1)
         return np.array(sorted({*self.record, customers}), np.int64)
+
+    def carried_paths(self, paths: Arrays, customers: int, longer: int) -> Arrays:
+        kept = np.isin(self.recorded(customers), self.recorded(longer))
+        return {name: array[:, kept] for name, array in paths.items()}
 
     def count_recorded(self, customers: int) -> int:
         return customers if self.record == "all" else len(self.recorded(customers))

@@ -2,12 +2,18 @@
 
 import contextlib
 import errno
+import fcntl
+import glob
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from mpiqueue.errors import Error, InputError
+
+#: Seconds to wait for a lock, which the ranks of a run that was just killed may still hold.
+_LOCK_WAIT = 3
 
 
 def _temporary(path: Path) -> Path:
@@ -73,3 +79,44 @@ def _claim(temporary: Path, path: Path) -> bool:
             return False
         temporary.replace(path)
     return True
+
+
+@contextlib.contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Refuse to go on while another process works towards this file.
+
+    The lock ends with its process. Where the file system has no locks, both go on, and
+    `whole_file` keeps the file whole.
+    """
+    lock = path.with_name(f".{path.name[:100]}.lock")
+    end = time.monotonic() + _LOCK_WAIT
+    while True:
+        with lock.open("ab") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                # Its last holder may have removed the file since it was opened.
+                if not os.path.samestat(os.fstat(file.fileno()), lock.stat()):
+                    continue
+                remove_leftovers(path.parent, f"{glob.escape(path.name)}.{'?' * 12}")
+            except FileNotFoundError:
+                continue
+            except BlockingIOError:
+                if time.monotonic() > end:
+                    cure = "wait for it, or choose another output file"
+                    raise Error(f"another run is writing {path}; {cure}") from None
+                time.sleep(0.05)
+                continue
+            except OSError:
+                pass
+            try:
+                yield
+            finally:
+                lock.unlink(missing_ok=True)
+            return
+
+
+def remove_leftovers(folder: Path, pattern: str) -> None:
+    """Remove the half-written files of a writer that was killed."""
+    with contextlib.suppress(OSError):
+        for path in folder.glob(f".{pattern}.tmp"):
+            path.unlink()

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,38 +14,53 @@ from numpy.typing import NDArray
 from mpiqueue.errors import InputError
 from mpiqueue.store.atomic import reason, whole_file
 from mpiqueue.store.result import Result, Variable
+from mpiqueue.store.results import Results
+from mpiqueue.store.sink import Sink
 
 FORMAT = "mpiqueue"
 FORMAT_VERSION = 1
+#: The kinds of file that hold results, and the group of raw tallies that every kind has.
+SINGLE, SWEEP, TALLIES = "result", "sweep", "tallies"
+
+
+class NewFile(h5py.File):  # type: ignore[misc]
+    """Written through Python, HDF5 takes no lock, which some network file systems refuse."""
+
+    def __init__(self, sink: Sink) -> None:
+        super().__init__(sink, "w", libver=("v108", "v110"))
+        #: Raises OSError if a write has failed, as on a full disk.
+        self.check = sink.check
 
 
 @contextlib.contextmanager
-def create(path: Path, *, replace: bool) -> Iterator[h5py.File]:
+def create(path: Path, kind: str, *, replace: bool) -> Iterator[NewFile]:
     """A new file, which gets its name only once it is complete."""
-    # Through a Python file, HDF5 takes no lock, which some network file systems refuse, and a
-    # full disk is an ordinary OSError.
-    with (
-        whole_file(path, replace=replace) as temporary,
-        temporary.open("w+b") as raw,
-        h5py.File(raw, "w", libver=("v108", "v110")) as file,
-    ):
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
-        yield file
+    with whole_file(path, replace=replace) as temporary, io.FileIO(temporary, "w+") as raw:
+        with NewFile(Sink(raw)) as file:
+            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, kind=kind)
+            yield file
+        file.check()
 
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
     """A stored file, or an InputError that says what is wrong with it."""
+    with reading(path), h5py.File(path, "r", locking=False) as file:
+        if str(file.attrs.get("format")) != FORMAT:
+            raise InputError(f"{path} is an HDF5 file, but mpiqueue did not write it")
+        if file.attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {file.attrs['format_version']}, and this "
+                f"mpiqueue reads up to {FORMAT_VERSION}; upgrade mpiqueue"
+            )
+        yield file
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn HDF5's failures into an InputError that names the file."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            if str(file.attrs.get("format")) != FORMAT:
-                raise InputError(f"{path} is an HDF5 file, but mpiqueue did not write it")
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {file.attrs['format_version']}, and this "
-                    f"mpiqueue reads up to {FORMAT_VERSION}; upgrade mpiqueue"
-                )
-            yield file
+        yield
     except (OSError, KeyError, RuntimeError) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot read {path}: {reason(error)}") from None
@@ -79,19 +95,22 @@ def _write(group: h5py.Group, name: str, variable: Variable) -> h5py.Dataset:
     return dataset
 
 
-def read_group(group: h5py.Group, path: Path) -> Result:
-    """A result whose datasets are read when they are first asked for."""
-    attributes = {
+def attributes_of(group: h5py.Group) -> dict[str, Any]:
+    return {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in group.attrs.items()
     }
+
+
+def read_group(group: h5py.Group, path: Path) -> Result:
+    """A result whose datasets are read when they are first asked for."""
     variables = {}
     for name, item in group.items():
         if isinstance(item, h5py.Dataset):
             axes = (name,) if item.is_scale else tuple(axis.keys()[0] for axis in item.dims)
             read = functools.cache(functools.partial(_read, path.absolute(), item.name))
             variables[name] = Variable(axes, read, item.attrs.get("long_name", ""))
-    return Result(attributes, variables, path)
+    return Result(attributes_of(group), variables, path)
 
 
 def _read(path: Path, name: str) -> NDArray[Any]:
@@ -102,11 +121,37 @@ def _read(path: Path, name: str) -> NDArray[Any]:
         return dataset[()]
 
 
-def write(path: Path, result: Result, *, replace: bool) -> None:
-    with create(path, replace=replace) as file:
-        write_group(file, result)
+def case_group(number: int) -> str:
+    return f"case_{number}"
+
+
+def read_all(path: Path) -> Results:
+    """Any result file, of a single run or of a sweep. Each case is read when it is asked for."""
+    with opened(path) as file:
+        attributes = attributes_of(file)
+        if attributes["kind"] == SINGLE:
+            result = read_group(file, path)
+            return Results(attributes, [1], lambda _: result, path)
+        if attributes["kind"] != SWEEP:
+            raise InputError(
+                f"{path} is a {attributes['kind']}, which holds no estimates yet; "
+                "mpiqueue run or merge makes the result from it"
+            )
+        numbers = sorted(int(name.removeprefix("case_")) for name in file if name != TALLIES)
+    absolute = path.absolute()
+
+    def case(number: int) -> Result:
+        with opened(absolute) as file:
+            result = read_group(file[case_group(number)], absolute)
+        result.path = path
+        return result
+
+    return Results(attributes, numbers, case, path)
 
 
 def read(path: Path) -> Result:
-    with opened(path) as file:
-        return read_group(file, path)
+    """The result of a single run."""
+    results = read_all(path)
+    if results.keys:
+        raise InputError(f"{path} holds a sweep of {len(results):,} cases, not a single result")
+    return results[0]

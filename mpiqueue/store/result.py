@@ -65,6 +65,16 @@ class Result:
         return json.loads(self.attributes["description"])
 
     @property
+    def case(self) -> int:
+        """Its number in its sweep, from 1."""
+        return self.attributes.get("case", 1)
+
+    @property
+    def swept(self) -> dict[str, Any]:
+        """The values that its sweep gave it."""
+        return json.loads(self.attributes.get("swept", "{}"))
+
+    @property
     def notes(self) -> list[str]:
         """Warnings about what the estimates can and cannot claim."""
         return json.loads(self.attributes["notes"])

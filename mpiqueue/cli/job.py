@@ -1,0 +1,74 @@
+"""What the commands that take a job file share: reading it with its flags, and showing results."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from mpiqueue.cli.flags import Parser, given, on_all_ranks
+from mpiqueue.cli.progress import reporting
+from mpiqueue.errors import InputError
+from mpiqueue.experiment.jobfile import Job, JobFile, blaming
+from mpiqueue.experiment.roster import Roster, enrol
+from mpiqueue.experiment.runner import Finished, run_job
+from mpiqueue.experiment.settings import Cluster, Settings
+from mpiqueue.parallel.group import Group
+
+
+def job_parser(command: str, description: str) -> Parser:
+    parser = Parser(
+        prog=f"mpiqueue {command}",
+        usage="%(prog)s JOB.toml [flags]",
+        description=description,
+        epilog="Any flag of the job's model, such as --replications 20, overrides the file.",
+    )
+    parser.add_argument("job", type=Path, metavar="JOB.toml")
+    parser.add_options("how and where to run it", Settings)
+    return parser
+
+
+def read_job(parser: Parser, words: list[str]) -> tuple[Job, argparse.Namespace]:
+    """The job that the words name, with their flags in force. The parser gains the model's."""
+    bare = [word for word in words if not word.startswith("-")]
+    names = [word for word in bare if word.lower().endswith(".toml")]
+    if words[:1] == bare[:1]:
+        names = bare[:1]
+    if not names:
+        parser.read([word for word in words if word in ("-h", "--help")] or ["JOB.toml"])
+        parser.error("name a job file first")
+    file = JobFile(Path(names[0]))
+    parser.add_options("the experiment", file.model)
+    flags = parser.read(words)
+    return file.job(*(given(flags, kind) for kind in (file.model, Settings, Cluster))), flags
+
+
+def roster_of(job: Job) -> Roster:
+    try:
+        return enrol(job.sweep)
+    except InputError as error:
+        if error.key in job.flags:
+            raise
+        with blaming(job.path):
+            raise
+
+
+def run_and_show(prepare: Callable[[], tuple[Roster, Settings]]) -> int:
+    """Run a job on all the ranks, and give the exit status."""
+
+    def command(world: Group) -> None:
+        with reporting() as progress:
+            finished = run_job(prepare, world, progress)
+        if finished is not None:
+            _show(finished)
+
+    return on_all_ranks(command)
+
+
+def _show(finished: Finished) -> None:
+    results = finished.results
+    print(results)
+    if finished.stored:
+        print(f"\nAlready in {results.path}; add --force to run it again.")
+    else:
+        if finished.reused:
+            print(f"\nResumed: {finished.reused:.0%} of the work was done by earlier runs.", end="")
+        print(f"\nWrote {results.path}")

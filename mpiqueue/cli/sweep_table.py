@@ -1,0 +1,154 @@
+"""A sweep as a short text for people: a row for each case."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mpiqueue.cli.numbers import counted, figure, interval
+from mpiqueue.cli.table import WIDTH, align, printable, render, speed, wrap
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.store.result import SYSTEM, Estimate, Result
+from mpiqueue.store.results import Difference, Results, differences
+
+#: A longer sweep shows only its first and last cases.
+_MOST_CASES = 40
+_LONGEST_VALUE = 32
+_MOST_NOTES = 8
+
+
+def spelled(value: Any) -> str:
+    """A swept value as text. A case that leaves a key alone has None."""
+    if isinstance(value, list):
+        return " ".join(map(spelled, value))
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return "" if value is None else value if isinstance(value, str) else json.dumps(value)
+
+
+def render_all(
+    results: Results,
+    *,
+    everything: bool = False,
+    metrics: Sequence[str] = (),
+    place: str | None = None,
+    against: int | None = None,
+) -> str:
+    """The cases' estimates at one place, or with `against` their differences from that case."""
+    if not (results.keys or metrics or place or against):
+        return render(results[0], everything=everything)
+    baseline = None if against is None else results.case(against)
+    cut = not everything and len(results) > _MOST_CASES
+    shown = [*results[: _MOST_CASES - 10], *results[-10:]] if cut else results
+    rows, cells = [], []
+    notes: dict[str, list[int]] = defaultdict(list)
+    methods, places = set(), set()
+    known: dict[str, None] = {}
+    for result in shown:
+        rows.append([str(result.case), *(_value(result.swept.get(key)) for key in results.keys)])
+        found = list(result.estimates() if baseline is None else differences(result, baseline))
+        places |= set(result["place"].tolist())
+        known |= dict.fromkeys(result["metric"].tolist())
+        cells.append(_cells((x for x in found if x.place == (place or SYSTEM)), bool(metrics)))
+        if result.case == against:
+            cells[-1] = dict.fromkeys(cells[-1], "baseline")
+        methods.add(result.attributes["interval_method"].lstrip("0123456789, "))
+        for note in [*result.notes, *_unpaired(found)]:
+            notes[note].append(result.case)
+    for metric in metrics:
+        if metric not in known:
+            raise InputError(unknown("metric", metric, known))
+    if place is not None and place not in places:
+        raise InputError(unknown("place", place, sorted(places)[:20]))
+    if cut:
+        rows.insert(-10, ["…"] + [""] * len(results.keys))
+        cells.insert(-10, {})
+    table, hidden = _table(["case", *map(printable, results.keys)], rows, cells, metrics)
+    legend = _legend(results, shown[0], place, against, methods - {"none"})
+    if hidden:
+        legend += f" --metric shows any of {', '.join(hidden)}."
+    if cut:
+        legend += f" {_MOST_CASES} of {len(results):,} cases are shown; --all lists every one."
+    sections = [_heading(results, shown[0]), table, wrap(legend), _notes(notes, len(shown))]
+    return "\n\n".join(filter(None, sections))
+
+
+def _value(value: Any) -> str:
+    text = f"{value:.10g}" if isinstance(value, float) else printable(spelled(value))
+    half = _LONGEST_VALUE // 2
+    return text if len(text) <= _LONGEST_VALUE else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def _cells(found: Iterable[Estimate | Difference], theory: bool) -> dict[str, str]:
+    cells = {}
+    for item in found:
+        cells[item.metric] = interval(item.estimate, item.half_width)
+        if theory and isinstance(item, Estimate) and item.theory_exact is not None:
+            cells[f"{item.metric} theory"] = "~" * (not item.theory_exact) + figure(item.theory)
+    return cells
+
+
+def _unpaired(found: Sequence[Estimate | Difference]) -> list[str]:
+    if any(isinstance(x, Difference) and not x.paired and x.half_width > 0 for x in found):
+        return ["Its replications do not match the baseline's, so ± is the sum of both cases' own."]
+    return []
+
+
+def _table(
+    head: list[str], rows: list[list[str]], cells: list[dict[str, str]], metrics: Sequence[str]
+) -> tuple[str, list[str]]:
+    """The chosen metrics, or else as many as fit. Also gives those that are left out."""
+    columns = [list(column) for column in zip(head, *rows, strict=True)]
+    names = list(dict.fromkeys(name for row in cells for name in row))
+    chosen = [x for metric in metrics for x in (metric, f"{metric} theory") if x in names]
+    hidden: list[str] = []
+    for name in chosen if metrics else names:
+        column = [name.rpartition(" ")[2], *(row.get(name, "") for row in cells)]
+        wide = sum(max(map(len, c)) + 2 for c in [*columns, column]) > WIDTH + 2
+        if not metrics and len(columns) > len(head) and (wide or hidden):
+            hidden.append(name)
+        else:
+            columns.append(column)
+    return align(list(zip(*columns, strict=True))), hidden
+
+
+def _heading(results: Results, first: Result) -> str:
+    facts = results.attributes
+    lines = [wrap(printable(facts["title"]))]
+    if results.keys:
+        lines.append(wrap(printable(f"Case {first.case}: {first.attributes['title']}")))
+    lines.append(speed(facts))
+    if results.partial and results.keys:
+        lines.append(
+            f"Partial: {len(results):,} of {counted(facts['cases'], 'case')}, with "
+            f"{counted(facts['missing_replications'], 'replication')} still to run."
+        )
+    return "\n".join(lines)
+
+
+def _legend(
+    results: Results, first: Result, place: str | None, against: int | None, methods: set[str]
+) -> str:
+    where = "the system"
+    if place not in (None, SYSTEM):
+        where = printable(f"{first.attributes['place_kind']} {place}")
+    text = f"Estimates for {where}"
+    if against is not None:
+        text = f"Each case less case {against}, for {where}"
+    if methods:
+        kind = "a 95%" if against is None else "a paired 95%"
+        text += f"; ± is {kind} interval from {' or '.join(sorted(methods))}"
+    if against is None and results.keys:
+        text += ". In mpiqueue show, --case N gives a case in full and --against N differences"
+    return text + "."
+
+
+def _notes(notes: dict[str, list[int]], shown: int) -> str:
+    lines = []
+    for note, cases in list(notes.items())[:_MOST_NOTES]:
+        listed = ", ".join(map(str, cases[:8])) + (", …" if len(cases) > 8 else "")
+        label = "" if len(cases) == shown else f" on case{'s' * (len(cases) > 1)} {listed}"
+        lines.append(wrap(f"Note{label}: {note}"))
+    if len(notes) > _MOST_NOTES:
+        lines.append(f"{counted(len(notes) - _MOST_NOTES, 'more note')}: see each case in full.")
+    return "\n".join(lines)

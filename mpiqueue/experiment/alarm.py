@@ -1,0 +1,55 @@
+"""What tells a run to save its work and stop: a signal, or the end of its SLURM job."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from types import FrameType
+
+from mpiqueue.errors import Stopped
+
+#: The exit status of a run that should be started again: EX_TEMPFAIL of sysexits.h.
+REQUEUE = 75
+_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+#: A terminal and a launcher may each pass on one Ctrl-C. Only a later one is a second.
+_ECHO = 1.0
+
+
+class Alarm:
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        self.deadline = math.inf  #: on the monotonic clock
+        self._heard = 0.0
+
+    def raised(self) -> bool:
+        return self.signal is not None or time.monotonic() >= self.deadline
+
+    def expect_end(self, seconds: float) -> None:
+        """Stop early enough to save the work before a time limit."""
+        self.deadline = time.monotonic() + seconds - min(max(seconds / 10, 10), seconds / 2, 300)
+
+    def _hear(self, number: int, _: FrameType | None) -> None:
+        if self.signal is None:
+            self.signal, self._heard = number, time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() > self._heard + _ECHO:
+            raise KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """Catch the signals, where Python can."""
+        main = threading.current_thread() is threading.main_thread()
+        before = {number: signal.signal(number, self._hear) for number in _SIGNALS if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def stopped(self, outcome: str) -> Stopped:
+        if self.signal is None:
+            return Stopped(f"stopped before the time limit; {outcome}", None, REQUEUE)
+        status = REQUEUE if self.signal == signal.SIGUSR1 else 128 + self.signal
+        message = f"stopped by {signal.Signals(self.signal).name}; {outcome}"
+        return Stopped(message, self.signal, status)

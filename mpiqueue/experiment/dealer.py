@@ -1,0 +1,233 @@
+"""The leader's side of the run loop: what to deal next, and what to keep of each round."""
+
+import dataclasses
+import math
+import platform
+import sys
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable
+
+from mpiqueue.description import Case
+from mpiqueue.errors import Error
+from mpiqueue.experiment.alarm import Alarm
+from mpiqueue.experiment.ledger import Effort, Ledger, Piece
+from mpiqueue.experiment.loop import Pack
+from mpiqueue.experiment.memory import check_memory
+from mpiqueue.experiment.parts import Parts
+from mpiqueue.experiment.roster import Member, Roster, grows
+from mpiqueue.experiment.rounds import Outcome, Report, Share, Work, deal, play
+from mpiqueue.experiment.settings import Settings
+from mpiqueue.native.library import instruction_set
+from mpiqueue.parallel.group import Group
+from mpiqueue.stats.tallies import Record
+
+#: progress(done, total), in services, called on the leader.
+Progress = Callable[[float, float], None]
+
+#: A round takes on no more cases than this, nor more bytes of tallies, unless ranks would be idle.
+_MOST_CASES, _ROOM = 1000, 1 << 26
+#: By default, checkpoints come a minute apart, or far enough apart to take 0.5% of the time.
+_INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
+
+
+class Dealer:
+    """Gets the `wanted` replications of each lineage into the ledger."""
+
+    def __init__(
+        self,
+        roster: Roster,
+        wanted: dict[str, list[range]],
+        ledger: Ledger,
+        parts: Parts | None,
+        settings: Settings,
+        world: Group,
+        alarm: Alarm,
+    ) -> None:
+        self.wanted, self.ledger, self.parts = wanted, ledger, parts
+        self.settings, self.world, self.alarm = settings, world, alarm
+        self._members, self._named = roster.distinct(), bool(roster.keys)
+        pending = [lineage for lineage in wanted if ledger.missing(lineage, wanted[lineage])]
+        self._waiting = deque(sorted(pending, key=lambda x: x not in ledger.unfinished))
+        #: The cases being worked on, each at its present length.
+        self._open: dict[str, Case] = {}
+        #: Time that no piece accounts for yet.
+        self._unbooked: dict[str, Effort] = defaultdict(Effort)
+        #: For growing cases, the records of the packs that have reached the present length.
+        self._arrived: dict[str, list[Record]] = defaultdict(list)
+        self._held = 0
+        self._total = sum(self._services(self._members[x], wanted[x]) for x in pending)
+        self._later, self._done, self._dealt = self._total, 0, 0
+        for lineage in pending:
+            member = self._members[lineage]
+            check_memory(member.case, world.neighbours, sum(map(len, wanted[lineage])))
+        self._schedule(0)
+
+    def _services(self, member: Member, wanted: list[range]) -> int:
+        replications = sum(map(len, self.ledger.missing(member.lineage, wanted)))
+        return replications * member.case.customers * member.case.description.width
+
+    def _schedule(self, cost: float) -> None:
+        every = self.settings.checkpoint_every
+        every = max(_INTERVAL, _SAVES_PER_INTERVAL * cost) if every is None else every
+        self._due = time.monotonic() + every if every and self.parts else math.inf
+
+    def progress(self, fraction: float) -> tuple[float, float]:
+        """Services done and in all, if this fraction of the round is done."""
+        return self._done + fraction * self._dealt, self._total
+
+    def deal(self) -> list[Share] | None:
+        """The next round's shares, or None when all is done."""
+        self._admit()
+        work = []
+        for lineage, case in self._open.items():
+            resting = {r for record in self._arrived.get(lineage, ()) for r in record.replications}
+            fresh = self.ledger.untouched(lineage, self.wanted[lineage])
+            begun = self.ledger.unfinished.pop(lineage, [])
+            for piece in begun:
+                if piece.replications.start in resting:
+                    self.ledger.unfinished[lineage].append(piece)
+                else:
+                    self._unbooked[lineage] = self._unbooked[lineage].plus(piece.effort)
+                    work.append(Work(lineage, case, piece.replications, piece.pack(None)))
+            work += [Work(lineage, case, replications) for replications in fresh]
+        if not work:
+            return None
+        self._start = time.monotonic()
+        self._dealt = sum(item.services for item in work)
+        self._total = max(self._total, self._done + self._dealt + self._later)
+        self._done = self._total - self._dealt - self._later
+        seconds = min(self._due, self.alarm.deadline) - self._start
+        shares = deal(work, self.world.size, self.settings.ranks_per_run, seconds)
+        self._size = shares[0].size
+        return shares
+
+    def _admit(self) -> None:
+        """Open more cases, as far as memory allows."""
+        room = _ROOM - sum(self._bytes(lineage) for lineage in self._open)
+        while self._waiting and (
+            len(self._open) < self.world.size or (room > 0 and len(self._open) < _MOST_CASES)
+        ):
+            lineage = self._waiting.popleft()
+            self._later -= self._services(self._members[lineage], self.wanted[lineage])
+            case = self._members[lineage].runnable()
+            if begun := self.ledger.unfinished.get(lineage):
+                case = dataclasses.replace(case, customers=begun[0].pack(None).goal)
+            self._open[lineage] = case
+            room -= self._bytes(lineage)
+
+    def _bytes(self, lineage: str) -> int:
+        case = self._open[lineage]
+        return case.description.memory(case)[1] * sum(map(len, self.wanted[lineage]))
+
+    def collect(self, reports: list[Report]) -> None:
+        """Enter a round's outcomes, and save them if it is time. Raises if the run must end."""
+        outcomes = [outcome for report in reports for outcome in report.outcomes]
+        scale = (time.monotonic() - self._start) / (sum(x.seconds for x in outcomes) or 1)
+        place = (self.world.size, self._size, platform.node(), instruction_set())
+        for outcome in outcomes:
+            self._enter(outcome, Effort(outcome.seconds * scale, *place))
+        for report in reports:
+            self.alarm.signal = self.alarm.signal or report.signal
+            if report.failure is not None:
+                self.save(quietly=True)
+                lineage, error = report.failure
+                name = f"case {self._members[lineage].number}"
+                raise Error(f"{name}: {error}") if self._named else error
+        for lineage in list(self._open):
+            self._review(lineage)
+        if not self._open and not self._waiting:
+            return
+        if self.alarm.raised():
+            raise self.stop()
+        if self._held > _ROOM:
+            self.save()
+        elif time.monotonic() >= self._due:
+            try:
+                self.save()
+            except Error as error:
+                print(f"warning: {error}; going on without this checkpoint", file=sys.stderr)
+
+    def _enter(self, outcome: Outcome, effort: Effort) -> None:
+        lineage = outcome.lineage
+        self._unbooked[lineage] = self._unbooked[lineage].plus(effort)
+        if outcome.record is not None and grows(self._open[lineage]):
+            self._arrived[lineage].append(outcome.record)
+        elif outcome.record is not None:
+            self._finish(lineage, outcome.record)
+        for pack in outcome.packs:
+            self.ledger.unfinished[lineage].append(self._piece(lineage, pack, pack.done))
+
+    def _piece(self, lineage: str, content: Record | Pack, customers: int) -> Piece:
+        effort, finished = self._unbooked.pop(lineage, Effort()), isinstance(content, Record)
+        return Piece(lineage, content.replications, finished, customers, effort, content)
+
+    def _finish(self, lineage: str, record: Record) -> None:
+        self.ledger.finished[lineage].append(self._piece(lineage, record, record.customers))
+        tables = (record.sums, record.paths, record.histograms, record.batches, record.warmup)
+        self._held += sum(array.nbytes + 200 for arrays in tables for array in arrays.values())
+
+    def _review(self, lineage: str) -> None:
+        """Close a case that is finished, or lengthen one that is not yet precise enough."""
+        case, arrived = self._open[lineage], self._arrived.get(lineage, [])
+        if sum(len(record.replications) for record in arrived) == case.description.replications:
+            record = Record.merge(self._arrived.pop(lineage))
+            length = _next_length(case, record)
+            if length is None:
+                for piece in self.ledger.unfinished.pop(lineage):
+                    self._unbooked[lineage] = self._unbooked[lineage].plus(piece.effort)
+                self._finish(lineage, record)
+            else:
+                longer = self._open[lineage] = dataclasses.replace(case, customers=length)
+                check_memory(longer, self.world.neighbours)
+                for piece in self.ledger.unfinished[lineage]:
+                    piece.pack(None).lengthen(case, length)
+        if not self.ledger.missing(lineage, self.wanted[lineage]):
+            del self._open[lineage]
+
+    def save(self, *, quietly: bool = False) -> None:
+        """Write a checkpoint. `quietly` is for when another failure is about to be reported."""
+        start = time.monotonic()
+        try:
+            if self.parts is not None:
+                self.parts.save(self.ledger)
+                self._held = 0
+        except Error:
+            if not quietly:
+                raise
+        finally:
+            self._schedule(time.monotonic() - start)
+
+    def stop(self) -> Error:
+        """Save the work, and give the error that ends the run."""
+        self.save()
+        where = self.parts.folder if self.parts else "memory"
+        return self.alarm.stopped(f"the work so far is in {where}, and the same command resumes it")
+
+
+def _next_length(case: Case, record: Record) -> int | None:
+    from mpiqueue.planning.stopping import next_length
+
+    return next_length(case, case.description.summarise(case, record))
+
+
+def run_rounds(
+    dealer: Dealer | None, world: Group, alarm: Alarm, progress: Progress | None
+) -> None:
+    """The run loop. Collective; the leader alone has the dealer."""
+    shares: list[Share] = []
+    reports: list[Report] = []
+
+    def turn() -> bool:
+        if dealer is not None:
+            if reports:
+                dealer.collect(reports)
+            shares[:] = dealer.deal() or []
+        return bool(shares)
+
+    def tell(fraction: float) -> None:
+        if dealer is not None and progress is not None:
+            progress(*dealer.progress(fraction))
+
+    while world.on_leader(turn):
+        reports = world.gather(play(world.scatter(shares), world, alarm, tell))

@@ -1,0 +1,96 @@
+"""Dotted keys, such as "service.2.mean", that reach inside options, lists, tables and laws."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpiqueue.errors import InputError, unknown
+from mpiqueue.options import Options
+from mpiqueue.streams.law import Law
+from mpiqueue.streams.text import Repeated
+
+Kind = TypeVar("Kind", bound=Options)
+
+
+def build(kind: type[Kind], values: Mapping[str, Any], changes: Mapping[str, Any]) -> Kind:
+    """Options from `values` with some keys changed. Only the outcome has to be consistent."""
+    whole, inner = _by_head(changes)
+    values, options = {**values, **whole}, kind.options()
+    for name, parts in inner.items():
+        if name not in options:
+            raise InputError(unknown("key", name, options))
+        given = options[name].default if values.get(name) is None else values[name]
+        if given is None:
+            raise InputError(f'"{name}.{next(iter(parts))}" needs a value of {name} to change')
+        values[name] = _changed(options[name].read(given), parts, name)
+    return kind(**values)
+
+
+def _by_head(changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """The keys of one word, and what the others change inside each first word."""
+    whole: dict[str, Any] = {}
+    inner: dict[str, dict[str, Any]] = defaultdict(dict)
+    for key, value in changes.items():
+        head, dot, rest = key.partition(".")
+        if dot:
+            inner[head][rest] = value
+        else:
+            whole[head] = value
+    return whole, inner
+
+
+def _changed(value: Any, changes: Mapping[str, Any], where: str) -> Any:
+    if isinstance(value, Options):
+        return build(type(value), {key: getattr(value, key) for key in value.options()}, changes)
+    if isinstance(value, tuple) and value:
+        return _changed_items(list(value), changes, where)
+    if isinstance(value, Law | Repeated):
+        return value.replace(**changes)
+    if isinstance(value, Mapping):
+        return {**value, **changes}
+    raise InputError(f'{where} has no part "{next(iter(changes))}"')
+
+
+def _changed_items(items: list[Any], changes: Mapping[str, Any], where: str) -> tuple[Any, ...]:
+    """A key starts with an item's name or its number. Any other key changes every item."""
+    names = [item.as_dict().get("name") if isinstance(item, Options) else None for item in items]
+    labels = {str(index + 1): index for index in range(len(items))}
+    labels |= {str(name): index for index, name in enumerate(names) if name is not None}
+    common: dict[str, Any] = {}
+    own: dict[int, dict[str, Any]] = defaultdict(dict)
+    for key, value in changes.items():
+        head = key.partition(".")[0]
+        # A name may hold dots itself.
+        label = max((x for x in labels if f"{key}.".startswith(f"{x}.")), key=len, default=None)
+        if label == key:
+            items[labels[key]] = value
+        elif label is not None:
+            own[labels[label]][key[len(label) + 1 :]] = value
+        elif head.isdigit():
+            raise InputError(f"{where} has no entry {head}; its entries are 1 to {len(items)}")
+        elif any(names) and head not in (options := items[0].options()):
+            raise InputError(unknown(where, head, [*map(str, filter(None, names)), *options]))
+        else:
+            common[key] = value
+    return tuple(
+        _changed(item, parts, where) if (parts := common | own[index]) else item
+        for index, item in enumerate(items)
+    )
+
+
+def anchored(value: Any, folder: Path) -> Any:
+    """A parsed value whose laws seek their files from `folder`. Itself, if it has no such law."""
+    if isinstance(value, Repeated):
+        law = anchored(value.law, folder)
+        return value if law is value.law else Repeated(law, value.repeat)
+    if isinstance(value, Law):
+        return value.relative_to(folder)
+    if isinstance(value, Options):
+        old = {key: getattr(value, key) for key in value.options()}
+        new = {key: anchored(item, folder) for key, item in old.items()}
+        return value if all(new[key] is old[key] for key in old) else value.replace(**new)
+    if isinstance(value, tuple):
+        items = tuple(anchored(item, folder) for item in value)
+        return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+    return value

@@ -1,0 +1,128 @@
+"""A model and the values that some of its keys take in turn."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from mpiqueue.description import Description, model_named
+from mpiqueue.errors import InputError
+from mpiqueue.experiment.keys import anchored, build
+from mpiqueue.options import plain
+
+#: The key that labels a listed case, and changes nothing.
+NAME = "name"
+MOST_CASES = 10**6
+
+
+class Point(NamedTuple):
+    """One case of a sweep."""
+
+    number: int  #: from 1
+    values: dict[str, Any]  #: of the swept keys
+    description: Description
+
+
+class Sweep:
+    """Variants of a model, which share their random numbers.
+
+    Each of `cases`, a table of changed keys, is run at every combination of the values in `grid`.
+    A key is an option, or a path into one: "arrivals.scv", "service.2.mean", "station.a.servers".
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        grid: Mapping[str, Iterable[Any]] | None = None,
+        cases: Iterable[Mapping[str, Any]] | None = None,
+    ) -> None:
+        if not isinstance(description, Description):
+            raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
+        values = {key: getattr(description, key) for key in description.options()}
+        self._define({"model": description.model} | values, grid, cases, None)
+
+    @classmethod
+    def of_keys(cls, base: Mapping[str, Any], grid: Any, cases: Any, folder: Path) -> Self:
+        """A sweep as a job file in `folder` gives it. `base` need not be a whole model."""
+        sweep = cls.__new__(cls)
+        sweep._define(base, grid, cases, folder)
+        return sweep
+
+    def _define(self, base: Mapping[str, Any], grid: Any, cases: Any, folder: Path | None) -> None:
+        self.base, self.folder = dict(base), folder
+        self.grid, self.cases = _axes(grid), _listed(cases)
+        listed = dict.fromkeys(key for case in self.cases for key in case)
+        for key in listed.keys() & self.grid.keys():
+            raise InputError(f'"{key}" is both swept and set by a listed case; keep one')
+        #: The keys that vary. Without any, this is a single case.
+        self.keys = [*listed, *self.grid]
+        self._count = len(self.cases) * math.prod(map(len, self.grid.values()))
+        if self._count > MOST_CASES:
+            raise InputError(f"the sweep has {self._count:,} cases; at most {MOST_CASES:,} can run")
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Point]:
+        return (self.point(number) for number in range(1, len(self) + 1))
+
+    def __repr__(self) -> str:
+        return f"<Sweep: {len(self):,} cases over {', '.join(self.keys) or 'no keys'}>"
+
+    def point(self, number: int) -> Point:
+        """The case with this number. The last key of the grid varies fastest."""
+        rest, chosen = number - 1, {}
+        for key, axis in reversed(self.grid.items()):
+            rest, index = divmod(rest, len(axis))
+            chosen[key] = axis[index]
+        changes = self.cases[rest] | {key: chosen[key] for key in self.grid}
+        values = {key: _shown(value) for key, value in changes.items()}
+        with self.naming(number, values):
+            base = dict(self.base)
+            model = model_named(str(changes.pop("model", base["model"])))
+            del base["model"]
+            changes.pop(NAME, None)
+            description = build(model, base, changes)
+            if self.folder is not None:
+                description = anchored(description, self.folder)
+        return Point(number, values, description)
+
+    @contextlib.contextmanager
+    def naming(self, number: int, values: Mapping[str, Any]) -> Iterator[None]:
+        """Say in an InputError which case it is about."""
+        try:
+            yield
+        except InputError as error:
+            if not self.keys:
+                raise
+            words = ", ".join(f"{key} = {value}" for key, value in values.items())
+            raise InputError(f"case {number}{words and f' ({words})'}: {error}") from None
+
+
+def _shown(value: Any) -> Any:
+    if hasattr(value, "ppf"):
+        from mpiqueue.streams.text import parse_law
+
+        value = parse_law(value)
+    return plain(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def _axes(grid: Any) -> dict[str, Sequence[Any]]:
+    if not isinstance(grid, Mapping | None):
+        raise InputError('a sweep is a table of lists, such as "arrivals.scv" = [2, 4, 8]')
+    axes: dict[str, Sequence[Any]] = {}
+    for key, values in (grid or {}).items():
+        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+            raise InputError(f"expected a list of values to sweep, such as [{values!r}]", key)
+        axes[str(key)] = values.tolist() if hasattr(values, "tolist") else list(values)
+        if not axes[str(key)]:
+            raise InputError("the list of values to sweep is empty", key)
+    return axes
+
+
+def _listed(cases: Any) -> list[dict[str, Any]]:
+    listed = list(cases) if isinstance(cases, Iterable) else [{} if cases is None else cases]
+    if not listed or not all(isinstance(case, Mapping) for case in listed):
+        raise InputError("the cases must be a list of tables: in a job file, a [[case]] for each")
+    return [{str(key): value for key, value in case.items()} for case in listed]

@@ -1,0 +1,140 @@
+"""Raw tallies in a file, piece by piece: shards, checkpoints, and the basis of each result."""
+
+import contextlib
+import json
+import math
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpiqueue.errors import InputError
+from mpiqueue.store import hdf5
+
+_CHUNK, _FLUSH = 1 << 12, 1 << 22
+#: An array of this many bytes is worth compressing if it is mostly zeros, as histograms are.
+_LARGE = 1 << 12
+
+
+class Stored(NamedTuple):
+    """Where a piece's bytes are."""
+
+    path: Path
+    offset: int
+    size: int
+    crc32: int
+
+
+class Writer:
+    """Appends pieces, each a tree of dictionaries, lists, numbers and arrays, to a new file."""
+
+    def __init__(self, file: hdf5.NewFile) -> None:
+        self._check = file.check
+        self._group = file.create_group(hdf5.TALLIES)
+        self._bytes = self._group.create_dataset(
+            "bytes", (0,), np.uint8, maxshape=(None,), chunks=(_CHUNK,)
+        )
+        self._index: list[dict[str, Any]] = []
+        self._waiting = bytearray()
+        self._end = 0
+
+    def add(self, facts: dict[str, Any], tree: Any, links: Mapping[int, str] | None = None) -> None:
+        """`links` names, by the array's id, any dataset of this file that holds it already."""
+        self._check()
+        blocks: list[Any] = []
+
+        def describe(array: Any) -> dict[str, Any]:
+            if links and id(array) in links and array.nbytes >= _LARGE:
+                return {"dataset": links[id(array)]}
+            data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+            packed = len(data) >= _LARGE and np.count_nonzero(array) < array.size / 2
+            blocks.append(zlib.compress(data, 1) if packed else data)
+            form = {"dtype": array.dtype.str, "shape": array.shape, "size": len(blocks[-1])}
+            return form | ({"zlib": True} if packed else {})
+
+        header = json.dumps(tree, default=lambda array: {"$array": describe(array)})
+        start, checksum = self._end, 0
+        for block in (header.encode() + b"\n", *blocks):
+            checksum = zlib.crc32(block, checksum)
+            self._waiting += block
+            self._end += len(block)
+            if len(self._waiting) >= _FLUSH:
+                self._flush()
+        self._index.append(facts | {"offset": start, "size": self._end - start, "crc32": checksum})
+
+    def _flush(self) -> None:
+        if self._waiting:
+            self._bytes.resize((self._end,))
+            self._bytes[self._end - len(self._waiting) :] = np.frombuffer(self._waiting, np.uint8)
+            self._waiting = bytearray()
+
+    def finish(self) -> list[tuple[int, int, int]]:
+        """Write the index. Gives each piece's offset, size and checksum."""
+        self._flush()
+        text = zlib.compress(json.dumps(self._index).encode(), 1)
+        self._group.create_dataset("index", data=np.frombuffer(text, np.uint8))
+        for name, dataset in self._group.items():
+            dataset.make_scale(name)  # for netCDF readers, to which every axis has a name
+        return [(row["offset"], row["size"], row["crc32"]) for row in self._index]
+
+
+def index(path: Path) -> tuple[dict[str, Any], list[tuple[dict[str, Any], Stored]]]:
+    """A file's attributes, and the facts and the place of each of its pieces."""
+    with hdf5.opened(path) as file:
+        attributes = hdf5.attributes_of(file)
+        try:
+            rows = json.loads(zlib.decompress(file[hdf5.TALLIES]["index"][()]))
+        except zlib.error:
+            raise InputError(f"{path} is truncated or damaged") from None
+    return attributes, [
+        (row, Stored(path, row.pop("offset"), row.pop("size"), row.pop("crc32"))) for row in rows
+    ]
+
+
+class Reader:
+    """Reads pieces, and keeps the last file open for the next."""
+
+    def __init__(self) -> None:
+        self._path: Path | None = None
+        self._open = contextlib.ExitStack()
+
+    def close(self) -> None:
+        self._open.close()
+        self._path = None
+
+    def read(self, where: Stored) -> Any:
+        if where.path != self._path:
+            self.close()
+            self._file = self._open.enter_context(hdf5.opened(where.path))
+            with hdf5.reading(where.path):
+                self._path, self._bytes = where.path, self._file[hdf5.TALLIES]["bytes"]
+        with hdf5.reading(where.path):
+            data = self._bytes[where.offset : where.offset + where.size].tobytes()
+            if zlib.crc32(data) != where.crc32:
+                raise InputError(f"{where.path} is truncated or damaged")
+            return self._decode(data)
+
+    def _decode(self, data: bytes) -> Any:
+        position = data.index(b"\n") + 1
+
+        def revive(node: dict[str, Any]) -> Any:
+            nonlocal position
+            if (form := node.get("$array")) is None:
+                return node
+            if "dataset" in form:
+                return self._file[form["dataset"]][()]
+            block: Any = memoryview(data)[position : position + form["size"]]
+            position += form["size"]
+            block = zlib.decompress(block) if form.get("zlib") else block
+            flat = np.frombuffer(block, form["dtype"], math.prod(form["shape"]))
+            return flat.reshape(form["shape"]).copy()
+
+        return json.loads(data[:position], object_hook=revive)
+
+
+@contextlib.contextmanager
+def reader() -> Iterator[Reader]:
+    with contextlib.closing(Reader()) as opened:
+        yield opened

@@ -1,0 +1,120 @@
+"""The results of a sweep's cases, and the differences between them."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from mpiqueue.errors import InputError
+from mpiqueue.stats.intervals import half_width
+from mpiqueue.store.result import SYSTEM, Result
+
+
+class Difference(NamedTuple):
+    """One case's estimate less another's. A number that is missing is NaN."""
+
+    metric: str
+    place: str
+    estimate: float
+    half_width: float  #: of the 95% confidence interval
+    paired: bool  #: if not, the half-width is the sum of the two cases' own
+
+
+class Results(Sequence[Result]):
+    """A sweep's results in order. `results[0]` is the first, whose `.swept` gives its values, and
+    `print(results)` shows a row for each."""
+
+    def __init__(
+        self,
+        attributes: dict[str, Any],
+        numbers: Sequence[int],
+        read: Callable[[int], Result],
+        path: Path | None = None,
+    ) -> None:
+        self.attributes, self.numbers, self.path, self._read = attributes, numbers, path, read
+
+    @property
+    def keys(self) -> list[str]:
+        """The swept keys. A single run has none."""
+        return json.loads(self.attributes.get("swept_keys", "[]"))
+
+    @property
+    def partial(self) -> bool:
+        """Whether some of the job's cases or replications are missing."""
+        return bool(self.attributes.get("partial"))
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Results": ...
+    def __getitem__(self, index: int | slice) -> "Result | Results":
+        if isinstance(index, slice):
+            return self.only(self.numbers[index])
+        return self._read(self.numbers[index])
+
+    def only(self, numbers: Iterable[int]) -> "Results":
+        return Results(self.attributes, list(numbers), self._read, self.path)
+
+    def case(self, number: int) -> Result:
+        """The case with this number, as tables show it: from 1."""
+        if number not in self.numbers:
+            total = self.attributes.get("cases", 1)
+            known = "it is unfinished" if 1 <= number <= total else f"they run from 1 to {total:,}"
+            raise InputError(f"there is no case {number}: {known}")
+        return self._read(number)
+
+    def difference(
+        self, case: int, baseline: int, metric: str, place: int | str = SYSTEM
+    ) -> Difference:
+        """An estimate of one case less that of another, both given by their numbers."""
+        one, other = self.case(case), self.case(baseline)
+        wanted = one.estimate(metric, place)[:2]
+        other.estimate(metric, place)
+        return next(found for found in differences(one, other) if found[:2] == wanted)
+
+    def __str__(self) -> str:
+        from mpiqueue.cli.sweep_table import render_all
+
+        return render_all(self)
+
+    def __repr__(self) -> str:
+        return f"<Results: {self.attributes['title']}>"
+
+
+def differences(result: Result, baseline: Result) -> Iterator[Difference]:
+    """Each estimate that both have, less the baseline's.
+
+    The cases share random numbers, so the interval comes from the differences of their
+    replications, or batches, one by one. Where those do not match, the sum of the two half-widths
+    holds whatever the correlation.
+    """
+    rows = {metric: index for index, metric in enumerate(baseline["metric"].tolist())}
+    places, ours, theirs = np.intersect1d(
+        result["place"].astype(object), baseline["place"].astype(object), return_indices=True
+    )
+    order = ours.argsort()
+    places, ours, theirs = places[order], ours[order], theirs[order]
+    paired = (
+        "residual" in result
+        and "residual" in baseline
+        and result.attributes["interval_method"] == baseline.attributes["interval_method"]
+        and np.array_equal(result["replication"], baseline["replication"])
+    )
+    for index, metric in enumerate(result["metric"].tolist()):
+        if (row := rows.get(metric)) is None:
+            continue
+        values = result["estimate"][index, ours] - baseline["estimate"][row, theirs]
+        if paired:
+            errors = result["residual"][index][:, ours] - baseline["residual"][row][:, theirs]
+            widths = half_width(errors)
+        else:
+            widths = result["half_width"][index, ours] + baseline["half_width"][row, theirs]
+        for place, value, width in zip(places, values.tolist(), widths.tolist(), strict=True):
+            if not math.isnan(value):
+                yield Difference(metric, place, value, width, paired)
