@@ -144,7 +144,9 @@ class Description(Options, ABC):
     def prepare(self) -> Case:
         """Settle all that needs files or tables, and refuse what cannot run."""
         laws = self.laws()
-        clock = Clock.for_means([law.mean for law in laws])
+        for law in laws:
+            law.load(laws)
+        clock = Clock.for_laws(laws)
         customers, cap = self._customers(laws), None
         if self.precision is not None:
             from mpiqueue.planning.length import planned_length
