@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         rbm_covariance,
         rbm_mean,
     )
+    from mpiqueue.planning.budget import share_budget
     from mpiqueue.planning.formulas import (
         Forecast,
         gg1,
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
         starting_length,
     )
     from mpiqueue.planning.networks import open_network
-    from mpiqueue.planning.plans import Plan, plan, share_budget
+    from mpiqueue.planning.plans import Plan, plan
     from mpiqueue.planning.variability import estimate_variability, packet_variability
 
 __all__ = [
@@ -54,7 +55,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in ("formulas", "brownian", "variability", "networks", "plans"):
+        for home in ("formulas", "brownian", "variability", "networks", "plans", "budget"):
             if found := getattr(import_module(f"{__name__}.{home}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

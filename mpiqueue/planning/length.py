@@ -91,6 +91,14 @@ class Planner:
         place = self.view.name(self.places[index])
         return f"the {self.metrics[index]} {'of' if place == 'the system' else 'at'} {place}"
 
+    def exact(self, index: int) -> bool:
+        """Whether the predicted mean is exact."""
+        exact, place = self.view.exact, self.places[index]
+        whole = exact.all() and (self.description.model == "tandem" or len(exact) == 1)
+        return (
+            bool(exact[place] if place < len(exact) else whole) and "_p" not in self.metrics[index]
+        )
+
     def check_finite(self) -> None:
         """Raise InputError if some estimate has no steady-state value to close in on."""
         infinite = np.isinf(self.forecast.mean)

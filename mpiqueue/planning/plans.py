@@ -9,11 +9,12 @@ import numpy as np
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.planning.cost import core_seconds
-from mpiqueue.planning.length import Planner, cap_for
+from mpiqueue.planning.length import Planner, cap_for, round_up
 from mpiqueue.planning.models import NoSteadyState
-from mpiqueue.planning.target import Precision
+from mpiqueue.planning.target import Precision, parse_precision
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.summary import BATCHES
+from mpiqueue.streams.clock import Clock
 
 #: Below this traffic the heavy-traffic mean can be out by a multiple (Whitt, 1989, Table 4).
 _LIGHT_TRAFFIC = 0.5
@@ -53,19 +54,23 @@ class Plan:
 def plan(description: Description, precision: str | float | Precision | None = None) -> Plan:
     """Predict a run without making it: the customers that a precision takes or, if neither the
     argument nor the description has one, the precision that the description's customers buy."""
-    if not isinstance(description, Description):
-        raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
-    if precision is not None:
-        description = description.replace(precision=precision)
-    return Prospect(description).plan()
+    prospect = Prospect(description)
+    return prospect.plan(description.precision if precision is None else parse_precision(precision))
 
 
 class Prospect:
     """One case, ready to be planned at any length."""
 
     def __init__(self, description: Description) -> None:
+        if not isinstance(description, Description):
+            raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
         self.description = description
-        self.replayed = any(law.length is not None for law in description.laws())
+        laws = description.laws()
+        for law in laws:
+            law.load(laws)
+        # Means that no clock can hold would overflow the formulas too.
+        Clock.for_laws(laws)
+        self.replayed = any(law.length is not None for law in laws)
         self.planner: Planner | None = None
         self.obstacle = ""
         try:
@@ -80,8 +85,7 @@ class Prospect:
             raise InputError(self.obstacle, key, str(value))
         return self.planner
 
-    def plan(self) -> Plan:
-        precision = self.description.precision
+    def plan(self, precision: Precision | None) -> Plan:
         if precision is None:
             return self.at(None, ONE_PERCENT)
         needed = self.need_planner("precision", precision).customers(precision)
@@ -116,14 +120,12 @@ class Prospect:
         view, kept = planner.view, case.customers - case.warmup
         hardest, busiest = int(planner.needs(precision).argmax()), int(view.traffic.argmax())
         place, metric = planner.places[hardest], str(planner.metrics[hardest])
-        alone = len(view.names) == 1
-        exact = np.append(view.exact, alone and view.exact[0])[place] and "_p" not in metric
         wait, throughput = (view.forecasts[name].mean[busiest] for name in ("wait", "throughput"))
         notes = [*notes, *self._cautions(planner, hardest, busiest)]
         if kept < planner.shortest() - 1:
             notes.append(
                 "The run is short for an honest interval, which takes about "
-                f"{planner.shortest():,.0f} customers after the warm-up."
+                f"{round_up(planner.shortest()):,} customers after the warm-up."
             )
         return Plan(
             *sizes,
@@ -133,7 +135,7 @@ class Prospect:
             metric=metric,
             place=str(view.places[place]),
             mean=float(planner.forecast.mean[hardest]),
-            exact=bool(exact),
+            exact=planner.exact(hardest),
             asymptotic_variance=float(planner.forecast.variance[hardest]),
             half_width=float(planner.half_widths(kept)[hardest]),
             bias=float(planner.bias(case.warmup, kept)[hardest]),
@@ -151,8 +153,8 @@ class Prospect:
             if view.exact[place]:
                 outcome = "Exact ones stand in here for all but the warm-up and the bias."
             notes.append(
-                f"The heavy-traffic formulas are poor in light traffic, as at {view.name(place)} "
-                f"({view.traffic[place]:.3g}). {outcome}"
+                f"The heavy-traffic formulas are poor in light traffic, as at {view.name(place)}. "
+                f"{outcome}"
             )
         if view.bounded.any():
             notes.append(
@@ -179,57 +181,3 @@ class Prospect:
                 "customers of one from a single run."
             )
         return [*notes, *view.cautions]
-
-
-def share_budget(
-    descriptions: Sequence[Description],
-    *,
-    core_seconds: float | None = None,
-    customers: float | None = None,
-    relative: bool = True,
-) -> tuple[Precision, list[Plan]]:
-    """Share a budget, of core-seconds or of customers, so that all cases are equally precise.
-
-    Returns that precision, and each case's plan. It is (56) of Whitt (1989), with each case's
-    cost for a customer, its warm-up and the shortest run that gives an honest interval.
-    """
-    budget = customers if core_seconds is None else core_seconds
-    if budget is None or not 0 < budget < math.inf or None not in (core_seconds, customers):
-        raise InputError("give a positive budget, as either core_seconds or customers")
-    unit = Precision(1.0, relative)
-    prospects = [Prospect(description) for description in descriptions]
-    rows = []
-    for prospect in prospects:
-        if prospect.planner is None or prospect.replayed:
-            cause = prospect.obstacle or "a trace has a fixed length"
-            raise InputError(f"a budget cannot be shared: {cause}")
-        planner, description = prospect.planner, prospect.description
-        need, warmup = planner.needs(unit).max(), planner.warmup()
-        if not (np.isfinite(planner.forecast.variance).all() and math.isfinite(warmup + need)):
-            raise InputError("a budget cannot be shared: the formulas give some case no run length")
-        least = max(planner.shortest(), warmup, planner.view.least - warmup)
-        price: float = description.replications
-        if core_seconds is not None:
-            trial = prospect.at(warmup + max(need, least), unit)
-            price = trial.core_seconds / trial.customers
-        rows.append((need, least, warmup, price))
-    needs, floors, warmups, prices = np.array(rows, float).reshape(-1, 4).T
-
-    spare = budget - prices @ warmups
-    if spare < prices @ floors:
-        cost = (
-            f"{prices @ (warmups + floors):.3g} {'core-seconds' if core_seconds else 'customers'}"
-        )
-        raise InputError(f"the budget is too small: honest intervals take at least {cost}")
-    # Cases that would fall below their shortest run are held there, and the others share the rest.
-    held = needs == 0
-    while True:
-        left, weight = spare - prices[held] @ floors[held], prices[~held] @ needs[~held]
-        scale = left / weight if weight else 1.0
-        short = ~held & (scale * needs < floors)
-        if not short.any():
-            break
-        held |= short
-    lengths = warmups + np.where(held, floors, scale * needs)
-    precision = unit.scaled(scale**-0.5)
-    return precision, [p.at(n, precision) for p, n in zip(prospects, lengths, strict=True)]

@@ -4,12 +4,16 @@ import math
 
 import numpy as np
 
-from mpiqueue.planning.variability import FEWEST_BLOCKS, Variability, estimate_variability
+from mpiqueue.planning.variability import Variability, estimate_variability
 from mpiqueue.stats.warmup import relaxation
-from mpiqueue.streams.law import Law
+from mpiqueue.streams.law import Floats, Law
 
+#: Sums over blocks give a usable variance only if the trace holds about this many blocks.
+_FEWEST_BLOCKS = 20
 #: The block and the variability measured with it settle within this many rounds.
 _ROUNDS = 3
+#: A longer trace is held as sums of neighbouring rows.
+_MOST_VALUES = 2**20
 
 
 def long_run(arrivals: Law | None, service: Law | None, traffic: float) -> Variability:
@@ -19,17 +23,29 @@ def long_run(arrivals: Law | None, service: Law | None, traffic: float) -> Varia
     own = [0.0 if law is None else law.scv for law in laws]
     means = [1.0 if law is None else law.mean for law in laws]
     found = Variability(own[0], own[1], 0.0, means[0], means[1])
-    traces = [getattr(law, "values", None) if law and law.length else None for law in laws]
-    size = min((len(values) for values in traces if values is not None), default=0)
-    if size < 2 * FEWEST_BLOCKS:
+    lengths = [law.length if law else None for law in laws]
+    rows = min(filter(None, lengths), default=0)
+    if rows < 2 * _FEWEST_BLOCKS:
         return found
-    gaps, services = (np.ones(size) if values is None else values[:size] for values in traces)
+    group = -(-rows // _MOST_VALUES)
+    gaps, services = (_sums(law, rows // group, group) for law in laws)
     if not (gaps.any() and services.any()):
         return found
     for _ in range(_ROUNDS):
         relaxes = relaxation(traffic, found.total) if traffic < 1 else math.inf
-        block = int(np.clip(relaxes, 1, size // FEWEST_BLOCKS))
-        measured = estimate_variability(gaps, services, block)
-        scvs = [own[i] if traces[i] is None else measured[i] for i in range(2)]
-        found = Variability(scvs[0], scvs[1], measured.covariance, means[0], means[1])
+        block = int(np.clip(relaxes / group, 1, len(gaps) // _FEWEST_BLOCKS))
+        measured = group * np.array(estimate_variability(gaps, services, block)[:3])
+        scvs = [measured[i] if lengths[i] else own[i] for i in range(2)]
+        found = Variability(scvs[0], scvs[1], measured[2], means[0], means[1])
     return found
+
+
+def _sums(law: Law | None, count: int, group: int) -> Floats:
+    """A trace's first `count` sums of `group` rows. Any other law adds no scatter."""
+    from mpiqueue.streams.traces.laws import Trace
+
+    if not isinstance(law, Trace):
+        return np.ones(count)
+    step = max(_MOST_VALUES // group, 1)
+    parts = (law.read(i * group, min(step, count - i) * group) for i in range(0, count, step))
+    return np.concatenate([part.reshape(-1, group).sum(axis=1) for part in parts])

@@ -12,9 +12,6 @@ from numpy.typing import ArrayLike
 from mpiqueue.errors import InputError
 from mpiqueue.streams.law import Floats
 
-#: Sums over blocks give a usable variance only if the data hold about this many blocks.
-FEWEST_BLOCKS = 20
-
 
 class Variability(NamedTuple):
     """The covariances (44) of long sums of gaps and of service times, each scaled to mean 1."""

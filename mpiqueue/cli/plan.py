@@ -1,0 +1,134 @@
+"""`mpiqueue plan`: the customers and the time that a job needs, before it runs."""
+
+import argparse
+import contextlib
+import csv
+import dataclasses
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpiqueue.cli import plan_table
+from mpiqueue.cli.flags import Parser, given, guarded
+from mpiqueue.cli.job import job_parser, read_job
+from mpiqueue.cli.model import model_parser
+from mpiqueue.cli.show import _cell, _finite, _swept
+from mpiqueue.description import MODELS, model_named
+from mpiqueue.errors import InputError
+from mpiqueue.experiment.jobfile import Job, blaming
+from mpiqueue.experiment.sweep import Point, Sweep
+from mpiqueue.options import count
+from mpiqueue.planning.budget import bid, parse_budget, share
+from mpiqueue.planning.plans import Plan, Prospect
+from mpiqueue.planning.target import Precision
+
+T = TypeVar("T")
+
+_USAGE = f"%(prog)s JOB.toml [flags]\n       %(prog)s {'|'.join(MODELS)} [flags]"
+_ABOUT = """\
+Predict a run without making it. With --precision, the customers and the time that it takes;
+otherwise the precision that --customers or --budget buys."""
+
+
+def main(arguments: list[str]) -> int:
+    return guarded(lambda: _plan(arguments))
+
+
+def _add_flags(parser: Parser) -> Parser:
+    parser.prog, parser.usage, parser.description = "mpiqueue plan", _USAGE, _ABOUT
+    group = parser.add_argument_group("the plan")
+    group.add_argument(
+        "--budget",
+        metavar="TIME|N",
+        help="core time such as 30s, 10min or 2h, or a number of customers, to share among the "
+        "cases so that all are equally precise",
+    )
+    group.add_argument(
+        "--ranks", metavar="N", help="the cores to give times for (default: the job's tasks, or 1)"
+    )
+    group.add_argument("--format", choices=("table", "csv", "json"), default="table")
+    return parser
+
+
+def _read(words: list[str]) -> tuple[Sweep, Job | None, argparse.Namespace]:
+    finder = Parser(prog="mpiqueue plan", add_help=False)
+    finder.add_argument("--model")
+    found, rest = finder.parse_known_args(words)
+    if found.model is None and rest and rest[0] in MODELS:
+        found.model, *rest = rest
+    if found.model is not None:
+        model = model_named(found.model)
+        flags = _add_flags(model_parser(model)).read(rest)
+        return Sweep(model(**given(flags, model))), None, flags
+    if not any(word.lower().endswith(".toml") or word in ("-h", "--help") for word in words):
+        if not words or words[0].startswith("-"):
+            finder.error(f"name a job file or a model ({', '.join(MODELS)}) first")
+        if words[0].isalpha() and not Path(words[0]).exists():
+            model_named(words[0])
+    job, flags = read_job(_add_flags(job_parser("plan", _ABOUT)), words)
+    return job.sweep, job, flags
+
+
+def _plan(words: list[str]) -> None:
+    sweep, job, flags = _read(words)
+    try:
+        ranks = count()(flags.ranks or (job.cluster.ranks if job else 1))
+    except InputError as error:
+        raise InputError(error.cause, "ranks", flags.ranks) from None
+    budget = None if flags.budget is None else parse_budget(flags.budget)
+
+    def blame() -> contextlib.AbstractContextManager[None]:
+        return blaming(job.path) if job else contextlib.nullcontext()
+
+    with blame():
+        points = list(sweep)
+
+    def each(step: Callable[[int], T]) -> list[T]:
+        done = []
+        for index, point in enumerate(points):
+            with blame(), sweep.naming(point.number, point.values):
+                done.append(step(index))
+        return done
+
+    prospects = each(lambda i: Prospect(points[i].description))
+    targets = [point.description.precision for point in points]
+    bought: Precision | None = None
+    if budget is None:
+        plans = each(lambda i: prospects[i].plan(targets[i]))
+    else:
+        relative = targets[0] is None or targets[0].relative
+        common, lengths = share(
+            each(lambda i: bid(prospects[i], budget, relative)), budget, relative
+        )
+        plans, bought = each(lambda i: prospects[i].at(lengths[i], common)), common
+
+    if flags.format == "table":
+        print(plan_table.render(sweep.keys, points, prospects, plans, ranks, bought))
+    else:
+        rows = [_row(plan, ranks) for plan in plans]
+        (_csv if flags.format == "csv" else _json)(sweep.keys, points, rows)
+
+
+def _row(plan: Plan, ranks: int) -> dict[str, Any]:
+    seconds = plan.core_seconds
+    return dataclasses.asdict(plan) | {"core_hours": seconds / 3600, "seconds": seconds / ranks}
+
+
+def _csv(keys: list[str], points: list[Point], rows: list[dict[str, Any]]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    fields = [field for field in rows[0] if field not in keys]
+    writer.writerow(["case", *map(_cell, keys), *fields])
+    for point, row in zip(points, rows, strict=True):
+        row["notes"] = " ".join(row["notes"])
+        swept = [_swept(point.values.get(key)) for key in keys]
+        writer.writerow([point.number, *swept, *(_cell(row[field]) for field in fields)])
+
+
+def _json(keys: list[str], points: list[Point], rows: list[dict[str, Any]]) -> None:
+    cases = [
+        {"case": point.number, "swept": point.values} | {k: _finite(v) for k, v in row.items()}
+        for point, row in zip(points, rows, strict=True)
+    ]
+    print(json.dumps({"swept_keys": keys, "cases": cases}, indent=1))

@@ -1,0 +1,181 @@
+"""Plans as a short text for people."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpiqueue.cli.numbers import counted, duration, figure, quantity
+from mpiqueue.cli.sweep_table import spelled
+from mpiqueue.cli.table import align, printable, wrap
+from mpiqueue.experiment.sweep import Point
+from mpiqueue.planning.length import Planner
+from mpiqueue.planning.plans import ONE_PERCENT, Plan, Prospect
+from mpiqueue.planning.target import Precision
+
+_MOST_ESTIMATES = 12
+_MOST_LISTED = 8
+
+
+def render(
+    keys: Sequence[str],
+    points: Sequence[Point],
+    prospects: Sequence[Prospect],
+    plans: Sequence[Plan],
+    ranks: int,
+    bought: Precision | None,
+) -> str:
+    """`bought` is the precision that a budget buys."""
+    if keys:
+        sections = [_cases(keys, points, plans, ranks), _total(plans, ranks)]
+    else:
+        prospect, plan = prospects[0], plans[0]
+        sections = [_facts(prospect, plan, ranks)]
+        if prospect.planner is not None and math.isfinite(plan.half_width):
+            precision = bought or prospect.description.precision or ONE_PERCENT
+            sections += [_estimates(prospect.planner, plan, precision)]
+            sections += [_ladder(prospect.planner, plan, precision, ranks)]
+    if bought is not None:
+        every = " in every case" if keys else ""
+        sections.append(f"The budget buys ±{bought}{every}: run it with --precision {bought}.")
+    rough = any(math.isfinite(plan.mean) and not plan.exact for plan in plans)
+    legend = "± is a 95% half-width. " + "~ marks an approximation. " * rough
+    legend += "Times are for this machine, without start-up" + ", if all ranks stay busy" * (
+        ranks > 1
+    )
+    return "\n\n".join(filter(None, [*sections, wrap(f"{legend}."), _notes(plans, bool(keys))]))
+
+
+def _mean(mean: float, exact: bool) -> str:
+    return ("" if exact or math.isnan(mean) else "~") + figure(mean, 4)
+
+
+def _width(half_width: float, mean: float) -> str:
+    """Relative, if the mean allows."""
+    if not math.isfinite(half_width):
+        return ""
+    return f"±{figure(100 * half_width / mean, 2)}%" if mean else f"±{figure(half_width, 2)}"
+
+
+def _hours(core_seconds: float) -> str:
+    hours = core_seconds / 3600
+    return (
+        np.format_float_positional(hours, 2, fractional=False, trim="-")
+        if hours < 10
+        else quantity(hours)
+    )
+
+
+def _facts(prospect: Prospect, plan: Plan, ranks: int) -> str:
+    customers = f"{plan.customers:,}"
+    if plan.replications > 1:
+        customers += f" in each of {plan.replications:,} replications"
+    if plan.cap is not None:
+        customers += f", and more if need be up to {plan.cap:,}" * (plan.cap > plan.customers)
+    facts = {"customers": customers, "warm-up": f"{plan.warmup:,} of them"}
+    if prospect.planner is not None:
+        noun = prospect.planner.view.noun
+        facts = {"bottleneck": f"{noun} {plan.bottleneck}, traffic {plan.traffic:.4g}"} | facts
+        place = "of the system" if plan.place == "system" else f"at {noun} {plan.place}"
+        if math.isfinite(plan.half_width):
+            facts["prediction"] = (
+                f"{plan.metric} {place} {_mean(plan.mean, plan.exact)} ± "
+                f"{figure(plan.half_width, 2)} ({_width(plan.half_width, plan.mean)})"
+            )
+            facts["bias"] = f"{plan.bias + 0:.2g} left from an empty start"
+        if 1 <= plan.starting_length < math.inf and not prospect.planner.view.bounded.any():
+            facts["warm start"] = f"{plan.starting_length:,.0f} waiting at the bottleneck"
+    facts["time"] = (
+        f"{duration(plan.core_seconds / ranks)} on {counted(ranks, 'rank')}, "
+        f"{_hours(plan.core_seconds)} core-hours"
+    )
+    return "\n".join(f"{name:<12}{printable(text)}" for name, text in facts.items())
+
+
+def _estimates(planner: Planner, plan: Plan, precision: Precision) -> str:
+    """The estimates that the precision applies to, or the slowest of them."""
+    view, needs = planner.view, planner.needs(precision)
+    if len(view.names) == 1 and planner.description.precision_of is None:
+        return ""
+    widths = planner.half_widths(plan.customers - plan.warmup)
+    places, traffic = view.places, np.append(view.traffic, np.nan)
+    rows = [[view.noun, "traffic", "metric", "mean", "precision", f"customers for ±{precision}"]]
+    for index in sorted(np.argsort(-needs, kind="stable")[:_MOST_ESTIMATES].tolist()):
+        place, mean = planner.places[index], planner.forecast.mean[index]
+        rows.append(
+            [
+                printable(str(places[place])),
+                figure(traffic[place], 4),
+                planner.metrics[index],
+                _mean(mean, planner.exact(index)),
+                _width(widths[index], mean),
+                quantity(needs[index]),
+            ]
+        )
+    cut = f"\n(the {len(rows) - 1} slowest of {len(needs):,})"
+    return align(rows) + cut * (len(needs) > _MOST_ESTIMATES)
+
+
+def _ladder(planner: Planner, plan: Plan, precision: Precision, ranks: int) -> str:
+    """What a looser or a tighter precision would take."""
+    rows = [["precision", "customers", "time", "core-hours"]]
+    for rung in (precision.scaled(factor) for factor in (10, 3, 1, 0.3, 0.1)):
+        customers = planner.customers(rung)
+        if customers < 10**15 and not (rung.relative and rung.size >= 100):
+            seconds = plan.core_seconds * customers / plan.customers
+            rows.append(
+                [f"±{rung}", quantity(customers), duration(seconds / ranks), _hours(seconds)]
+            )
+    return align(rows) if len(rows) > 1 else ""
+
+
+def _cases(keys: Sequence[str], points: Sequence[Point], plans: Sequence[Plan], ranks: int) -> str:
+    head = ["bottleneck", "traffic", "estimate", "mean", "±", "customers", "warm-up", "bias"]
+    rows = [["case", *map(printable, keys), *head, "time", "share"]]
+    total = sum(plan.core_seconds for plan in plans)
+    for point, plan in zip(points, plans, strict=True):
+        rows.append(
+            [
+                str(point.number),
+                *(printable(spelled(point.values.get(key))) for key in keys),
+                printable(plan.bottleneck),
+                figure(plan.traffic, 4),
+                printable(f"{plan.metric}:{plan.place}") if plan.metric else "",
+                _mean(plan.mean, plan.exact),
+                _width(plan.half_width, plan.mean).removeprefix("±"),
+                quantity(plan.customers),
+                quantity(plan.warmup),
+                figure(plan.bias + 0, 1),
+                duration(plan.core_seconds / ranks),
+                f"{plan.core_seconds / total:.1%}",
+            ]
+        )
+    filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
+    return align(list(zip(*filled, strict=True)))
+
+
+def _total(plans: Sequence[Plan], ranks: int) -> str:
+    seconds = sum(plan.core_seconds for plan in plans)
+    customers = sum(plan.customers * plan.replications for plan in plans)
+    replicated = " (the table's are for each replication)" * any(p.replications > 1 for p in plans)
+    return wrap(
+        f"In all, {quantity(customers)} customers{replicated}: {duration(seconds / ranks)} on "
+        f"{counted(ranks, 'rank')}, {_hours(seconds)} core-hours."
+    )
+
+
+def _notes(plans: Sequence[Plan], swept: bool) -> str:
+    """Each note once, with the cases that it is about."""
+    cases: dict[str, list[int]] = {}
+    for number, plan in enumerate(plans, 1):
+        for note in plan.notes:
+            cases.setdefault(note, []).append(number)
+    lines = []
+    for note, numbers in cases.items():
+        listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
+        listed += f" and {len(numbers) - _MOST_LISTED:,} more" * (len(numbers) > _MOST_LISTED)
+        about = f" on case{'s' * (len(numbers) > 1)} {listed}"
+        lines.append(
+            wrap(f"Note{about * (swept and len(numbers) < len(plans))}: {printable(note)}")
+        )
+    return "\n".join(lines)
