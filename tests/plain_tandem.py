@@ -42,24 +42,30 @@ def tandems(draw, most_customers=5000):
     )
 
 
-def simulate(case, replication):
-    """Times [customer, stage] in ticks, the arrivals first, and services [customer, queue]."""
+def draws(case, replication):
+    """Ticks [stage][customer]: the gaps between arrivals, and then each queue's services."""
     model, samplers = case.description, Samplers(case.samplers)
-    draws = [
+    drawn = [
         samplers.draw(law, model.seed, replication, stage, 0, case.customers).tolist()
         if law >= 0
         else [0] * case.customers
         for stage, law in enumerate(model.law_of_stage().tolist())
     ]
-    draws[0][: model.initial] = [0] * model.initial
-    times = [list(itertools.accumulate(draws[0]))]
-    for services in draws[1:]:
+    drawn[0][: model.initial] = [0] * model.initial
+    return drawn
+
+
+def simulate(case, replication):
+    """Times [customer, stage] in ticks, the arrivals first, and services [customer, queue]."""
+    gaps, *queues = draws(case, replication)
+    times = [list(itertools.accumulate(gaps))]
+    for services in queues:
         last, departures = 0, []
         for arrival, service in zip(times[-1], services, strict=True):
             last = max(last, arrival) + service
             departures.append(last)
         times.append(departures)
-    return np.array(times, object).T, np.array(draws[1:], object).T
+    return np.array(times, object).T, np.array(queues, object).T
 
 
 def time_at_lengths(arrivals, departures, start, longest):

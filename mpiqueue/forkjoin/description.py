@@ -16,7 +16,7 @@ from mpiqueue.servers.description import Servers, check_listed
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.summary import BATCHES
 from mpiqueue.stats.tallies import Record
-from mpiqueue.stats.warmup import relaxation
+from mpiqueue.stats.warmup import relaxation, warmup_customers
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import MOST_REPEATS, Repeated, parse_arrivals, parse_laws
@@ -106,9 +106,13 @@ class ForkJoin(Servers):
     def warmup_needed(self) -> float:
         if not self.steady:
             return 0
-        # Whitt's four units for one queue, and the climb to the longest of K, about log K more.
-        units = 4 + math.log(self.width)
-        return self.clearing() + float(np.ceil(units * self.relaxation()))
+        traffic, variability = self.traffic(), self.variability()
+        # The branch that relaxes last, and the one that clears its initial customers last.
+        last = {relaxation(traffic, variability).argmax(), (traffic * (traffic < 1)).argmax()}
+        alone = max(warmup_customers(traffic[i], variability[i], self.initial) for i in last)
+        # The longest of K backlogs lies about log K relaxation times further from the start.
+        further = math.log(self.width) * self.relaxation() if self.width > 1 else 0
+        return alone + float(np.ceil(further))
 
     def check_length(self, customers: int, clock: Clock) -> None:
         self.check_customers(customers)

@@ -97,11 +97,6 @@ class Servers(Description):
         """Whether the estimates are of a steady state, rather than of one start or one replay."""
         return self.source is not None and all(law.length is None for law in self.laws())
 
-    def clearing(self) -> int:
-        """Those waiting at the start clear once initial / (1 − ρ) customers have come."""
-        traffic = self.traffic()
-        return math.ceil(self.initial / (1 - traffic.max(initial=0, where=traffic < 1)))
-
     def recorded(self, customers: int) -> NDArray[np.int64]:
         """The customers, counted from 1, whose departures are stored."""
         if self.record == "all":

@@ -95,7 +95,7 @@ class Tandem(Servers):
     def warmup_needed(self) -> float:
         if not self.steady:
             return 0
-        return self.clearing() + warmup_customers(self.traffic(), self.variability())
+        return warmup_customers(self.traffic(), self.variability(), self.initial)
 
     def recorded(self, customers: int) -> NDArray[np.int64]:
         chosen = super().recorded(customers)

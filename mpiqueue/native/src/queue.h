@@ -20,12 +20,10 @@ INLINE pair compose(pair first, pair second)
     return (pair){first.work + second.work, apply(second, first.finish)};
 }
 
-/* Step 1. Reduce each lane to a pair, and extend `so_far` by the lanes in order. `before` gets
- * what `so_far` was ahead of each lane, as LANES works and then LANES finishes. */
-static inline pair reduce_tile(const tile *arrivals, const tile *services, int rows, pair so_far,
-                               int64_t before[2 * LANES])
+/* Reduce each lane to a pair. */
+INLINE void reduce_lanes(const tile *arrivals, const tile *services, int rows,
+                         int64_t works[LANES], int64_t finishes[LANES])
 {
-    int64_t works[LANES], finishes[LANES];
     /* Two groups at a time hide the latency of max and add. */
     for (int group = 0; group < GROUPS; group += 2) {
         vi64 work[2] = {{0}}, finish[2] = {{0}};
@@ -41,6 +39,15 @@ static inline pair reduce_tile(const tile *arrivals, const tile *services, int r
             store_i64(finishes + (group + i) * HALF, finish[i]);
         }
     }
+}
+
+/* Step 1. Reduce each lane to a pair, and extend `so_far` by the lanes in order. `before` gets
+ * what `so_far` was ahead of each lane, as LANES works and then LANES finishes. */
+static inline pair reduce_tile(const tile *arrivals, const tile *services, int rows, pair so_far,
+                               int64_t before[2 * LANES])
+{
+    int64_t works[LANES], finishes[LANES];
+    reduce_lanes(arrivals, services, rows, works, finishes);
     for (int lane = 0; lane < LANES; lane++) {
         before[lane] = so_far.work;
         before[LANES + lane] = so_far.finish;

@@ -100,6 +100,17 @@ INLINE vi64 max_i64(vi64 a, vi64 b)
 #endif
 }
 
+INLINE vi64 min_i64(vi64 a, vi64 b)
+{
+#if defined(MQ_AVX512)
+    return (vi64)_mm512_min_epi64((x86_int)a, (x86_int)b);
+#elif defined(MQ_AVX2)
+    return (vi64)_mm256_blendv_pd((vf64)a, (vf64)b, (vf64)(a > b));
+#else
+    return (vi64){min64(a[0], b[0]), min64(a[1], b[1])};
+#endif
+}
+
 /* a * b + c with one rounding. */
 INLINE vf32 fused_f32(vf32 a, vf32 b, vf32 c)
 {

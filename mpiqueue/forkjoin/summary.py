@@ -1,0 +1,99 @@
+"""The datasets, estimates and cautions of a run of a fork-join queue."""
+
+import numpy as np
+
+from mpiqueue.description import Case
+from mpiqueue.forkjoin.beside import annotate
+from mpiqueue.forkjoin.description import ForkJoin
+from mpiqueue.servers.summary import flows, mean_time, moments, percentiles, service_text, times
+from mpiqueue.stats import cautions
+from mpiqueue.stats.intervals import Floats
+from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
+from mpiqueue.stats.tallies import Arrays, Record
+
+
+def summarise(model: ForkJoin, case: Case, record: Record) -> Summary:
+    branches = np.arange(1, model.width + 1)
+    summary = Summary(record, case.clock, "branch", branches)
+    summary.title = _title(model)
+    summary.coordinate("branch", branches)
+    summary.coordinate("customer", model.recorded(record.customers))
+    departures = record.paths["departure"]
+    meaning = "when the task leaves each branch, and the job the system"
+    summary.dataset("departure", ("replication", "customer", "place"), departures, meaning)
+
+    times(summary, PLACES, lambda s: s["wait"][:, :-1, 0])
+    mean_time(summary, "join_wait", EVERYWHERE, _join_waits)
+    flows(summary, lambda s: np.column_stack([s["elapsed"][:, 1:], s["span"]]))
+    moments(summary, each_queue="moments" in model.stats)
+    summary.mean("makespan", WHOLE, departures[:, -1, -1:])
+    _percentiles(summary)
+    _response_spread(summary)
+    if model.steady:
+        _cautions(summary, model, case)
+        annotate(summary, model)
+    return summary
+
+
+def _title(model: ForkJoin) -> str:
+    branches = "1 branch" if model.width == 1 else f"{model.width:,} branches"
+    quorum = f", quorum {model.needed:,}" if model.needed < model.width else ""
+    laws = f"arrivals {model.arrivals}; service {service_text(model.runs)}"
+    return f"Fork-join queue of {branches}{quorum}; {laws}"
+
+
+def _join_waits(sums: Arrays) -> Floats:
+    """[unit, place]: the system's is the mean over a job's tasks."""
+    waits = sums["join"][:, :-1]
+    return np.column_stack([waits, waits.mean(axis=1)])
+
+
+def _percentiles(summary: Summary) -> None:
+    histograms = summary.record.histograms
+    if "delay" in histograms:
+        percentiles(summary)
+        counts = summary.variables["delay_histogram"].data[-1]
+    elif "response" in histograms:
+        summary.percentiles("response", WHOLE, "response", WHOLE)
+        summary.histograms(histograms)
+        counts = summary.variables["response_histogram"].data[-1]
+    else:
+        return
+    meaning = "jobs by response time, all replications together"
+    summary.dataset("response_histogram", ("bin",), counts, meaning)
+
+
+def _response_spread(summary: Summary) -> None:
+    """The response time's higher raw moments, as estimates with intervals."""
+    for order in (2, 3, 4):
+
+        def power(sums: Arrays, order: int = order) -> tuple[Floats, Floats]:
+            total = sums["delay"][:, -1:, order - 1] * summary.clock.tick**order
+            return total, sums["count"][:, None]
+
+        summary.ratio(f"response_m{order}", WHOLE, power)
+
+
+def _cautions(summary: Summary, model: ForkJoin, case: Case) -> None:
+    traffic = model.traffic()
+    stable = traffic < 1
+    #: The stable branches that a job can do without. Below zero, jobs pile up.
+    spare = int(stable.sum()) - model.needed
+
+    def unbounded(order: int) -> bool:
+        """Whether the response has no such moment, as a wait has one fewer than its service."""
+        return spare < 0 or (spare == 0 and bool((model.lacks_moment(order + 1) & stable).any()))
+
+    infinite = model.lacks_moment(2) & stable
+    erratic = model.lacks_moment(4) & stable & ~infinite
+    doubtful = not unbounded(1) and 0 < spare < infinite.sum()
+    cautions.short_batches(summary, traffic, model.variability())
+    cautions.overload(summary, traffic, system=spare < 0)
+    cautions.heavy_tails(
+        summary, np.append(infinite, infinite.any() and unbounded(1)), np.append(erratic, doubtful)
+    )
+    cautions.short_warmup(summary, case)
+    if unbounded(1):
+        summary.withdraw(["join_wait"], EVERYWHERE, percentiles=False)
+    for order in filter(unbounded, (2, 3, 4)):
+        summary.withdraw([f"response_m{order}"], WHOLE, percentiles=False)

@@ -1,0 +1,116 @@
+/* One source and a row of FIFO servers. `mpiqueue.native.servers` mirrors the structure.
+ *
+ * Stage 0 is the source and stage q is queue q; a stage draws from the stream of its number.
+ * In the tallies, place q - 1 is queue q and place `queues` is the whole system.
+ */
+#ifndef MQ_SERVERS_H
+#define MQ_SERVERS_H
+
+#include "draw.h"
+#include "queue.h"
+
+typedef struct {
+    int64_t queues;
+    const sampler *samplers;
+    const int32_t *law_of; /* [stage]: an index of samplers; -1 at stage 0 if saturated */
+    uint64_t seed;
+    int64_t initial; /* customers waiting at time 0 */
+
+    int64_t replication, replications; /* the first, and how many; arrays start at the first */
+    int64_t first, count;              /* the customers */
+    int64_t *clock;                    /* [replication][stage]: the last departure */
+
+    double *waits, *delays; /* [replication][place][4]: see queue_moments */
+    double *gaps;           /* the same for gaps between departures, or NULL */
+    int64_t *wait_bins, *delay_bins; /* [replication][place][BINS], or NULL */
+    const int64_t *recorded;         /* customers in rising order */
+    int64_t records, columns;
+    int64_t *departures; /* [replication][record][column], a column for each place from the first */
+    int64_t overflow;    /* set when a draw is too long for the clock */
+} servers;
+
+/* Where a tile's lanes are tallied: from `index` on, `stride` apart, in [replication][place]. */
+typedef struct {
+    int64_t index, stride;
+} places;
+
+INLINE int64_t *clock_of(const servers *t, int64_t replication)
+{
+    return t->clock + replication * (t->queues + 1);
+}
+
+INLINE places place_of(const servers *t, int64_t replication, int64_t stage, int64_t stride)
+{
+    return (places){replication * (t->queues + 1) + stage - 1, stride};
+}
+
+/* The number of recorded customers before this one. */
+static inline int64_t records_before(const servers *t, int64_t customer)
+{
+    int64_t low = 0, high = t->records;
+    while (low < high) {
+        int64_t middle = (low + high) / 2;
+        if (t->recorded[middle] < customer) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+INLINE int64_t *record_of(const servers *t, int64_t replication, int64_t record, int64_t stage)
+{
+    return t->departures + (replication * t->records + record) * t->columns + stage - 1;
+}
+
+static inline void draw_stage(servers *t, int64_t stage, const lanes *l, tile *out)
+{
+    t->overflow |= !draw(t->samplers + t->law_of[stage], t->seed, l, out);
+    if (stage == 0) start_waiting(out, l, t->initial);
+}
+
+static __attribute__((noinline)) void tally_details(const servers *t, const tile *arrivals,
+                                                    const tile *services, const lanes *l,
+                                                    const int64_t last[LANES], places at)
+{
+    tile one, other;
+    if (t->wait_bins) {
+        trace_tile(arrivals, services, l->rows, last, &one, &other, NULL);
+        count_tile(&one, l, t->wait_bins + at.index * BINS, at.stride * BINS);
+        count_tile(&other, l, t->delay_bins + at.index * BINS, at.stride * BINS);
+    }
+    if (t->gaps) {
+        moments m = {0};
+        int used = 0;
+        while (used < LANES && l->to[used]) used++;
+        trace_tile(arrivals, services, l->rows, last, NULL, NULL, &one);
+        tally_spans(&one, NULL, l, &m);
+        flush_moments(&m, used, t->gaps + at.index * 4, at.stride * 4);
+    }
+}
+
+INLINE void flush_queue(const servers *t, const queue_moments *m, int used, places at)
+{
+    flush_moments(&m->wait, used, t->waits + at.index * 4, at.stride * 4);
+    flush_moments(&m->delay, used, t->delays + at.index * 4, at.stride * 4);
+}
+
+/* Tally the time from entering the system to leaving it. No `origins` stands for time 0. */
+static inline void tally_response(const servers *t, const tile *times, const tile *origins,
+                                  const lanes *l, int used, places at)
+{
+    moments m = {0};
+    tally_spans(times, origins, l, &m);
+    flush_moments(&m, used, t->delays + at.index * 4, at.stride * 4);
+    if (t->delay_bins)
+        count_spans(times, origins, l, t->delay_bins + at.index * BINS, at.stride * BINS);
+}
+
+/* How many queues from `stage` on share its law and so a tile: at most LANES. */
+INLINE int alike(const servers *t, int64_t stage)
+{
+    int used = 1;
+    while (used < LANES && stage + used <= t->queues && t->law_of[stage + used] == t->law_of[stage])
+        used++;
+    return used;
+}
+
+#endif

@@ -1,0 +1,119 @@
+"""Advances one source and a row of FIFO servers, batch by batch, whatever their connection."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.description import Case
+from mpiqueue.native.library import LANES, TILE
+from mpiqueue.native.servers import ServersKernel
+from mpiqueue.parallel import slices
+from mpiqueue.parallel.group import Group
+from mpiqueue.servers.description import Servers
+from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.tallies import Arrays, Tallies
+from mpiqueue.streams.clock import new_epoch
+
+#: Services for each rank in one stride.
+_STRIDE = 1 << 28
+#: Bytes that the tallies of a pack, or the records or trace rows of a stride, should stay under.
+_ROOM = 1 << 24
+
+
+def queue_tallies(shape: tuple[int, int], *, percentiles: bool) -> Tallies:
+    """Empty tallies [replication, place] of waits and delays.
+
+    At a queue, the first power of "delay" is the service alone (`queue_moments` in src/queue.h).
+    """
+    names = ("wait", "delay")
+    return Tallies(
+        {name: np.zeros((*shape, 4)) for name in names},
+        {name: np.zeros((*shape, BINS), np.int64) for name in names if percentiles},
+    )
+
+
+class ServersEngine(ABC):
+    """The state is `clock` [replication, stage], each stage's last departure since `epoch`.
+    Between batches the epoch is the last arrival."""
+
+    def __init__(self, model: Servers, case: Case, group: Group, kernel: ServersKernel) -> None:
+        self.model, self.clock, self.group, self.kernel = model, case.clock, group, kernel
+        self.places = model.width + 1
+        self._recorded = None if model.record == "all" else model.recorded(case.customers) - 1
+
+        #: The most customers for one call of `run`, and what a stride is a multiple of.
+        self.batch, self.unit = self.clock.longest_batch, TILE
+        if traces := len(kernel.samplers.replayed):
+            self.batch = min(self.batch, max(_ROOM // 8 // traces, TILE) * group.size)
+
+        fit = max(_ROOM // self.replication_bytes(case), 1)
+        # Whole tiles of replications, and enough of them to hide Python's share of the time.
+        wanted = LANES * max(_STRIDE // (LANES * case.customers * self.places), 1)
+        self.pack = 1 if group.size > 1 else min(wanted, fit // LANES * LANES or fit)
+
+    def replication_bytes(self, case: Case) -> int:
+        """What each replication adds to the memory of a pack."""
+        return self.model.memory(case)[0]
+
+    @abstractmethod
+    def empty_tallies(self, replications: int) -> Tallies: ...
+
+    @abstractmethod
+    def share(self, first: int, count: int) -> tuple[int, int]:
+        """This rank's slice of a batch: its first customer, and how many."""
+
+    @abstractmethod
+    def run(self, state: Arrays, tallies: Tallies, first: int, count: int) -> None:
+        """Simulate the slice that the kernel has selected, and leave the whole batch's state."""
+
+    def stride(self, replications: int) -> int:
+        services = _STRIDE * self.group.size
+        if self._recorded is None:
+            services = _ROOM // 8
+        return max(services // (replications * self.places * self.unit), 1) * self.unit
+
+    def start(self, replications: range) -> Arrays:
+        clock = np.zeros((len(replications), self.places), np.int64)
+        return {"epoch": new_epoch(len(replications)), "clock": clock}
+
+    def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
+        clock, kernel = state["clock"], self.kernel
+        tallies = self.empty_tallies(len(replications))
+        kernel.attach(replications, clock)
+        kernel.tally_into(tallies.sums, tallies.histograms)
+        recorded = self._recorded_among(first, count)
+        departures = np.zeros((len(replications), len(recorded), kernel.columns))
+        elapsed = -clock.astype(float)
+
+        for batch in slices.batches(first, count, self.batch):
+            start, size = self.share(*batch)
+            low, high = recorded.searchsorted([start, start + size])
+            kernel.select(start, size, recorded[low:high])
+            self.run(state, tallies, start, size)
+            kernel.check()
+            if high > low:
+                departures[:, low:high] = self.clock.absolute(state["epoch"], kernel.departures)
+            elapsed += self.rebase(state)[:, None]
+
+        if len(recorded):
+            tallies.paths["departure"] = departures
+        tallies.sum_to_leader(self.group)
+        tallies.sums["elapsed"] = elapsed + clock
+        tallies.sums["count"] = np.full(len(replications), float(count))
+        return tallies
+
+    def _recorded_among(self, first: int, count: int) -> NDArray[np.int64]:
+        if self._recorded is None:
+            return np.arange(first, first + count)
+        low, high = self._recorded.searchsorted([first, first + count])
+        return self._recorded[low:high]
+
+    def rebase(self, state: Arrays) -> NDArray[np.int64]:
+        """Count time from the last arrival. Returns how far that moved the clock."""
+        shift = state["clock"][:, 0].copy()
+        self.clock.rebase(state["epoch"], state["clock"], shift)
+        return shift
+
+    def remainder(self, state: Arrays) -> Arrays:
+        return {}
