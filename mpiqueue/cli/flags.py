@@ -3,7 +3,7 @@
 import argparse
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
 from mpiqueue.errors import InputError, unknown
@@ -28,9 +28,13 @@ class Parser(argparse.ArgumentParser):
         if launch.speaks():
             super().print_help(file)
 
-    def add_options(self, title: str, options: type[Options]) -> None:
+    def add_options(
+        self, title: str, options: type[Options], only: Collection[str] | None = None
+    ) -> None:
         group = self.add_argument_group(title)
         for name, option in options.options().items():
+            if only is not None and name not in only:
+                continue
             kind: dict[str, Any] = {"action": "store_true"}
             if option.metavar is not None:
                 kind = {"action": "append" if option.many else "store", "metavar": option.metavar}

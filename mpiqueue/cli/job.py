@@ -1,20 +1,22 @@
 """What the commands that take a job file share: reading it with its flags, and showing results."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from mpiqueue.cli.flags import Parser, given, on_all_ranks
 from mpiqueue.cli.progress import reporting
 from mpiqueue.errors import InputError
+from mpiqueue.experiment.cluster.submission import submissions
 from mpiqueue.experiment.jobfile import Job, JobFile, blaming
+from mpiqueue.experiment.parts import Parts
 from mpiqueue.experiment.roster import Roster, enrol
 from mpiqueue.experiment.runner import Finished, run_job
 from mpiqueue.experiment.settings import Cluster, Settings
 from mpiqueue.parallel.group import Group
 
 
-def job_parser(command: str, description: str) -> Parser:
+def job_parser(command: str, description: str, settings: Collection[str] | None = None) -> Parser:
     parser = Parser(
         prog=f"mpiqueue {command}",
         usage="%(prog)s JOB.toml [flags]",
@@ -22,12 +24,28 @@ def job_parser(command: str, description: str) -> Parser:
         epilog="Any flag of the job's model, such as --replications 20, overrides the file.",
     )
     parser.add_argument("job", type=Path, metavar="JOB.toml")
-    parser.add_options("how and where to run it", Settings)
+    parser.add_options("how and where to run it", Settings, settings)
     return parser
 
 
 def read_job(parser: Parser, words: list[str]) -> tuple[Job, argparse.Namespace]:
     """The job that the words name, with their flags in force. The parser gains the model's."""
+    file, flags = _read(parser, words)
+    return file.job(*(given(flags, kind) for kind in (file.model, Settings, Cluster))), flags
+
+
+def read_submitted(parser: Parser, words: list[str]) -> tuple[Job, argparse.Namespace]:
+    """Likewise, but without flags of the model, those of the last submit are in force."""
+    file, flags = _read(parser, words)
+    settings = given(flags, Settings)
+    job = file.job(given(flags, file.model), settings, {})
+    sent = submissions(Parts(job.out).folder)
+    if sent and not job.flags and sent[-1].flags.keys() <= file.model.options().keys():
+        job = file.job(sent[-1].flags, settings, {})
+    return job, flags
+
+
+def _read(parser: Parser, words: list[str]) -> tuple[JobFile, argparse.Namespace]:
     bare = [word for word in words if not word.startswith("-")]
     names = [word for word in bare if word.lower().endswith(".toml")]
     if words[:1] == bare[:1]:
@@ -37,8 +55,7 @@ def read_job(parser: Parser, words: list[str]) -> tuple[Job, argparse.Namespace]
         parser.error("name a job file first")
     file = JobFile(Path(names[0]))
     parser.add_options("the experiment", file.model)
-    flags = parser.read(words)
-    return file.job(*(given(flags, kind) for kind in (file.model, Settings, Cluster))), flags
+    return file, parser.read(words)
 
 
 def roster_of(job: Job) -> Roster:
@@ -58,12 +75,12 @@ def run_and_show(prepare: Callable[[], tuple[Roster, Settings]]) -> int:
         with reporting() as progress:
             finished = run_job(prepare, world, progress)
         if finished is not None:
-            _show(finished)
+            show_finished(finished)
 
     return on_all_ranks(command)
 
 
-def _show(finished: Finished) -> None:
+def show_finished(finished: Finished) -> None:
     results = finished.results
     print(results)
     if finished.stored:

@@ -16,6 +16,7 @@ from mpiqueue.experiment.roster import Roster
 from mpiqueue.store.atomic import reason
 
 SHARD, CHECKPOINT = "shard", "checkpoint"
+REMOVE_OR_FORCE = "choose another output file, or discard such files with --force"
 _CURE = "choose another output file, or replace it with --force"
 
 
@@ -32,6 +33,14 @@ class Parts:
         if not os.path.isdir(self.folder):  # noqa: PTH112 - Path's raises for an overlong name
             return []
         return sorted(self.folder.glob(f"{pattern}.h5"))
+
+    def merged(self) -> list[Path]:
+        """The files from before the result was written. Any later ones are of a forced run."""
+        try:
+            written = self.out.stat().st_mtime_ns
+            return [path for path in self.files() if path.stat().st_mtime_ns <= written]
+        except OSError:
+            return []
 
     def save(self, ledger: Ledger) -> None:
         """Store all that is only in memory. Finished pieces then leave it."""
@@ -77,7 +86,9 @@ class Parts:
 class Survey:
     """What the result file and its parts hold of a job, and what is wrong with any of them."""
 
-    def __init__(self, roster: Roster, parts: Parts, *, force: bool = False) -> None:
+    def __init__(
+        self, roster: Roster, parts: Parts, *, force: bool = False, ignore: Iterable[Path] = ()
+    ) -> None:
         self.ledger = Ledger()
         #: Whether the result file is there and may be replaced, and whether it is this very job's.
         self.replace, self.complete = force, False
@@ -88,9 +99,8 @@ class Survey:
         self._counts = {x: len(member.replications) for x, member in roster.distinct().items()}
         if not force and os.path.isfile(parts.out):  # noqa: PTH113 - as above
             self._read_result(parts.out, roster.key)
-        self.files = parts.files()
         shards: list[Piece] = []
-        for path in self.files:
+        for path in sorted(set(parts.files()) - set(ignore)):
             for piece in self._read_part(path):
                 (shards if piece.finished else self.checkpoints).append(piece)
         for piece, rival in Ledger().take_finished(shards):
@@ -123,7 +133,9 @@ class Survey:
                 self.unusable[path] = str(error)
             return []
         if self._foreign(pieces):
-            self.unusable[path] = f"{path} is a {attributes['kind']} of another job"
+            self.unusable[path] = (
+                f"{path} is a {attributes['kind']} of another job, or of this one before an edit"
+            )
             return []
         return pieces
 

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple, overload
 
 from mpiqueue.description import Description
 from mpiqueue.errors import Error, InputError, Stopped
-from mpiqueue.experiment import assembly, slurm
+from mpiqueue.experiment import assembly
 from mpiqueue.experiment.alarm import Alarm
+from mpiqueue.experiment.cluster import slurm
+from mpiqueue.experiment.cluster.submission import submissions
 from mpiqueue.experiment.dealer import Dealer, Progress, run_rounds
 from mpiqueue.experiment.ledger import Ledger
-from mpiqueue.experiment.parts import Parts, Survey
+from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, Survey
 from mpiqueue.experiment.roster import Roster, enrol
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.sweep import Sweep
@@ -164,13 +166,15 @@ class _Run:
         if not survey.complete:  # a finished result can be shown from a read-only folder
             check_writable(parts.out)
             stack.enter_context(sole_writer(parts.out))
-            slurm.refuse_while_queued(parts.folder)
+            arrays = [x.array for x in submissions(parts.folder) if x.array]
+            slurm.refuse_while_queued(arrays, parts.out)
+            parts.discard(parts.merged() if force else [])
             survey = Survey(self.roster, parts, force=force)
         self.ledger, self.replace, self.stored = survey.ledger, survey.replace, survey.complete
         if self.stored:
             return
         if not force:
-            survey.refuse(survey.unusable, "choose another output file, or discard it with --force")
+            survey.refuse(survey.unusable, REMOVE_OR_FORCE)
         parts.discard(survey.unusable)
         remove_leftovers(parts.folder, "*")
         self.ledger.take_unfinished(survey.checkpoints, wanted)

@@ -20,6 +20,10 @@ def _temporary(path: Path) -> Path:
     return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
 
 
+def _lock(path: Path) -> Path:
+    return path.parent / f".{path.name[:240]}.lock"
+
+
 def check_writable(path: Path) -> None:
     """Make the file's folder, and raise InputError unless a file can be written there."""
     try:
@@ -88,7 +92,7 @@ def sole_writer(path: Path) -> Iterator[None]:
     The lock ends with its process. Where the file system has no locks, both go on, and
     `whole_file` keeps the file whole.
     """
-    lock = path.with_name(f".{path.name[:100]}.lock")
+    lock = _lock(path)
     end = time.monotonic() + _LOCK_WAIT
     while True:
         with lock.open("ab") as file:
@@ -113,6 +117,16 @@ def sole_writer(path: Path) -> Iterator[None]:
             finally:
                 lock.unlink(missing_ok=True)
             return
+
+
+def being_written(path: Path) -> bool:
+    """Whether some process is the sole writer of this file."""
+    try:
+        with _lock(path).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def remove_leftovers(folder: Path, pattern: str) -> None:

@@ -1,8 +1,8 @@
 """All that calls SLURM's commands."""
 
-import json
 import os
 import re
+import shutil
 import subprocess
 from pathlib import Path
 from typing import NamedTuple
@@ -58,6 +58,11 @@ def _ask(*words: str) -> str:
         return _call(*words, timeout=20)
     except Error:
         return ""
+
+
+def check_present() -> None:
+    if shutil.which("sbatch") is None:
+        raise Error("sbatch was not found; submit from a SLURM cluster, or use mpiqueue run here")
 
 
 def submit(script: str, *options: str) -> str:
@@ -129,16 +134,9 @@ def watch_time_limit(alarm: Alarm) -> None:
             alarm.expect_end(left)
 
 
-def refuse_while_queued(folder: Path) -> None:
-    """Raise InputError if array tasks may still write to a folder of parts."""
-    try:
-        paths = list(folder.glob("submission-*.jobs"))
-    except OSError:
-        return
-    arrays = [job for path in paths if (job := json.loads(path.read_text())["array"])]
+def refuse_while_queued(arrays: list[str], out: Path) -> None:
+    """Raise InputError if the tasks of some arrays may still write parts of a file."""
     queued = {name.partition("_")[0] for name, state in states(arrays).items() if state.queued}
     if queued:
-        raise InputError(
-            f"SLURM is still working on {folder}; wait for it, or end it with "
-            f"scancel {' '.join(sorted(queued))}"
-        )
+        cure = f"wait for it, or end it with scancel {' '.join(sorted(queued))}"
+        raise InputError(f"SLURM is still working towards {out}; {cure}")

@@ -1,0 +1,33 @@
+"""What the batch scripts run: `python -m mpiqueue.cli.task SUBMISSION INDEX|merge`."""
+
+import os
+import sys
+from pathlib import Path
+
+
+def main(path: Path, which: str) -> int:
+    # Before NumPy loads, as in `main`.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from mpiqueue.cli.flags import guarded, on_all_ranks
+    from mpiqueue.cli.job import show_finished
+    from mpiqueue.cli.progress import reporting
+    from mpiqueue.experiment.cluster.merge import merge
+    from mpiqueue.experiment.cluster.submission import Submission
+    from mpiqueue.experiment.cluster.task import run_task
+    from mpiqueue.parallel.group import Group
+
+    def task(world: Group) -> None:
+        with reporting() as progress:
+            run_task(path, int(which), world, progress)
+        if world.leader:
+            print(f"Finished task {which} of {path.name}")
+
+    def merge_all() -> None:
+        submission = Submission.read(path)
+        show_finished(merge(submission.roster(), submission.out))
+
+    return guarded(merge_all) if which == "merge" else on_all_ranks(task)
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1]), sys.argv[2]))

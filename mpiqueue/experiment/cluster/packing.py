@@ -1,0 +1,51 @@
+"""Packs replications into the tasks of an array."""
+
+import math
+from collections.abc import Callable
+
+from mpiqueue.experiment.cluster.submission import Unit
+from mpiqueue.experiment.roster import Member, grows
+
+#: A task should have this much work, or the scheduler's share of the time shows.
+TASK_SECONDS = 60.0
+#: Preparing a case and storing its tallies.
+_CASE_SECONDS = 2e-3
+#: A run with a precision seldom goes beyond this multiple of its planned length.
+_GROWTH = 2
+
+
+def seconds_each(member: Member, ranks: int) -> float:
+    """About how long one replication of a case keeps a task of this many ranks."""
+    from mpiqueue.planning.cost import core_seconds
+
+    seconds = core_seconds(member.runnable()) * (_GROWTH if grows(member.case) else 1)
+    return (seconds / ranks + _CASE_SECONDS) / len(member.replications)
+
+
+def pack(
+    wanted: list[tuple[Member, range]], cost: Callable[[Member], float], room: float, most: int
+) -> list[list[Unit]]:
+    """Tasks that each cost about `room`, or more if there would be over `most` of them."""
+    room = max(room, sum(cost(member) * len(part) for member, part in wanted) / most)
+    while len(tasks := _fill(wanted, cost, room)) > most:
+        room *= 1.1
+    return tasks
+
+
+def _fill(
+    wanted: list[tuple[Member, range]], cost: Callable[[Member], float], room: float
+) -> list[list[Unit]]:
+    tasks: list[list[Unit]] = []
+    left = 0.0
+    for member, part in wanted:
+        each = cost(member)
+        while part:
+            # All the replications of a case with a precision decide together when to stop.
+            least = len(part) if grows(member.case) else 1
+            if left < least * each or not tasks:
+                tasks.append([])
+                left = room
+            count = min(max(math.floor(left / each), least), len(part))
+            tasks[-1].append(Unit.of(member, part[:count]))
+            part, left = part[count:], left - count * each
+    return tasks
