@@ -28,7 +28,9 @@ _DURATION = (
     r"^(?:(?P<days>\d{1,4}) days?,? )?(?P<a>\d{1,6}):(?P<b>[0-5]?\d)(?::(?P<c>[0-5]?\d))?"
     r"(?:[.,](?P<fraction>\d+))?$"
 )
-_DATE = re.compile(r"\d:\d\d|\d+([-/.])\d+\1\d|\d{8}T\d|[a-z]{3}.*\d{4}|\d[- ][a-z]{3}[- ]\d", re.I)
+_DATE = re.compile(
+    r"\d:\d\d|\d+([-/.])\d+\1\d|\d{8}T\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
+)
 _GROUPED = re.compile(r"\d{1,3}(\.\d{3})+(,\d+)?")
 
 

@@ -169,19 +169,22 @@ class Dates:
     @cached_property
     def _evident_order(self) -> str | None:
         """The order that some row proves. In a log of one day, any order gives the same gaps."""
-        days: set[tuple[int, int, int]] = set()
+        firsts, seconds, lasts = seen = {0}, {0}, {0}
         for cells in self._whole_column():
             found = pc.extract_regex(cells, r"(?P<day>\d+[-/.] ?\d+[-/.] ?\d+)").drop_null()
             for text in found.field("day").unique().to_pylist():
                 if date := _NUMERIC.fullmatch(text):
-                    days.add((int(date[1]), int(date[3]), int(date[4])))
-            firsts, seconds, lasts = ({day[part] for day in days} for part in range(3))
-            # 24/01/30 and 24/01/31 are more likely two days than two years.
-            if len(lasts) > len(firsts) and max(lasts) <= 31 and max(seconds) <= 12:
-                return None
-            if max(firsts, default=0) > 12 or max(seconds, default=0) > 12:
-                return "dmy" if max(firsts) > 12 else "mdy"
-        return "dmy" if len(days) == 1 and not self._field.zone else None
+                    for values, group in zip(seen, (1, 3, 4), strict=True):
+                        values.add(int(date[group]))
+            if max(lasts) > 31 and max(firsts | seconds) > 12:
+                break
+        # 24/01/30 and 24/01/31 are more likely two days than two years.
+        if len(lasts) > len(firsts) and max(lasts) <= 31 and max(seconds) <= 12:
+            return None
+        if max(firsts | seconds) > 12:
+            return "dmy" if max(firsts) > 12 else "mdy"
+        one_day = all(len(values) == 2 for values in seen)
+        return "dmy" if one_day and not self._field.zone else None
 
     def _in_zone(self, units: Integers) -> Integers:
         zone, local = self._field.zone, pa.array(units, pa.timestamp("ns"))

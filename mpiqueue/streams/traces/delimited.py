@@ -24,7 +24,7 @@ from mpiqueue.streams.traces.column import Field
 from mpiqueue.streams.traces.layout import NONE, Head, Layout, is_comment, open_bytes, reader
 from mpiqueue.streams.traces.table import Block, Table, shown
 
-_CHUNK = 1 << 21
+_CHUNK, _ENDING = 1 << 21, 1 << 16
 _LONGEST_CELL = 1 << 24
 _TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.I)
 
@@ -73,7 +73,9 @@ class TextTable(Table):
             io.TextIOWrapper(open_bytes(self._path), layout.encoding, "replace") as file,
         ):
             done = sum(1 for _ in itertools.islice(file, layout.skip))
-            ending = "", done
+            # Each chunk is held until the next is seen, as the last one needs a further check.
+            held: list[Rows] = []
+            ending, end = "", done
             while text := file.read(_CHUNK) + file.readline():
                 text += "" if text.endswith("\n") else "\n"
                 count = text.count("\n")
@@ -82,10 +84,12 @@ class TextTable(Table):
                 if columns is None:
                     (columns, lines), count = self._split(text, file, done, layout, indexes)
                 if lines:
-                    ending = text, done
-                    yield columns, lines
+                    yield from held
+                    held, end = [(columns, lines)], lines[-1]
+                    ending = (ending + text[-_ENDING:])[-_ENDING:]
                 done += count
-        self._refuse_total(*ending, layout)
+        self._refuse_total(ending, end, layout)
+        yield from held
 
     def _split(
         self, text: str, rest: Iterator[str], done: int, layout: Layout, indexes: list[int]
@@ -132,13 +136,12 @@ class TextTable(Table):
             )
         return row + [""] * (layout.width - len(row))
 
-    def _refuse_total(self, text: str, done: int, layout: Layout) -> None:
+    def _refuse_total(self, text: str, line: int, layout: Layout) -> None:
         """A spreadsheet's last row may be a sum, which would pass for one more customer."""
         text = text.rstrip(f"\n \t{layout.separator}")
         rows = list(reader(text.rsplit("\n", 2)[-2:], layout.separator))
         label = next((cell for cell in rows[-1] if cell.strip()), "")
         if len(rows) == 2 and _TOTAL.fullmatch(label) and label not in rows[0]:
-            line = done + text.count("\n") + 1
             raise InputError(
                 f'{self.name} line {line}: "{shown(label)}" marks a summary, not a customer; '
                 "remove that row"

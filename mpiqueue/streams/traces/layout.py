@@ -40,6 +40,7 @@ _CODE_PAGES = (
 )
 #: What no header looks like: a number, a time, or a mark for a missing one.
 _VALUE = re.compile(r"\s*([-+−]?[.,]?\d|.*\d:\d\d|(n/?a|nan|null|none|-?inf|#\S+[!?A])\s*$)", re.I)
+_UNITS = {"ns", "us", "µs", "μs", "ms", "s", "sec", "seconds", "min", "minutes", "h", "hours"}
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.I)
 
 
@@ -68,7 +69,7 @@ def reader(lines: Any, separator: str, strict: bool = False) -> Any:
 def is_comment(row: list[str], width: int) -> bool:
     """Not every # starts a comment: #N/A is a missing value, and #1042 an order number."""
     first = row[0].lstrip()
-    return first.startswith("# ") or (first.startswith("#") and len(row) == 1 < width)
+    return first.startswith("# ") or (first.startswith(("#", "```")) and len(row) == 1 < width)
 
 
 class Head:
@@ -82,12 +83,12 @@ class Head:
             if self._bytes.startswith(mark):
                 raise InputError(f"{name} is {kind}; save the table as CSV, .npy or HDF5")
         self._encodings = self._possible_encodings()
-        lines = self._lines(self._encodings[0])
-        if any("\0" in line for line in lines):
+        text = "".join(self._lines(self._encodings[0]))
+        if len(re.findall(r"[\0-\x08\x0e-\x19]", text)) > len(text) / 50:
             raise InputError(f"{name} is not text; save the table as CSV, .npy or HDF5")
-        if not any(line.strip() for line in lines):
+        if not text.strip():
             raise InputError(f"{name} is empty")
-        if re.match(r'\s*(\[\s*)?\{\s*"', "".join(lines[:3])):
+        if re.match(r'\s*(\[\s*)?\{\s*"', text):
             raise InputError(f"{name} is JSON; save the table as CSV, .npy or HDF5")
 
     def _possible_encodings(self) -> tuple[str, ...]:
@@ -141,6 +142,9 @@ class Head:
         _, layout, names = min(found, key=lambda candidate: candidate[0])
         # Of a header that is repeated, take the first: no rows may be passed over.
         skip = min(other.skip for _, other, same in found if same == names)
+        rows = [row for row in self.rows(encoding, layout.separator) if row[0] > skip]
+        if rows and _are_units(rows[0][1]):
+            skip = rows[0][0]
         layout = Layout(encoding, layout.separator, skip, layout.width)
         return layout, choose(self.name, column, names)
 
@@ -182,6 +186,11 @@ def _names(row: list[str], separator: str) -> list[str]:
     if separator == " " and row[0] == "#":
         return row[1:]
     return [row[0].lstrip("# ") or row[0], *row[1:]]
+
+
+def _are_units(row: list[str]) -> bool:
+    units = [cell.strip(" []()").lower() for cell in row]
+    return bool(_UNITS.intersection(units)) and not any(map(_VALUE.match, row))
 
 
 def _trimmed(row: list[str]) -> list[str]:
