@@ -31,3 +31,9 @@ def here(tmp_path, monkeypatch):
     """An empty working directory."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    """Keeps parsed traces out of the user's cache."""
+    os.environ["MPIQUEUE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
