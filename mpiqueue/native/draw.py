@@ -90,11 +90,18 @@ class Samplers:
                 self._array[index].first = first
 
     def draw(
-        self, index: int, seed: int, replication: int, stream: int, first: int, count: int
+        self,
+        index: int,
+        seed: int,
+        replication: int,
+        stream: int,
+        first: int,
+        count: int,
+        out: NDArray[np.int64] | None = None,
     ) -> NDArray[np.int64]:
         """The ticks that sampler `index` gives to the customers [first, first + count)."""
         self.load(first, count, index)
-        out = np.empty(count, np.int64)
+        out = np.empty(count, np.int64) if out is None else out[:count]
         law = self.address + index * ctypes.sizeof(_Sampler)
         if not kernel("draw", "puiiiip>i")(
             law, seed, replication, stream, first, count, address(out)

@@ -213,7 +213,9 @@ class Network(Description):
     def check_length(self, customers: int, clock: Clock) -> None:
         layout = self.layout
         for node in (*layout.sources, *layout.stations):
-            if node.slots and not len(node.slots) <= clock.ticks(node.cycle or 1) <= 2**60:
+            if node.slots and not len(node.slots) <= clock.ticks(node.cycle or 1) <= 2**57 / len(
+                node.slots
+            ):
                 cause = f"a cycle of {node.cycle or 1:g} does not suit a tick of {clock.tick:g}"
                 raise InputError(f"{cause}; give one nearer to the mean times")
         growth = rest = 0.0

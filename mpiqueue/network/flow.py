@@ -1,0 +1,152 @@
+"""Customers on their way to a station, shared among the ranks in order, and how flows merge."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mpiqueue.native import network as kernels
+from mpiqueue.native.scan import Ticks
+from mpiqueue.parallel.neighbours import Neighbours
+
+#: The rows of a flow. Sizes are there only if some source has them.
+TIME, ENTRY, SIZE = 0, 1, 2
+NEVER = np.iinfo(np.int64).max
+#: Free places at each end, so that evening out the ranks' parts seldom moves the bulk of one.
+_MARGIN = 1 / 16
+
+
+class Split:
+    """Items cut into even batches, of which the first `active` ranks each take a run."""
+
+    def __init__(self, items: int, batches: int, ranks: Neighbours) -> None:
+        self.items, self.batches = items, max(min(batches, items), 1)
+        self.active = min(ranks.size, self.batches)
+        #: Where each batch starts, and the last one ends.
+        self.cuts = np.arange(self.batches + 1) * items // self.batches
+        #: The same for each rank, in batches and in items.
+        self.owned = (
+            np.minimum(np.arange(ranks.size + 1), self.active) * self.batches // self.active
+        )
+        self.bounds = self.cuts[self.owned]
+        self.mine = slice(*self.owned[ranks.rank : ranks.rank + 2].tolist())
+        self.first, self.end = self.bounds[ranks.rank : ranks.rank + 2].tolist()
+        #: This rank's cuts, from its own first item.
+        self.local = self.cuts[self.mine.start : self.mine.stop + 1] - self.first
+
+
+class Flow:
+    """This rank's part of a table [row, item], in a buffer with room at both ends."""
+
+    def __init__(self, rows: int, count: int, dtype: DTypeLike = np.int64) -> None:
+        margin = int(count * _MARGIN) + kernels.OVERRUN
+        self._buffer: NDArray[Any] = np.empty((rows, count + 2 * margin), dtype)
+        self._start, self.count = margin, count
+
+    @property
+    def table(self) -> NDArray[Any]:
+        return self._buffer[:, self._start : self._start + self.count]
+
+    def __getitem__(self, row: int) -> NDArray[Any]:
+        return self._buffer[row, self._start : self._start + self.count]
+
+    def drop_last_row(self) -> None:
+        self._buffer = self._buffer[:-1]
+
+    def deal(self, ranks: Neighbours, starts: Ticks, ends: Ticks, incoming: Ticks) -> None:
+        """Give each rank its items [start, end), and take `incoming` from each, in rank order."""
+        me, table = ranks.rank, self.table
+        others = [rank for rank in np.flatnonzero(ends > starts).tolist() if rank != me]
+        sends = {rank: table[:, starts[rank] : ends[rank]].copy() for rank in others}
+        others = [rank for rank in np.flatnonzero(incoming).tolist() if rank != me]
+        receives = {rank: np.empty((len(table), incoming[rank]), table.dtype) for rank in others}
+        ranks.exchange(sends, receives)
+
+        places = [0, *incoming.cumsum().tolist()]
+        self._start, self.count = self._start + int(starts[me]) - places[me], places[-1]
+        if not 0 <= self._start <= self._buffer.shape[1] - self.count - kernels.OVERRUN:
+            receives[me] = table[:, starts[me] : ends[me]]
+            larger = Flow(len(table), self.count, table.dtype)
+            self._buffer, self._start = larger._buffer, larger._start
+        for rank, part in receives.items():
+            self.table[:, places[rank] : places[rank + 1]] = part
+
+    def fetch(self, ranks: Neighbours, held: Ticks, starts: Ticks, ends: Ticks) -> None:
+        """Let each rank have the items [start, end) of the whole, of which they now hold the
+        runs between `held`. Several may ask for one item."""
+        if ranks.size == 1:
+            self._start, self.count = self._start + int(starts[0]), int(ends[0] - starts[0])
+            return
+        low, high = held[ranks.rank : ranks.rank + 2]
+        mine = within(held, starts[ranks.rank], ends[ranks.rank])
+        self.deal(ranks, within(starts, low, high), within(ends, low, high), mine[1:] - mine[:-1])
+
+    def even_out(self, ranks: Neighbours, batches: int) -> Split:
+        """Cut the whole into batches, and move the items to the ranks that own them."""
+        if ranks.size == 1:
+            return Split(self.count, batches, ranks)
+        held = np.zeros(ranks.size + 1, np.int64)
+        ranks.gather(self.count).cumsum(out=held[1:])
+        split = Split(int(held[-1]), batches, ranks)
+        self.fetch(ranks, held, split.bounds[:-1], split.bounds[1:])
+        return split
+
+
+def within(indexes: Ticks, low: int, high: int) -> Ticks:
+    """Indexes of a whole as indexes of its part [low, high), or of the nearer end."""
+    return np.minimum(np.maximum(indexes, low), high) - low
+
+
+def _sort(table: Ticks) -> None:
+    kernels.sort(table.copy(), table)
+
+
+def merge(
+    ranks: Neighbours, parts: Sequence[tuple[int, Flow]], held: Ticks, horizon: int
+) -> tuple[Flow, Ticks]:
+    """Put flows in order of time. At a tie the lower tag goes first, then the flow's own order.
+
+    Customers at or after `horizon` might yet be overtaken, so they are held back for the next
+    round. Every rank has all of those, with their tags as a last row.
+    """
+    start = 0 if ranks.rank else held.shape[1]
+    table = np.empty((len(held), start + sum(part.count for _, part in parts)), np.int64)
+    table[:, :start] = held[:, :start]
+    for tag, part in parts:
+        table[:-1, start : start + part.count] = part.table
+        table[-1, start : start + part.count] = tag
+        start += part.count
+    flow = Flow(*table.shape)
+    kernels.sort(table, flow.table)
+    ready = int(flow[TIME].searchsorted(horizon))
+    held, flow.count = ranks.join(flow.table[:, ready:]), ready
+    if ranks.size > 1:
+        _sort(held)
+        _share_by_time(ranks, flow)
+    flow.drop_last_row()
+    return flow, held
+
+
+def _share_by_time(ranks: Neighbours, flow: Flow) -> None:
+    """Merge the ranks' sorted parts, by giving each rank an equal span of time."""
+    times = flow[TIME]
+    spans = ranks.gather(times[[0, -1]] if flow.count else [NEVER, 0])
+    first, last = int(spans[:, 0].min()), int(spans[:, 1].max())
+    if first > last:
+        return
+    edges = [first + (last + 1 - first) * rank // ranks.size for rank in range(ranks.size + 1)]
+    cuts = times.searchsorted(edges)
+    incoming = ranks.gather(cuts[1:] - cuts[:-1])[:, ranks.rank]
+    flow.deal(ranks, cuts[:-1], cuts[1:], incoming)
+
+    # Only the two ends, where others' customers fall among this rank's own, are out of order.
+    times, low = flow[TIME], int(incoming[: ranks.rank].sum())
+    own = times[low : low + incoming[ranks.rank]]
+    head = low + own.searchsorted(times[:low].max(initial=-1), "right")
+    tail = low + own.searchsorted(times[low + len(own) :].min(initial=NEVER))
+    if head < tail:
+        _sort(flow.table[:, :head])
+        _sort(flow.table[:, tail:])
+    else:
+        _sort(flow.table)

@@ -1,0 +1,132 @@
+"""The tallies of one round, kept apart for each stretch of customers that the run loop asks for."""
+
+import itertools
+
+import numpy as np
+
+from mpiqueue.errors import Error
+from mpiqueue.native import network as kernels
+from mpiqueue.native.scan import Ticks, time_at_lengths
+from mpiqueue.network.description import Network
+from mpiqueue.network.exact import Visit
+from mpiqueue.network.flow import NEVER, within
+from mpiqueue.network.state import SERVED, State
+from mpiqueue.parallel.neighbours import Neighbours
+from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.tallies import Tallies
+from mpiqueue.streams.clock import RANGE
+
+
+class Ledger:
+    """A stretch that has a tenth of the round's customers gets the matching tenth of each
+    station's arrivals. The arrays are [place, stretch, ...], and the ranks' add up to the whole."""
+
+    def __init__(self, model: Network, ranks: Neighbours, cuts: list[int]) -> None:
+        self.cuts, self._ranks = cuts, ranks
+        self._offsets = np.array(cuts) - cuts[0]
+        shape = (len(model.layout.stations) + 1, len(cuts) - 1)
+        self._sums = np.zeros((*shape, kernels.COLUMNS))
+        self._latest = np.zeros(shape, np.int64)
+        names = ("arrived", "left", "elapsed", "iterations", "unjoined")
+        self._plain = {name: np.zeros(shape) for name in names}
+        if "lengths" in model.stats:
+            self._plain["length"] = np.zeros((*shape, model.longest + 1))
+        self._bins = None
+        if "percentiles" in model.stats:
+            self._bins = np.zeros((shape[0], 2, shape[1], BINS), np.int64)
+
+    def _local(self, visit: Visit) -> Ticks:
+        split = visit.split
+        return within(self._offsets * split.items // self._offsets[-1], split.first, split.end)
+
+    def _tally(
+        self, place: int, cuts: Ticks, arrivals: Ticks, services: Ticks | None, departures: Ticks
+    ) -> None:
+        bins = None if self._bins is None else self._bins[place]
+        sums, latest = self._sums[place], self._latest[place]
+        kernels.tally(arrivals, services, departures, cuts, sums, latest, bins)
+
+    def station(self, index: int, visit: Visit, iterations: int, recent: Ticks) -> None:
+        cuts = self._local(visit)
+        self._tally(index, cuts, visit.arrivals, visit.services, visit.departures)
+        self._plain["arrived"][index] = cuts[1:] - cuts[:-1]
+        if self._ranks.rank == 0:
+            customers = self._offsets[1:] - self._offsets[:-1]
+            self._plain["iterations"][index] = iterations * customers
+            if iterations > max(visit.split.batches // 2, 3):
+                self._plain["unjoined"][index] = customers
+        if "length" in self._plain:
+            self._lengths(index, visit, cuts, recent)
+
+    def leaving(self, index: int, visit: Visit, entries: Ticks, departures: Ticks) -> None:
+        """Tally the response times of those who leave the network from a station."""
+        before = self._sums[-1, :, kernels.SERVED].copy()
+        self._tally(-1, self._local(visit), entries, None, departures)
+        self._plain["left"][index] = self._sums[-1, :, kernels.SERVED] - before
+
+    def _lengths(self, index: int, visit: Visit, cuts: Ticks, recent: Ticks) -> None:
+        """The time at each length, up to each stretch's last arrival. Of earlier customers it
+        takes only the latest departures: if they are all inside, the count is at its limit."""
+        longest, stretches = len(recent) - 1, []
+        for low, high in itertools.pairwise(cuts):
+            table = np.empty((2, high - low + kernels.OVERRUN), np.int64)
+            arrivals = np.broadcast_to(visit.arrivals[low:high], (2, high - low))
+            kept = kernels.keep(visit.departures[low:high], arrivals, table)
+            if visit.servers > 1:
+                table[0, :kept].sort()
+            stretches.append(table[:, :kept])
+
+        def follow(earlier: Ticks, later: list[Ticks]) -> Ticks:
+            """`recent` after some more of its own kind."""
+            departures = np.sort(np.concatenate([earlier[1:], *(other[1:] for other in later)]))
+            return np.append(max(other[0] for other in [earlier, *later]), departures[-longest:])
+
+        ends = [np.append(own[1, -1], own[0, -longest:]) for own in stretches if own.size]
+        everyone = self._ranks.gather(follow(np.zeros_like(recent), ends))
+        before = follow(recent, list(everyone[: self._ranks.rank]))
+        now, inside = int(before[0]), before[1:]
+        for stretch, (departures, arrivals) in enumerate(stretches):
+            if len(arrivals):
+                departures = np.concatenate([inside, departures])
+                if visit.servers > 1:
+                    departures.sort(kind="stable")
+                self._plain["length"][index, stretch] = time_at_lengths(arrivals, departures, now)
+                now, inside = int(arrivals[-1]), departures[-longest:]
+        recent[:] = follow(recent, list(everyone))
+
+    def close(self, state: State, now: int) -> None:
+        """Count each place's time up to its latest departure, or `now` if that is later."""
+        served = self._sums[..., kernels.SERVED].sum(axis=1)
+        everyone = self._ranks.gather(np.column_stack([served.astype(np.int64), self._latest]))
+        state.totals[SERVED] += everyone[..., 0].sum(axis=0)
+        latest = np.column_stack([state.latest, everyone[..., 1:].max(axis=0)])
+        latest[:, -1] = np.maximum(latest[:, -1], now)
+        latest[-1] = latest.max(axis=0)
+        latest = np.maximum.accumulate(latest, axis=1)
+        if latest[-1, -1] > RANGE:
+            raise Error("the backlog passed the clock's range; run fewer customers")
+        state.latest = latest[:, -1].copy()
+        if self._ranks.rank == 0:
+            self._plain["elapsed"][:] = np.diff(latest)
+        for index, recent in enumerate(state.recent if "length" in self._plain else ()):
+            if self._ranks.rank == 0:
+                idle = time_at_lengths(np.array([now]), np.append(recent[1:], NEVER), recent[0])
+                self._plain["length"][index, -1] += idle
+
+    def between(self, first: int, end: int) -> Tallies:
+        """This rank's part of the tallies between two of the cuts."""
+        chosen = slice(self.cuts.index(first), self.cuts.index(end))
+        sums = {name: array[:, chosen].sum(axis=1) for name, array in self._plain.items()}
+        columns = self._sums[:, chosen].sum(axis=1)
+        for name, column in (
+            ("served", kernels.SERVED),
+            ("busy", kernels.BUSY),
+            ("wait", kernels.WAIT),
+            ("delay", kernels.DELAY),
+        ):
+            sums[name] = columns[:, column].copy()
+        tallies = Tallies({name: array[None] for name, array in sums.items()})
+        if self._bins is not None:
+            for kind, name in enumerate(("wait", "delay")):
+                tallies.histograms[name] = self._bins[:, kind, chosen].sum(axis=1)[None]
+        return tallies

@@ -1,0 +1,131 @@
+"""One round at a single server with a finite buffer, by partial state matching.
+
+Wang and Abrams (1992): PSM-D, section 4.1, and PSM-S, section 5.
+"""
+
+import numpy as np
+
+from mpiqueue.native import network as kernels
+from mpiqueue.native.scan import Ticks
+from mpiqueue.network.exact import Queue, Visit, iterate, scan
+from mpiqueue.network.flow import Flow, Split, within
+
+#: Phase one's queue grows without end in overload. Between rounds it keeps this many customers
+#: beyond the capacity, which is as good as all: it matters only whether the server is busy.
+BACKLOG = 1 << 14
+
+
+def psm_d(visit: Visit, batches: int | None) -> tuple[Queue, int]:
+    """The finite queue's customers leave when those of an unlimited queue would.
+
+    Phase two takes iterations over `batches`, or without them a single scan.
+    """
+    ranks, split, capacity = visit.ranks, visit.split, visit.capacity
+    backlog, present = len(visit.queue.departures), visit.queue.present
+
+    # Phase one. Its jobs are those left over from the last round, and then this round's.
+    jobs = split.bounds + backlog
+    jobs[0] = 0
+    low, high = jobs[ranks.rank : ranks.rank + 2].tolist()
+    offered = Flow(1, high - low)
+    if ranks.rank == 0:
+        offered[0][:backlog] = visit.queue.departures
+    scan(visit, offered[0][offered.count - len(visit.arrivals) :])
+
+    # A rank's events end with its last arrival, before which `past` departures have happened.
+    lasts = np.maximum.accumulate(
+        ranks.gather(visit.arrivals[-1] if split.first < split.end else 0)
+    )
+    past = np.minimum(ranks.total(offered[0].searchsorted(lasts, "right")), jobs[1:] - 1)
+    start, end = within(past[-1] + np.array([0, capacity + BACKLOG]), low, high)
+    to_come = ranks.join(offered[0][start:end])
+    past = np.append(0, past)
+    offered.fetch(ranks, jobs, past[:-1], np.minimum(past[1:] + capacity, jobs[1:]))
+    length = backlog + split.first - int(past[ranks.rank])
+    positions, longest = kernels.merge(visit.arrivals, offered[0], length)
+
+    iterations = 0
+    if batches is None:
+        length = _scan_lengths(visit, positions)
+    elif present < backlog or ranks.gather(longest).max() > capacity:
+        events = split.bounds + past
+        events[split.active :] = backlog + 2 * split.items
+        length, iterations = _iterate_lengths(visit, positions, events, batches)
+    length = kernels.match(
+        visit.arrivals, positions, offered[0], capacity, length, visit.services, visit.departures
+    )
+    return Queue(to_come, int(ranks.gather(length)[split.active - 1])), iterations
+
+
+def _iterate_lengths(visit: Visit, positions: Ticks, events: Ticks, count: int) -> tuple[int, int]:
+    """Phase two, steps 1 to 5, where the ranks hold the runs between `events`. Gives the length
+    before this rank's first event, and the iterations."""
+    ranks, capacity = visit.ranks, visit.capacity
+    low, high = events[ranks.rank : ranks.rank + 2].tolist()
+    steps = Flow(1, high - low, np.int8)
+    kernels.steps(positions, steps[0])
+    split = Split(int(events[-1]), count, ranks)
+    steps.fetch(ranks, events, split.bounds[:-1], split.bounds[1:])
+
+    arrived = ranks.total(positions.searchsorted(split.cuts - low))
+    guesses = np.minimum(len(visit.queue.departures) + 2 * arrived - split.cuts, capacity)
+    guesses[0] = visit.queue.present
+    batches = kernels.Batches("lengths", split.local, steps=steps[0], capacity=capacity)
+    batches.finals[:-1, 0] = guesses[split.mine]
+    batches.guess()
+    iterations = iterate(ranks, split, batches, batches.correct)
+
+    lengths = np.zeros(ranks.size, np.int64)
+    for rank in np.flatnonzero((split.first <= events) & (events < split.end)):
+        event = events[rank] - split.first
+        batch = split.local.searchsorted(event, "right") - 1
+        known = int(batches.starts[batch, 0])
+        lengths[rank] = kernels.walk(steps[0][split.local[batch] : event], capacity, known)
+    return int(ranks.total(lengths)[ranks.rank]), iterations
+
+
+def _compose(earlier: Ticks, later: Ticks) -> None:
+    """Maps x → min(high, max(low, x + shift)), as [element, (shift, low, high)]."""
+    shift, low, high = later.T[..., None]
+    later[:, 1:] = np.minimum(high, np.maximum(low, earlier[:, 1:] + shift))
+    later[:, 0] += earlier[:, 0]
+
+
+def _scan_lengths(visit: Visit, positions: Ticks) -> int:
+    """The same length without iterating: phase two's steps compose to maps of one form."""
+    ranks, length = visit.ranks, visit.queue.present
+    if ranks.size == 1:
+        return length
+    mine, preceding = np.zeros((2, 1, 3), np.int64)
+    kernels.length_map(positions, visit.capacity, mine)
+    ranks.group.scanner(mine, preceding, _compose)()
+    shift, low, high = preceding[0].tolist()
+    return min(high, max(low, length + shift)) if ranks.rank else length
+
+
+def psm_s(visit: Visit, service: int) -> tuple[Queue, int]:
+    """Batches hand on only the length, and the customer in service leaves as the next begins."""
+    ranks, split = visit.ranks, visit.split
+    visit.services.fill(service)
+    batches = kernels.Batches(
+        "regular",
+        split.local,
+        arrivals=visit.arrivals,
+        services=visit.services,
+        departures=visit.departures,
+        capacity=visit.capacity,
+        service=service,
+        opening=ranks.rank == 0,
+    )
+    batches.finals[0] = 0 if ranks.rank else visit.queue.last
+    batches.guess()
+    iterations = iterate(ranks, split, batches, batches.correct)
+
+    # When each batch opens, and the last departure that it is handed.
+    edges = np.zeros((2, split.batches + 1), np.int64)
+    edges[0, split.mine] = visit.arrivals[split.local[:-1]]
+    edges[1, 1:][split.mine] = batches.finals[1:, 0]
+    openings, handed = ranks.total(edges)
+    cut_short = (handed - openings - 1) % service + 1
+    batches.hasten(openings[split.mine.start : -1], cut_short[split.mine.start : -1])
+    return Queue.of(handed[-1:]), iterations

@@ -1,0 +1,253 @@
+"""The datasets, estimates, theory and cautions of a run of a network."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.description import Case
+from mpiqueue.network import theory
+from mpiqueue.network.description import Network
+from mpiqueue.network.layout import Layout
+from mpiqueue.network.state import ARRIVED, SERVED
+from mpiqueue.stats.intervals import Floats, divide
+from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
+from mpiqueue.stats.tallies import Arrays, Record
+
+_GROWING = ("wait", "delay", "response", "length")
+#: An approximation that is likely to be off by more than this share gets a warning.
+_LARGE_ERROR = 0.01
+
+
+def summarise(model: Network, case: Case, record: Record) -> Summary:
+    layout = model.layout
+    summary = Summary(record, case.clock, "station", layout.names)
+    summary.title = _title(model)
+    summary.coordinate("station", summary.places[:-1])
+    _means(summary, model)
+    _accounts(summary)
+    if "percentiles" in model.stats:
+        summary.percentiles("wait", PLACES, "wait", PLACES)
+        summary.percentiles("delay", PLACES, "delay", PLACES)
+        summary.percentiles("response", WHOLE, "delay", WHOLE)
+        summary.histograms(record.histograms)
+    if "lengths" in model.stats:
+        summary.length_distribution("length")
+    _method_notes(summary, model)
+    if model.steady:
+        _theory(summary, layout)
+        _cautions(summary, model, case)
+    return summary
+
+
+def _title(model: Network) -> str:
+    layout = model.layout
+    count, sources = len(layout.stations), sum(source.copies for source in layout.sources)
+    shape = " in series" if model.station is None else ""
+    words = ["1 station" if count == 1 else f"{count:,} stations{shape}"]
+    for label, values in (
+        ("arrivals", [source.arrivals.law for source in layout.sources]),
+        ("service", [station.service or "by size" for station in layout.stations]),
+        ("servers", layout.servers if max(layout.servers) > 1 else []),
+        ("capacity", [capacity or "none" for capacity in layout.capacities]),
+    ):
+        distinct = list(dict.fromkeys(map(str, values)))
+        if distinct:
+            words.append(f"{label} {', '.join(distinct[:3])}{', …' * (len(distinct) > 3)}")
+    words[1] += f" from {sources:,} sources" * (sources > 1)
+    return "; ".join([*words, f"method {model.method}"])
+
+
+def _with_total(values: NDArray[Any]) -> NDArray[Any]:
+    """[unit, place], with the sum of the stations' values as the system's."""
+    return np.column_stack([values[:, :-1], values[:, :-1].sum(axis=1)])
+
+
+def _loss(sums: Arrays) -> tuple[Floats, Floats]:
+    lost = _with_total(sums["arrived"] - sums["served"])
+    return lost, lost + sums["served"]
+
+
+def _means(summary: Summary, model: Network) -> None:
+    time, sums, layout = summary.clock.time, summary.record.sums, model.layout
+    servers = np.array(layout.servers)
+
+    def delay(s: Arrays) -> tuple[Floats, Floats]:
+        return time(s["delay"][..., 0]), s["served"]
+
+    def throughput(s: Arrays) -> tuple[Floats, Floats]:
+        served, elapsed = s["served"].copy(), s["elapsed"]
+        if model.steady and any(layout.overloaded):
+            # An overloaded station's departures run far ahead of the others' in time.
+            served[:, -1] = np.nansum(divide(s["left"], elapsed), axis=1) * elapsed[:, -1]
+        return served, time(elapsed)
+
+    summary.ratio("wait", PLACES, lambda s: (time(s["wait"][:, :-1, 0]), s["served"][:, :-1]))
+    summary.ratio("delay", PLACES, lambda s: (delay(s)[0][:, :-1], s["served"][:, :-1]), watch=True)
+    summary.ratio("response", WHOLE, lambda s: (delay(s)[0][:, -1:], s["served"][:, -1:]))
+    summary.ratio("loss", EVERYWHERE, _loss)
+    # The area under the length is the sum of the delays (Little).
+    summary.ratio("length", EVERYWHERE, lambda s: (_with_total(s["delay"][..., 0]), s["elapsed"]))
+    summary.ratio(
+        "utilisation", PLACES, lambda s: (s["busy"][:, :-1] / servers, s["elapsed"][:, :-1])
+    )
+    summary.ratio("throughput", EVERYWHERE, throughput)
+    summary.mean("iterations", PLACES, sums["iterations"][:, :-1] / sums["count"][:, None])
+    summary.timeline(delay, "mean delay, or response for the system, in the first replication")
+
+    served = sums["served"]
+    for name in ("wait", "delay"):
+        meaning = f"raw moments of the {name}"
+        summary.moments(f"{name}_moment", ["station"], sums[name][:, :-1], served[:, :-1], meaning)
+    meaning = "raw moments of the response time"
+    summary.moments("response_moment", [], sums["delay"][:, -1], served[:, -1], meaning)
+
+
+def _accounts(summary: Summary) -> None:
+    sums = summary.record.sums
+    totals = sums["totals"].astype(np.int64)
+    arrived, served = totals[:, ARRIVED], totals[:, SERVED]
+    for name, counts in (
+        ("arrived", arrived),
+        ("served", served),
+        ("lost", _with_total(arrived - served)),
+    ):
+        meaning = f"customers {name}, the warm-up included"
+        summary.dataset(name, ("replication", "place"), counts, meaning)
+    meaning = "customers whose fate was still open at the end, as later ones might overtake them"
+    summary.dataset("inside", ("replication",), sums["inside"].astype(np.int64), meaning)
+
+
+def _method_notes(summary: Summary, model: Network) -> None:
+    layout, method = model.layout, model.method
+    sums = {name: array.sum(axis=0) for name, array in summary.record.sums.items()}
+    matched = np.array([capacity is None or method == "exact" for capacity in layout.capacities])
+    unjoined = matched & (sums["unjoined"][:-1] > sums["count"] / 2)
+    if unjoined.any():
+        summary.note(
+            f"Corrected batches seldom joined their earlier paths at {summary.name(unjoined)}, so "
+            "the work there is sequential. The result is still exact, but replications are the "
+            "better use of ranks."
+        )
+    if method == "exact":
+        return
+    summary.note(
+        f"The method {method} is an approximation (Wang and Abrams, 1992). The default, exact, "
+        "is not."
+    )
+
+    # Both approximations err by cutting services short, and only where a buffer is finite.
+    loss, length = summary.estimates("loss")[0], summary.estimates("length")[0]
+    large = np.zeros(len(layout.stations), bool)
+    for index in np.flatnonzero(~matched).tolist():
+        service, capacity = layout.stations[index].service, layout.capacities[index] or 0
+        if service is None or service.length is not None:
+            # A customer gets another's service time, and that loses how it ties in with the rest.
+            large[index] = loss[index] > _LARGE_ERROR / 10
+        elif not service.exponential and sums["served"][index]:
+            served = summary.clock.time(sums["busy"][index]) / sums["served"][index]
+            error = abs(served / service.mean - 1)
+            if method == "psm-s":
+                # Near a traffic of 1, the length magnifies a change in the service rate.
+                error *= 1 + min(length[index], capacity - length[index])
+            large[index] = error > _LARGE_ERROR and (method == "psm-s" or loss[index] > 0)
+    if large.any():
+        cause = (
+            "each batch cuts a service short. Use fewer batches, or the method exact."
+            if method == "psm-s"
+            else "the buffer is small, and service is regular or otherwise not exponential and "
+            "independent. Use the method exact."
+        )
+        summary.note(f"Its error is probably large (over 1%) at {summary.name(large)}: {cause}")
+
+
+def _known(layout: Layout) -> dict[int, theory.Steady]:
+    """The stations with Poisson arrivals and an exact formula. By Burke's theorem, arrivals stay
+    Poisson through random splits, merges and M/M/c stations that lose nobody."""
+    known, poisson = {}, set[int]()
+    for index in layout.order:
+        station, load = layout.stations[index], layout.loads[index]
+        servers, capacity = layout.servers[index], layout.capacities[index]
+        sources = [layout.sources[source] for source, share in layout.entries[index] if share]
+        feeders = {other for other, share in layout.feeders[index] if share}
+        laws = set(layout.service_laws(index))
+        if not load.rate or len(laws) > 1 or not feeders <= poisson:
+            continue
+        if any(source.slots or not source.arrivals.law.exponential for source in sources):
+            continue
+        law = laws.pop()
+        if law.exponential:
+            known[index] = theory.mmck(load.rate, load.mean, servers, capacity)
+            if capacity is None and load.traffic < 1 and station.service and not station.slots:
+                poisson.add(index)
+        elif capacity == servers:
+            loss = theory.erlang_b(load.rate * load.mean, servers)
+            known[index] = theory.Steady.of(load.rate, load.mean, servers, loss, 0.0)
+        elif capacity is None and servers == 1 and load.traffic < 1:
+            waiting = (
+                load.traffic**2 * (1 + law.scv) / (2 - 2 * load.traffic)
+            )  # Pollaczek-Khinchine
+            known[index] = theory.Steady.of(load.rate, load.mean, 1, 0.0, waiting)
+    return known
+
+
+def _theory(summary: Summary, layout: Layout) -> None:
+    known = _known(layout)
+    values = {metric: np.full(len(summary.places), np.nan) for metric in theory.Steady._fields}
+    for index, steady in known.items():
+        for metric, value in steady._asdict().items():
+            values[metric][index] = value if math.isfinite(value) else np.nan
+    if len(known) == len(layout.stations) and not any(layout.overloaded):
+        rate = layout.source_rates.sum()
+        lost = sum(layout.loads[index].rate * steady.loss for index, steady in known.items())
+        length = values["length"][:-1].sum()
+        for metric, value in (
+            ("loss", lost / rate),
+            ("throughput", rate - lost),
+            ("length", length),
+        ):
+            values[metric][-1] = value
+        # Little's law counts the time of those lost on the way, too.
+        if not any(layout.feeders[index] and steady.loss for index, steady in known.items()):
+            summary.theory("response", WHOLE, length / (rate - lost), 1)
+    values["utilisation"][-1] = np.nan
+    for metric, row in values.items():
+        if not np.isnan(row).all():
+            summary.theory(metric, EVERYWHERE, row, np.where(np.isnan(row), np.nan, 1))
+
+
+def _cautions(summary: Summary, model: Network, case: Case) -> None:
+    """Withdraw or qualify each steady-state claim that does not hold."""
+    layout = model.layout
+    relaxation, overloaded = layout.relaxation(), np.array(layout.overloaded)
+    summary.check_batch_length(np.where(np.isfinite(relaxation), relaxation, 0))
+    if overloaded.any():
+        summary.withdraw(_GROWING, np.append(overloaded, True), percentiles=True)
+        summary.note(
+            f"There is no steady state: traffic is 1 or more at {summary.name(overloaded)}, with "
+            "no capacity. Waits there grow with the run, so they get no interval."
+        )
+    heavy = np.array(
+        [
+            capacity is None and any(math.isinf(law.moment(4)) for law in layout.service_laws(i))
+            for i, capacity in enumerate(layout.capacities)
+        ]
+    )
+    if (heavy & ~overloaded).any():
+        summary.note(
+            f"Service at {summary.name(heavy & ~overloaded)} has so heavy a tail that the mean "
+            "wait converges slowly, or is infinite. Do not trust its interval."
+        )
+    if model.warmup == "auto" and case.warmup < model.warmup_needed():
+        summary.note(
+            "Reaching steady state takes longer than the warm-up, which stops at half of the run. "
+            "The estimates may be biased by the start."
+        )
+    rare = np.array([capacity is not None for capacity in layout.capacities])
+    rare &= _loss(summary.record.sums)[0].sum(axis=0)[:-1] < 100
+    if rare.any():
+        summary.note(
+            f"Fewer than 100 customers were lost at {summary.name(rare)}, too few for the "
+            "interval of the loss to hold."
+        )

@@ -1,0 +1,95 @@
+"""Messages between particular ranks, and the collectives that tell every rank what to expect."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mpiqueue.parallel.group import Group
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from mpiqueue.parallel.mpi import MpiGroup
+
+
+class Neighbours:
+    """Making one is collective, and so is every method but `exchange` and `pass_on`."""
+
+    def __init__(self, group: Group) -> None:
+        self.group, self.rank, self.size = group, group.rank, group.size
+        if self.size > 1:
+            ranks = cast("MpiGroup", group)
+            self._comm, self._wait = _private(ranks), ranks.wait
+
+    def gather(self, values: ArrayLike) -> NDArray[np.int64]:
+        """Every rank's whole numbers, as [rank, ...]."""
+        mine = np.array(values, np.int64, order="C")
+        if self.size == 1:
+            return mine[None]
+        everyone = np.empty((self.size, *mine.shape), np.int64)
+        if self.group.crowded:
+            self._wait(self._comm.Iallgather(mine, everyone))
+        else:
+            self._comm.Allgather(mine, everyone)
+        return everyone
+
+    def total(self, values: ArrayLike) -> NDArray[np.int64]:
+        """The sum of every rank's whole numbers."""
+        mine = np.array(values, np.int64, order="C")
+        if self.size == 1:
+            return mine
+        total = np.empty_like(mine)
+        if self.group.crowded:
+            self._wait(self._comm.Iallreduce(mine, total))
+        else:
+            self._comm.Allreduce(mine, total)
+        return total
+
+    def join(self, part: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Every rank's part, end to end along the last axis. For small parts."""
+        if self.size == 1:
+            return part.copy()
+        sizes = self.gather(part.shape[-1])
+        whole = np.zeros((*part.shape[:-1], sizes.sum()), np.int64)
+        start = sizes[: self.rank].sum()
+        whole[..., start : start + part.shape[-1]] = part
+        return self.total(whole) if whole.size else whole
+
+    def exchange(
+        self, sends: Mapping[int, NDArray[Any]], receives: Mapping[int, NDArray[Any]]
+    ) -> None:
+        """Send arrays to some other ranks, and fill arrays from some."""
+        requests = [self._comm.Irecv(array, rank) for rank, array in receives.items()]
+        requests += [self._comm.Isend(array, rank) for rank, array in sends.items()]
+        for request in requests:
+            self._wait(request)
+
+    def pass_on(self, mine: NDArray[Any], preceding: NDArray[Any], ranks: int) -> None:
+        """Among the first `ranks` ranks, send `mine` to the next and receive `preceding`."""
+        self.exchange(
+            {self.rank + 1: mine} if self.rank + 1 < ranks else {},
+            {self.rank - 1: preceding} if 0 < self.rank < ranks else {},
+        )
+
+
+@functools.cache
+def _key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, copy: copy.Free())
+
+
+def _private(group: "MpiGroup") -> "MPI.Intracomm":
+    """A copy of the group's communicator, on which no message can meet a caller's own.
+
+    MPI has few to give, so it is kept as an attribute of the original, and is freed with it.
+    """
+    copy: Any = group.comm.Get_attr(_key())
+    if copy is None:
+        copy, request = group.comm.Idup()
+        group.wait(request)
+        group.comm.Set_attr(_key(), copy)
+    return copy

@@ -1,0 +1,82 @@
+"""Networks on real ranks give what plain sequential simulations do."""
+
+import numpy as np
+import plain_network as plain
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import assert_same_result
+
+from mpiqueue import Network, run
+from mpiqueue.network.description import METHODS
+
+pytestmark = pytest.mark.mpi
+ROUNDS = st.sampled_from([None, 130])
+
+
+def together(model, comm):
+    return run(model, comm=comm, ranks_per_run=comm.size)
+
+
+def examples(comm, count):
+    """Fewer where ranks outnumber cores, and each message costs a sleep."""
+    return settings(max_examples=count if comm.size < 4 else count // 3)
+
+
+def test_random_networks_match_the_event_simulation(comm):
+    @examples(comm, 18)
+    @given(plain.networks(), ROUNDS)
+    def check(model, size):
+        with plain.rounds_of(size):
+            result = together(model, comm)
+        if result is not None:
+            plain.assert_matches(result, plain.simulate(model))
+
+    check()
+
+
+def test_no_method_depends_on_the_ranks(comm):
+    @examples(comm, 12)
+    @given(plain.networks(METHODS[::-1]), ROUNDS)
+    def check(model, size):
+        with plain.rounds_of(size, drained=False):
+            result = together(model, comm)
+            if result is not None:
+                assert_same_result(result, run(model))
+
+    check()
+
+
+@pytest.mark.parametrize(
+    ("method", "sequential"),
+    [("exact", plain.full_matching), ("psm-d", plain.psm_d), ("psm-s", plain.psm_s)],
+)
+def test_iterations_are_the_papers(comm, method, sequential):
+    model = Network(arrivals="exp:0.97", service="det:1", capacity=12, method=method, batches=20)
+    model = model.replace(customers=1500, warmup=0, stats="all")
+    result = together(model, comm)
+    if result is not None:
+        log, passes = sequential(model)
+        plain.assert_matches(result, [log])
+        assert result.estimate("iterations", 1).estimate == passes > 2
+
+
+def test_the_scan_matches_psm_d_where_that_needs_dozens_of_iterations(comm):
+    model = Network(capacity=100, customers=1e5, batches=1024, warmup=0, stats="all")
+    iterated, scanned = (together(model.replace(method=m), comm) for m in ("psm-d", "psm-scan"))
+    if iterated is not None:
+        assert iterated.estimate("iterations", 1).estimate > 40
+        assert scanned.estimate("iterations", 1).estimate == 0
+        for name in ("lost", "wait_histogram", "delay_moment", "length_probability"):
+            np.testing.assert_array_equal(iterated[name], scanned[name])
+
+
+def test_a_callers_own_messages_are_left_alone(comm):
+    mine = np.zeros(1, np.int64)
+    waiting = comm.Irecv(mine)
+    together(Network(customers=2000, queues=2), comm)
+    assert not waiting.Test()
+    comm.Barrier()
+    comm.Send(np.array([7]), (comm.rank + 1) % comm.size)
+    waiting.Wait()
+    assert mine[0] == 7
