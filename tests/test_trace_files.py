@@ -80,6 +80,8 @@ def test_a_file_reads_the_same_however_it_was_saved(name):
     ("content", "options"),
     [
         ("0.25\n1234.5\n7\n", ""),
+        ("```\n0.25,\n1234.5,\n7,\n```", ""),
+        ("0.250\n1234.500\n7.000\n", ""),
         ("My calls\nwork\n0.25\n1234.5\n7\n", ""),
         ("0,25\n1234,5\n7\n", "decimal=comma"),
         ("1 0.25\n2 1234.5\n3 7\n", "column=2"),
@@ -252,6 +254,7 @@ def test_bad_arrivals_are_refused(rows, options, message):
     [
         (CLEAN, "has 3 columns (id, work, note); choose one"),
         ("1,5\n2,25\n", "or decimal=comma"),
+        ("about 7.5\n1\n2\n", "could be a header or a value"),
         ("NaN\n1\n2\n", "line 1"),
     ],
 )

@@ -147,8 +147,23 @@ class Spelling:
         return Exact(seconds * 10**9 + nanoseconds(found["fraction"]), 9)
 
 
+def _fixed_point(cells: Any) -> Exact | None:
+    """The quick way, for digits with the same number of decimal places in every cell."""
+    places = len(cells[0].as_py().partition(".")[2])
+    if places:
+        marks = pc.binary_slice(cells.view(pa.binary()), -places - 1, -places)
+        if not pc.all(pc.equal(marks, b".")).as_py():
+            return None
+        cells = pc.binary_replace_slice(cells, -places - 1, -places, "")
+    if pc.max(pc.binary_length(cells)).as_py() > 18 or pc.ascii_is_decimal(cells).false_count:
+        return None
+    return Exact(pc.cast(cells, pa.int64()).to_numpy(), places)
+
+
 def _plain_numbers(cells: Any) -> Exact:
     """Numbers as programs write them. A float is trusted with 15 digits, and no more."""
+    if exact := _fixed_point(cells):
+        return exact
     floats = pc.cast(cells, pa.float64()).to_numpy()
     if not 15 < pc.max(pc.binary_length(cells)).as_py() <= 38:
         return from_numbers(floats)

@@ -152,7 +152,7 @@ def _split_whole_rows(
     text: str, count: int, layout: Layout, indexes: list[int]
 ) -> list[Any] | None:
     """The columns, if each of the `count` lines is one full row with nothing unusual in it."""
-    if "#" in text and (text.startswith("# ") or "\n# " in text):
+    if ("#" in text or "`" in text) and re.search("^(# |```)", text, re.MULTILINE):
         return None
     if '"' in text and (
         text[text.rfind("\n", 0, -1) + 1 :].count('"') % 2

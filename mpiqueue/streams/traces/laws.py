@@ -203,7 +203,7 @@ class Trace(Recorded):
         """The service times, or the gaps before the arrivals, of some rows counted from 0."""
         count = max(min(count, self.length - first), 0)
         units = replay(self._column.path, Fraction(1), self._arrivals, first, count)
-        return units * float(self._unit())
+        return units.astype(float) * float(self._unit())
 
     def sampler(self, clock: Clock) -> Sampler:
         column, ticks = self._column, self._unit(clock.digits)

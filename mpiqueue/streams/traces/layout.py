@@ -15,7 +15,7 @@ from typing import Any
 
 from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.column import Field
-from mpiqueue.streams.traces.table import choose, matches
+from mpiqueue.streams.traces.table import choose, matches, shown
 
 #: The separator of a file with one column.
 NONE = "\x1f"
@@ -69,7 +69,7 @@ def reader(lines: Any, separator: str, strict: bool = False) -> Any:
 def is_comment(row: list[str], width: int) -> bool:
     """Not every # starts a comment: #N/A is a missing value, and #1042 an order number."""
     first = row[0].lstrip()
-    return first.startswith("# ") or (first.startswith(("#", "```")) and len(row) == 1 < width)
+    return first.startswith(("# ", "```")) or (first.startswith("#") and len(row) == 1 < width)
 
 
 class Head:
@@ -171,12 +171,17 @@ class Head:
         skip, names = above[-1] if above else (0, [])
         if len(names) != width:
             names = [""] * width
-        if separator == "," and width == 2 and field.column is None and not any(names):
+        used = max(len(_trimmed(row)) for _, row in data)
+        if field.column is None and width == 1 and re.search(r"\s\d[\d.,]+\s*$", names[0]):
+            raise InputError(
+                f'{self.name} line {skip}: "{shown(names[0])}" could be a header or a value; '
+                "correct it, or add column=1 if it is a header"
+            )
+        if separator == "," and used == 2 and field.column is None and not any(names):
             raise InputError(
                 f"{self.name} line {start} has a comma; add column=1 or column=2 if it separates "
                 "two columns, or decimal=comma if it is a decimal mark"
             )
-        used = max(len(_trimmed(row)) for _, row in data)
         index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))])
         return Layout(encoding, separator, skip, width), index
 
