@@ -1,14 +1,26 @@
 """`mpiqueue run`: a job file, here and now."""
 
-from mpiqueue.cli.flags import guarded, wants_help
+import re
+
+from mpiqueue.cli.flags import guarded, on_all_ranks, wants_help
 from mpiqueue.cli.job import job_parser, read_job, roster_of, run_and_show
+from mpiqueue.cli.progress import reporting
+from mpiqueue.errors import InputError
+from mpiqueue.experiment.alarm import Alarm
+from mpiqueue.experiment.cluster.task import numbered_part, run_task
+from mpiqueue.experiment.dealer import Dealer
+from mpiqueue.experiment.parts import Parts
 from mpiqueue.experiment.roster import Roster
 from mpiqueue.experiment.settings import Settings
+from mpiqueue.parallel.group import Group
 
 
 def main(arguments: list[str]) -> int:
     parser = job_parser(
         "run", "Run a job file, with or without mpirun. The same command resumes it."
+    )
+    parser.add_argument(
+        "--part", metavar="I/N", help="run only part I of N, into a shard for mpiqueue merge"
     )
     if wants_help(arguments):
         return guarded(parser.print_help)
@@ -17,4 +29,25 @@ def main(arguments: list[str]) -> int:
         job, _ = read_job(parser, arguments)
         return roster_of(job), job.settings.replace(out=job.out)
 
+    def run_part(world: Group) -> None:
+        def start(alarm: Alarm) -> Dealer:
+            job, flags = read_job(parser, arguments)
+            part = _part(flags.part)
+            parts = Parts(job.out, "{}of{}".format(*part))
+            return numbered_part(roster_of(job), job.settings, parts, part, world, alarm)
+
+        with reporting() as progress:
+            run_task(start, world, progress)
+        if world.leader:
+            print("Finished this part; mpiqueue merge joins them all.")
+
+    if any(word.partition("=")[0] == "--part" for word in arguments):
+        return on_all_ranks(run_part)
     return run_and_show(prepare)
+
+
+def _part(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text)
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError("expected I/N with I from 1 to N, such as 3/8", "part", text)
+    return int(found[1]), int(found[2])

@@ -103,8 +103,8 @@ def _next_step(standing: Standing, writing: bool) -> str:
     if writing:
         return "A run or a merge is writing it now."
     if standing.count(FAILED, MISSING):
-        begun = ", from their checkpoints where there are any" * bool(standing.survey.checkpoints)
-        return f"mpiqueue submit or run does those that failed or are missing{begun}."
+        begun = ", from the checkpoints" * bool(standing.survey.checkpoints)
+        return f"mpiqueue submit or run does what has failed or is missing{begun}."
     if standing.merges and standing.merges[-1].queued:
         return f"Job {standing.merges[-1].name} will merge the result."
     if standing.merges and standing.count(DONE) == standing.count(*STATES):

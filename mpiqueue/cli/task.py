@@ -13,12 +13,16 @@ def main(path: Path, which: str) -> int:
     from mpiqueue.cli.progress import reporting
     from mpiqueue.experiment.cluster.merge import merge
     from mpiqueue.experiment.cluster.submission import Submission
-    from mpiqueue.experiment.cluster.task import run_task
+    from mpiqueue.experiment.cluster.task import run_task, submitted_task
     from mpiqueue.parallel.group import Group
 
     def task(world: Group) -> None:
         with reporting() as progress:
-            run_task(path, int(which), world, progress)
+            run_task(
+                lambda alarm: submitted_task(Submission.read(path), int(which), world, alarm),
+                world,
+                progress,
+            )
         if world.leader:
             print(f"Finished task {which} of {path.name}")
 

@@ -39,19 +39,23 @@ def write(
     `between` is called between cases, and may raise to give the file up.
     """
     from mpiqueue.store import hdf5
+    from mpiqueue.store.groups import GroupWriter
     from mpiqueue.store.pieces import Writer
 
     written: set[str] = set()
     with hdf5.create(path, hdf5.SWEEP if roster.keys else hdf5.SINGLE, replace=replace) as file:
-        writer = Writer(file)
+        groups, writer = GroupWriter(file), Writer(file)
         for result, pieces in _results(roster, ledger):
             if written:
                 between()
-            group = file.create_group(hdf5.case_group(result.case)) if roster.keys else file
-            hdf5.write_group(group, result)
+            group = hdf5.case_group(result.case) if roster.keys else ""
+            if group:
+                groups.write_case(group, result)
+            else:
+                groups.write_root(result)
             if pieces[0].lineage not in written:
                 written.add(pieces[0].lineage)
-                links = {id(x.data): f"{group.name}/{name}" for name, x in result.variables.items()}
+                links = {id(x.data): f"{group}/{name}" for name, x in result.variables.items()}
                 for piece in pieces:
                     writer.add(piece.facts(), piece.tree(), links)
         writer.finish()

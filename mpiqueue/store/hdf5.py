@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ FORMAT = "mpiqueue"
 FORMAT_VERSION = 1
 #: The kinds of file that hold results, and the group of raw tallies that every kind has.
 SINGLE, SWEEP, TALLIES = "result", "sweep", "tallies"
+#: A dataset of up to this many bytes is read along with its dimensions.
+_SMALL = 1 << 16
 
 
 class NewFile(h5py.File):  # type: ignore[misc]
@@ -69,32 +71,6 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is truncated or damaged") from None
 
 
-def write_group(group: h5py.Group, result: Result) -> None:
-    group.attrs.update(result.attributes)
-    datasets = {name: _write(group, name, item) for name, item in result.variables.items()}
-    scales = {name for name, item in result.variables.items() if item.dimensions == (name,)}
-    for name in scales:
-        datasets[name].make_scale(name)
-    for name, variable in result.variables.items():
-        if name not in scales:
-            for axis, dimension in enumerate(variable.dimensions):
-                h5py.h5ds.attach_scale(datasets[name].id, datasets[dimension].id, axis)
-
-
-def _write(group: h5py.Group, name: str, variable: Variable) -> h5py.Dataset:
-    data = variable.data
-    if data.dtype.kind in "TUO":
-        dataset = group.create_dataset(name, data=data.astype(object), dtype=h5py.string_dtype())
-    elif data.size > 1 and not any(data.strides):
-        # One value throughout takes no room.
-        dataset = group.create_dataset(name, data.shape, data.dtype, fillvalue=data.flat[0])
-    else:
-        dataset = group.create_dataset(name, data=data)
-    if variable.meaning:
-        dataset.attrs["long_name"] = variable.meaning
-    return dataset
-
-
 def attributes_of(group: h5py.Group) -> dict[str, Any]:
     return {
         key: value.item() if isinstance(value, np.generic) else value
@@ -102,23 +78,61 @@ def attributes_of(group: h5py.Group) -> dict[str, Any]:
     }
 
 
+class _Variables(Mapping[str, Variable]):
+    """A group's datasets, each read when it is first asked for. The file does not stay open."""
+
+    def __init__(self, group: h5py.Group, path: Path, key: str) -> None:
+        self._path, self._group, self._key = path.absolute(), group.name, key
+        self._names = [name for name in group if name != TALLIES]
+        # Nearly every reader wants the estimates.
+        self._known = {name: Variable((name,), _data(group[name])) for name in ("metric", "place")}
+        for name in ("estimate", "half_width", "theory", "theory_exact"):
+            dataset = group[name]
+            meaning = dataset.attrs["long_name"]
+            self._known[name] = Variable(("metric", "place"), _data(dataset), meaning)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __getitem__(self, name: str) -> Variable:
+        if name not in self._known:
+            if name not in self._names:
+                raise KeyError(name)
+            with self._dataset(name) as dataset:
+                axes = (name,) if dataset.is_scale else tuple(x.keys()[0] for x in dataset.dims)
+                read = functools.cache(functools.partial(self._read, name))
+                source = _data(dataset) if dataset.nbytes <= _SMALL else read
+                self._known[name] = Variable(axes, source, dataset.attrs.get("long_name", ""))
+        return self._known[name]
+
+    def _read(self, name: str) -> NDArray[Any]:
+        with self._dataset(name) as dataset:
+            return _data(dataset)
+
+    @contextlib.contextmanager
+    def _dataset(self, name: str) -> Iterator[h5py.Dataset]:
+        with opened(self._path) as file:
+            group = file.get(self._group)
+            if group is None or group.attrs.get("key") != self._key:
+                raise InputError(f"{self._path} was replaced after it was opened; open it again")
+            yield group[name]
+
+
+def _data(dataset: h5py.Dataset) -> NDArray[Any]:
+    if h5py.check_string_dtype(dataset.dtype):
+        return dataset.asstr()[()].astype(np.dtypes.StringDType())
+    return dataset[()]
+
+
 def read_group(group: h5py.Group, path: Path) -> Result:
-    """A result whose datasets are read when they are first asked for."""
-    variables = {}
-    for name, item in group.items():
-        if isinstance(item, h5py.Dataset):
-            axes = (name,) if item.is_scale else tuple(axis.keys()[0] for axis in item.dims)
-            read = functools.cache(functools.partial(_read, path.absolute(), item.name))
-            variables[name] = Variable(axes, read, item.attrs.get("long_name", ""))
-    return Result(attributes_of(group), variables, path)
-
-
-def _read(path: Path, name: str) -> NDArray[Any]:
-    with opened(path) as file:
-        dataset = file[name]
-        if h5py.check_string_dtype(dataset.dtype):
-            return dataset.asstr()[()].astype(np.dtypes.StringDType())
-        return dataset[()]
+    attributes = attributes_of(group)
+    return Result(attributes, _Variables(group, path, attributes["key"]), path)
 
 
 def case_group(number: int) -> str:

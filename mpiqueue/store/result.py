@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -48,7 +48,7 @@ class Result:
     `print(result)` shows the summary."""
 
     attributes: dict[str, Any]
-    variables: dict[str, Variable]
+    variables: Mapping[str, Variable]
     path: Path | None = None
 
     def __getitem__(self, name: str) -> NDArray[Any]:

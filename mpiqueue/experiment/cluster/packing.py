@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from mpiqueue.experiment.cluster.submission import Unit
-from mpiqueue.experiment.roster import Member, grows
+from mpiqueue.experiment.roster import Member, Roster, grows
 
 #: A task should have this much work, or the scheduler's share of the time shows.
 TASK_SECONDS = 60.0
@@ -49,3 +49,24 @@ def _fill(
             tasks[-1].append(Unit.of(member, part[:count]))
             part, left = part[count:], left - count * each
     return tasks
+
+
+def part_of(roster: Roster, index: int, count: int) -> dict[str, list[range]]:
+    """One of `count` parts, from 1, with about equal services. Every process cuts them alike."""
+    members = roster.distinct()
+    each = {
+        x: member.case.customers * member.case.description.width for x, member in members.items()
+    }
+    total = sum(each[x] * len(member.replications) for x, member in members.items())
+    low, high = total * (index - 1) // count, total * index // count
+    wanted, start = {}, 0
+    for lineage, member in members.items():
+        # A part has the replications whose first service falls in it.
+        first, stop = (max(-((start - edge) // each[lineage]), 0) for edge in (low, high))
+        chosen = member.replications[first:stop]
+        if grows(member.case):
+            chosen = member.replications if low <= start < high else range(0)
+        if chosen:
+            wanted[lineage] = [chosen]
+        start += each[lineage] * len(member.replications)
+    return wanted

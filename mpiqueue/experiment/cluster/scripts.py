@@ -23,9 +23,7 @@ while ((signalled)); do signalled=0; wait $run; status=$?; done
 
 # The run has saved its work before the time limit: queue this task again.
 if ((status == {requeue})); then
-    trap '' TERM
-    task=${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID
-    scontrol requeue "$task"
+    scontrol requeue "${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID"
 fi
 exit $status
 """

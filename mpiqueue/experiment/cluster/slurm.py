@@ -130,7 +130,8 @@ def watch_time_limit(alarm: Alarm) -> None:
         # The id of an array's last task is also that of the whole array.
         array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
         name = f"{array}_{task}" if array and task else job
-        if left := _seconds(_ask("squeue", "--noheader", "--format=%L", f"--jobs={name}")):
+        left = _seconds(_ask("squeue", "--noheader", "--format=%L", f"--jobs={name}"))
+        if left is not None:
             alarm.expect_end(left)
 
 

@@ -1,0 +1,137 @@
+"""Writes a result as an HDF5 group with dimension scales.
+
+It goes through h5py's low-level interface, since a sweep has thousands of small groups and the
+high-level one takes three times as long over each.
+"""
+
+import functools
+from typing import Any
+
+import h5py
+import numpy as np
+from h5py import h5a, h5d, h5ds, h5g, h5p, h5r, h5s, h5t
+from numpy.typing import NDArray
+
+from mpiqueue.store.result import Result, Variable
+
+_TEXT = h5py.string_dtype()
+_REFERENCES = h5py.vlen_dtype(h5py.ref_dtype)
+#: A dataset of up to this many bytes is kept in its own header.
+_COMPACT = 4096
+#: How many scales to remember for later cases to share, and the largest of them.
+_MOST_SHARED, _LARGEST_SHARED = 1000, 10**4
+
+
+class GroupWriter:
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        #: By its content: where a scale was first written, and a reference to it.
+        self._scales: dict[Any, tuple[bytes, NDArray[Any]]] = {}
+
+    def write_root(self, result: Result) -> None:
+        group, variables = self._file["/"].id, result.variables
+        _attributes(group, result.attributes)
+        datasets = {name: _dataset(group, name, item) for name, item in variables.items()}
+        scales = {name for name, item in variables.items() if item.dimensions == (name,)}
+        for name in scales:
+            h5ds.set_scale(datasets[name], name.encode())
+        for name in (name for name in variables if name not in scales):
+            for axis, dimension in enumerate(variables[name].dimensions):
+                h5ds.attach_scale(datasets[name], datasets[dimension], axis)
+
+    def write_case(self, path: str, result: Result) -> None:
+        """Cases share equal scales through hard links.
+
+        Only the datasets point to their scales. HDF5 would also rewrite a scale's list of all its
+        users at each new one, which no reader needs.
+        """
+        group = h5g.create(self._file.id, path.encode(), gcpl=_group_properties())
+        _attributes(group, result.attributes)
+        references = {
+            name: self._scale(group, path, name, item)
+            for name, item in result.variables.items()
+            if item.dimensions == (name,)
+        }
+        for name, item in result.variables.items():
+            if name not in references:
+                dataset = _dataset(group, name, item)
+                axes = np.empty(len(item.dimensions), _REFERENCES)
+                for axis, dimension in enumerate(item.dimensions):
+                    axes[axis] = references[dimension]
+                if len(axes):
+                    _attribute(dataset, "DIMENSION_LIST", axes, _types("references"))
+
+    def _scale(self, group: h5g.GroupID, path: str, name: str, scale: Variable) -> NDArray[Any]:
+        data, content = scale.data, None
+        if data.size <= _LARGEST_SHARED:
+            content = (name, scale.meaning, data.dtype.kind, *data.tolist())
+        if content in self._scales:
+            first, reference = self._scales[content]
+            group.links.create_hard(name.encode(), self._file.id, first)
+            return reference
+        h5ds.set_scale(_dataset(group, name, scale), name.encode())
+        reference = np.array([h5r.create(group, name.encode(), h5r.OBJECT)], h5py.ref_dtype)
+        if content is not None and len(self._scales) < _MOST_SHARED:
+            self._scales[content] = (f"/{path}/{name}".encode(), reference)
+        return reference
+
+
+def _dataset(group: h5g.GroupID, name: str, variable: Variable) -> h5d.DatasetID:
+    data = variable.data
+    if data.size > 1 and not any(data.strides):
+        # One value throughout takes no room.
+        shape, value = data.shape, data.flat[0]
+        dataset = h5py.Group(group).create_dataset(name, shape, data.dtype, fillvalue=value).id
+    else:
+        text = data.dtype.kind in "TUO"
+        data = np.asarray(data, object if text else None, order="C")
+        stored, in_memory = _types("text" if text else data.dtype)
+        layout = _layout(compact=not text and 0 < data.nbytes <= _COMPACT)
+        dataset = h5d.create(group, name.encode(), stored, _space(data.shape), layout)
+        if data.size:
+            dataset.write(h5s.ALL, h5s.ALL, data, in_memory)
+    if variable.meaning:
+        _attribute(dataset, "long_name", np.array(variable.meaning, object), _types("text"))
+    return dataset
+
+
+def _attributes(group: h5g.GroupID, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        if isinstance(value, str):
+            # A file name that is not UTF-8 may be in a title.
+            text = value.encode(errors="backslashreplace")
+            _attribute(group, name, np.array(text, object), _types("text"))
+        else:
+            _attribute(group, name, array := np.array(value), _types(array.dtype))
+
+
+def _attribute(owner: Any, name: str, value: NDArray[Any], types: tuple[Any, Any]) -> None:
+    h5a.create(owner, name.encode(), types[0], _space(value.shape)).write(value, types[1])
+
+
+@functools.cache
+def _types(kind: Any) -> tuple[Any, Any]:
+    """HDF5's types for some data in the file and in memory."""
+    dtype = {"text": _TEXT, "references": _REFERENCES}[kind] if isinstance(kind, str) else kind
+    return h5t.py_create(dtype, logical=True), h5t.py_create(dtype)
+
+
+@functools.lru_cache(256)
+def _space(shape: tuple[int, ...]) -> h5s.SpaceID:
+    return h5s.create_simple(shape) if shape else h5s.create(h5s.SCALAR)
+
+
+@functools.cache
+def _layout(compact: bool) -> h5p.PropDCID:
+    properties = h5p.create(h5p.DATASET_CREATE)
+    properties.set_obj_track_times(False)
+    properties.set_layout(h5d.COMPACT if compact else h5d.CONTIGUOUS)
+    return properties
+
+
+@functools.cache
+def _group_properties() -> h5p.PropGCID:
+    properties = h5p.create(h5p.GROUP_CREATE)
+    properties.set_obj_track_times(False)
+    properties.set_attr_phase_change(64, 48)  # they stay in the group's header
+    return properties
