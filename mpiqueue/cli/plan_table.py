@@ -118,13 +118,19 @@ def _estimates(planner: Planner, plan: Plan, precision: Precision) -> str:
 
 def _ladder(planner: Planner, plan: Plan, precision: Precision, ranks: int) -> str:
     """What a looser or a tighter precision would take."""
-    rows = [["precision", "customers", "time", "core-hours"]]
+    rows = [["precision", "by formula", "planned", "time", "core-hours"]]
     for rung in (precision.scaled(factor) for factor in (10, 3, 1, 0.3, 0.1)):
         customers = planner.customers(rung)
         if customers < 10**15 and not (rung.relative and rung.size >= 100):
             seconds = plan.core_seconds * customers / plan.customers
             rows.append(
-                [f"±{rung}", quantity(customers), duration(seconds / ranks), _hours(seconds)]
+                [
+                    f"±{rung}",
+                    quantity(planner.needs(rung).max()),
+                    quantity(customers),
+                    duration(seconds / ranks),
+                    _hours(seconds),
+                ]
             )
     return align(rows) if len(rows) > 1 else ""
 

@@ -62,7 +62,7 @@ def bid(prospect: Prospect, budget: Budget, relative: bool) -> Bid:
     need, warmup = planner.needs(unit).max(), planner.warmup()
     if not (np.isfinite(planner.forecast.variance).all() and math.isfinite(warmup + need)):
         raise InputError("the formulas give this case no run length", "budget", budget.text)
-    least = max(planner.shortest(), warmup, planner.view.least - warmup)
+    least = max(planner.shortest, warmup, planner.view.least - warmup)
     if not budget.timed:
         return Bid(need, least, warmup, prospect.description.replications)
     trial = prospect.at(warmup + max(need, least), unit)

@@ -15,7 +15,7 @@ from mpiqueue.planning.target import Precision
 from mpiqueue.planning.view import Mask, View
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.summary import BATCHES
-from mpiqueue.streams.law import Floats
+from mpiqueue.streams.law import Floats, Law
 
 #: Without --customers, the cap is this many times the planned length, within these bounds.
 _CAP_FACTOR, _LOWEST_CAP, _HIGHEST_CAP = 100, 10**8, 10**13
@@ -25,6 +25,12 @@ _FEWEST, _BLIND = 10**4, 10**6
 _RELAXATIONS = 22
 #: Customers beyond a percentile in each batch or replication; twice what its interval needs.
 _TAIL_CUSTOMERS = 20
+#: A short run's mean delay is skewed, and a low one comes with a narrow interval: at ±10%, only
+#: 92% of intervals hold. So a run is as long as the first of these takes, or with heavy tails up to
+#: the second, however little was asked.
+_LOOSEST = (Precision(5, relative=True), Precision(2.5, relative=True))
+#: Estimates that are neither skewed nor biased as a queue's length is.
+_FLOWS = ("utilisation", "throughput")
 #: The bias of the start may be this share of the half-width, which costs 0.1% of coverage.
 _BIAS_SHARE = 0.1
 
@@ -136,7 +142,7 @@ class Planner:
 
     def bias(self, warmup: float, kept: float) -> Floats:
         """What an empty start takes from each estimate, by RBM: Whitt (1989), section 4.6."""
-        growing = ~np.isin(self.metrics, ("utilisation", "throughput")) & (self.relaxation > 0)
+        growing = ~np.isin(self.metrics, _FLOWS) & (self.relaxation > 0)
         unit = np.where(growing, self.relaxation, 1)
         lost = rbm_covariance((warmup + kept) / unit) - rbm_covariance(warmup / unit)
         # Only the waiting is biased, not the service.
@@ -150,11 +156,21 @@ class Planner:
         chosen = self.description.warmup
         return self.description.warmup_needed() if chosen == "auto" else chosen
 
+    def _unskewed(self) -> float:
+        """The customers in all the replications that make the mean delays near enough normal."""
+        places = self.places[~np.isin(self.metrics, _FLOWS)]
+        pairs = zip(self.view.forecasts["delay"], self.view.forecasts["response"], strict=True)
+        delays = Forecast(*(np.fmax(*pair)[places] for pair in pairs))
+        lengths = [delays.run_length(loosest, student(BATCHES - 1)) for loosest in _LOOSEST]
+        light, heavy = (length.max(initial=0, where=np.isfinite(length)) for length in lengths)
+        return min(max(light, *map(_customers_to_even_out, self.description.laws())), heavy)
+
+    @cached_property
     def shortest(self) -> float:
         """The fewest customers after the warm-up, in each replication, for an honest interval."""
         tails = [1 - float(m.partition("_p")[2] or 0) / 100 for m in np.unique(self.metrics)]
         unit = max(_RELAXATIONS * self.relaxation.max(), _TAIL_CUSTOMERS / min(tails))
-        return max(unit * self.units, _FEWEST) / self.description.replications
+        return max(unit * self.units, self._unskewed(), _FEWEST) / self.description.replications
 
     def needs(self, precision: Precision) -> Floats:
         """For each estimate, the customers after the warm-up in each replication."""
@@ -164,7 +180,7 @@ class Planner:
 
     def customers(self, precision: Precision) -> float:
         """The planned length of each replication, the warm-up included."""
-        kept, warmup = max(self.needs(precision).max(), self.shortest()), self.warmup()
+        kept, warmup = max(self.needs(precision).max(), self.shortest), self.warmup()
         if math.isinf(warmup) or math.isinf(kept):
             return max(2 * kept, self.view.least)
         # More replications narrow the interval but leave the bias, which only length removes.
@@ -174,6 +190,12 @@ class Planner:
         # An automatic warm-up stops at half of the run.
         kept = max(kept, warmup) if self.description.warmup == "auto" else kept
         return max(round_up(warmup + kept), self.view.least)
+
+
+def _customers_to_even_out(law: Law) -> float:
+    """A long service S adds about S² to the waits. This many S² have a sum of skewness 1."""
+    fourth, sixth = (law.moment(order) / law.mean**order for order in (4, 6))
+    return (sixth / fourth) ** 2 / fourth if sixth < 1e100 else math.inf
 
 
 def round_up(customers: float) -> float:

@@ -1,5 +1,6 @@
 """The planner's view of each model."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
+from mpiqueue.forkjoin.beside import _response, _wait
 from mpiqueue.forkjoin.description import ForkJoin
 from mpiqueue.planning.formulas import Forecast, shape_moments
 from mpiqueue.planning.queues import Queues, with_system
@@ -57,29 +59,45 @@ def _tandem(model: Tandem) -> View:
     metered = np.logical_or.accumulate(model.traffic() >= 1)
     poisson = poisson_fed(model, model.arrivals) & ~metered
     view = _row(model, "queue", model.arrivals, waits, poisson)
-    view.erratic = reached(4)
+    view.erratic, view.overall = reached(4), (*view.overall, "wait")
     if "percentiles" in model.stats:
         view.add_percentiles(("wait", "delay", "response"))
     return view
 
 
 def _forkjoin(model: ForkJoin) -> View:
-    means = model.each_queue([run.law.mean for run in model.runs])
-    scvs = model.each_queue([run.law.scv for run in model.runs])
-    waits = gg1_wait(model.traffic(), means, model.arrivals.scv, scvs, refined=True)
-    waits = np.where(np.isinf(waits) & np.isfinite(scvs), np.nan, waits)
-    view = _row(
-        model, "branch", model.arrivals, waits, np.full(model.width, model.arrivals.exponential)
-    )
+    source, width = model.arrivals, model.width
+    known = {run.law: (math.nan, False) for run in model.runs}
+    known |= {law: _wait(source, law) for law in known if model.steady}
+    waits = model.each_queue([known[run.law][0] for run in model.runs])
+    view = _row(model, "branch", source, waits, np.full(width, source.exponential))
+    forecasts, delay = view.forecasts, view.forecasts["delay"]
 
-    # The response is the delay at the branch that completes the quorum, stretched as the order
-    # statistic of independent exponentials is, and about as precise.
-    delay = view.forecasts["delay"]
+    # The response is about as precise as the delay at the branch that completes the quorum. Where
+    # theory has no mean for it, stretch that delay as if those at the branches like it were
+    # independent and exponential.
     last = np.argsort(delay.mean[:-1], kind="stable")[model.needed - 1]
-    stretch = (1 / np.arange(model.width - model.needed + 1, model.width + 1)).sum()
-    response = Forecast(delay.mean[last] * stretch, delay.variance[last] * stretch**2)
-    nowhere = np.full(model.width, np.nan)
-    view.forecasts["response"] = Forecast(*(np.append(nowhere, value) for value in response))
+    mean = math.nan
+    if model.steady and len(known) == 1 and math.isfinite(delay.mean[last]):
+        mean = _response(model, model.runs[0].law, delay.mean[last], False)[0]
+    if math.isnan(mean):
+        faster, alike = (
+            test(delay.mean[:-1], delay.mean[last]).sum() for test in (np.less, np.equal)
+        )
+        mean = delay.mean[last] * (1 / np.arange(alike or 1, 0, -1))[: model.needed - faster].sum()
+    if math.isinf(mean) and (~view.overloaded).sum() > model.needed:
+        mean = math.nan  # a job can do without the odd endless task
+    with np.errstate(invalid="ignore"):
+        variance = delay.variance[last] * (mean / delay.mean[last]) ** 2
+        own = delay.mean[last] - forecasts["wait"].mean[last]
+        system = {
+            "response": (mean, variance),
+            "wait": (mean - own, variance),
+            "length": (mean / source.mean, (variance + mean**2 * source.scv) / source.mean**2),
+            "throughput": tuple(values[last] for values in forecasts["throughput"]),
+        }
+    for metric, values in system.items():
+        forecasts[metric].mean[-1], forecasts[metric].variance[-1] = values
     if model.response_percentiles:
         view.add_percentiles(("response", *(("wait", "delay") * ("percentiles" in model.stats))))
     return view

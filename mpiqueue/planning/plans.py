@@ -46,6 +46,8 @@ class Plan:
     asymptotic_variance: float = math.nan
     half_width: float = math.nan
     bias: float = math.nan
+    #: After the warm-up in each replication, for the precision (or 1%) by (9) or (10) alone.
+    formula_customers: float = math.nan
     #: With a precision, the most customers that the run may go on to.
     cap: int | None = None
     notes: list[str] = field(default_factory=list)
@@ -88,7 +90,8 @@ class Prospect:
     def plan(self, precision: Precision | None) -> Plan:
         if precision is None:
             return self.at(None, ONE_PERCENT)
-        needed = self.need_planner("precision", precision).customers(precision)
+        planner = self.need_planner("precision", precision)
+        needed = planner.customers(precision)
         if self.replayed:
             note = (
                 f"±{precision} would take a trace of about {needed:,.0f} rows. A replay cannot go "
@@ -96,6 +99,11 @@ class Prospect:
             )
             return self.at(None, precision, notes=[note])
         cap, notes = cap_for(self.description, needed), []
+        if needed <= cap and 1.1 * planner.needs(precision).max() < planner.shortest:
+            notes = [
+                f"Fewer customers would reach ±{precision}, but the interval would hold less often "
+                "than it claims. The plan is the shortest run for an honest one."
+            ]
         if needed > cap:
             notes = [f"±{precision} takes about {needed:.2g} customers, beyond the cap of {cap:,}."]
         return self.at(min(needed, cap), precision, cap, notes)
@@ -118,14 +126,15 @@ class Prospect:
             return Plan(*sizes, notes=[f"No mean is predicted: {self.obstacle}."])
 
         view, kept = planner.view, case.customers - case.warmup
-        hardest, busiest = int(planner.needs(precision).argmax()), int(view.traffic.argmax())
+        needs = planner.needs(precision)
+        hardest, busiest = int(needs.argmax()), int(view.traffic.argmax())
         place, metric = planner.places[hardest], str(planner.metrics[hardest])
         wait, throughput = (view.forecasts[name].mean[busiest] for name in ("wait", "throughput"))
         notes = [*notes, *self._cautions(planner, hardest, busiest)]
-        if kept < planner.shortest() - 1:
+        if kept < planner.shortest - 1:
             notes.append(
                 "The run is short for an honest interval, which takes about "
-                f"{round_up(planner.shortest()):,} customers after the warm-up."
+                f"{round_up(planner.shortest):,} customers after the warm-up."
             )
         return Plan(
             *sizes,
@@ -139,6 +148,7 @@ class Prospect:
             asymptotic_variance=float(planner.forecast.variance[hardest]),
             half_width=float(planner.half_widths(kept)[hardest]),
             bias=float(planner.bias(case.warmup, kept)[hardest]),
+            formula_customers=float(needs[hardest]),
             cap=cap,
             notes=notes,
         )

@@ -4,15 +4,17 @@ The answers depend only on the case and its estimates, and lengths come from a c
 sums that differ in their last digits from one rank count to another stop at the same customer.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mpiqueue.description import Case
+from mpiqueue.description import Case, Description
 from mpiqueue.planning.length import goals, round_up
 from mpiqueue.planning.models import view_of
 from mpiqueue.planning.target import Precision
+from mpiqueue.planning.view import Mask
 from mpiqueue.stats.summary import Summary
 
 #: Each further look is another chance to stop on an interval that is narrow by luck, so a run
@@ -68,11 +70,15 @@ def conclude(case: Case, summary: Summary) -> None:
 
 
 def _worst(case: Case, summary: Summary, precision: Precision) -> _Worst:
-    chosen = goals(case.description, view_of(case.description))
-    return max(_worst_place(summary, precision, *goal) for goal in chosen.items())
+    return max(_worst_place(summary, precision, *goal) for goal in _goals(case.description).items())
 
 
-def _worst_place(summary: Summary, precision: Precision, metric: str, where: np.ndarray) -> _Worst:
+@functools.lru_cache(maxsize=8)
+def _goals(description: Description) -> dict[str, Mask]:
+    return goals(description, view_of(description))
+
+
+def _worst_place(summary: Summary, precision: Precision, metric: str, where: Mask) -> _Worst:
     estimate, width = summary.estimates(metric)
     with np.errstate(all="ignore"):
         measured = np.where(width == 0, 0, (width / precision.half_width(estimate)) ** 2)

@@ -31,6 +31,8 @@ class Precision:
 
 
 def parse_precision(value: Any) -> Precision:
+    if isinstance(value, Precision):
+        return value
     text = str(value).strip()
     relative = text.endswith("%")
     try:

@@ -39,6 +39,8 @@ class View:
     bounded: Mask
     #: The fewest customers that the model's other options allow.
     least: int = 1
+    #: The places' metrics that a run also estimates for the system.
+    overall: tuple[str, ...] = ("length", "throughput", "loss")
     cautions: list[str] = field(default_factory=list)
 
     @property
@@ -50,10 +52,9 @@ class View:
 
     def applies(self, metric: str) -> Mask:
         """The places, the system among them, that have this metric."""
-        family = metric.partition("_p")[0]
-        own = family != "response" and (self.bounded if family == "loss" else self.traffic > 0)
-        whole = family == "response" or metric in ("wait", "length", "throughput", "loss")
-        return np.append(own & (self.traffic > 0), whole)
+        own = (self.traffic > 0) & (self.bounded if metric == "loss" else True)
+        response = metric.startswith("response")
+        return np.append(own & (not response), response or metric in self.overall)
 
     def add_percentiles(self, metrics: tuple[str, ...]) -> None:
         """Rough forecasts, from the exponential law that a wait or delay has in heavy traffic."""
