@@ -10,11 +10,13 @@ from mpiqueue.cli.sweep_table import spelled
 from mpiqueue.cli.table import align, printable, wrap
 from mpiqueue.experiment.sweep import Point
 from mpiqueue.planning.length import Planner
-from mpiqueue.planning.plans import ONE_PERCENT, Plan, Prospect
+from mpiqueue.planning.plans import LONGEST, ONE_PERCENT, Plan, Prospect
 from mpiqueue.planning.target import Precision
+from mpiqueue.store.result import SYSTEM
 
 _MOST_ESTIMATES = 12
 _MOST_LISTED = 8
+_LONG_RUN = 10**5
 
 
 def render(
@@ -34,12 +36,13 @@ def render(
         if prospect.planner is not None and math.isfinite(plan.half_width):
             precision = bought or prospect.description.precision or ONE_PERCENT
             sections += [_estimates(prospect.planner, plan, precision)]
-            sections += [_ladder(prospect.planner, plan, precision, ranks)]
+            sections += [_ladder(prospect.planner, _price(prospect, plan), precision, ranks)]
     if bought is not None:
         every = " in every case" if keys else ""
         sections.append(f"The budget buys ±{bought}{every}: run it with --precision {bought}.")
     rough = any(math.isfinite(plan.mean) and not plan.exact for plan in plans)
-    legend = "± is a 95% half-width. " + "~ marks an approximation. " * rough
+    legend = "± is a 95% half-width. " * any(math.isfinite(plan.half_width) for plan in plans)
+    legend += "~ marks an approximation. " * rough
     legend += "Times are for this machine, without start-up" + ", if all ranks stay busy" * (
         ranks > 1
     )
@@ -73,17 +76,17 @@ def _facts(prospect: Prospect, plan: Plan, ranks: int) -> str:
     if plan.cap is not None:
         customers += f", and more if need be up to {plan.cap:,}" * (plan.cap > plan.customers)
     facts = {"customers": customers, "warm-up": f"{plan.warmup:,} of them"}
-    if prospect.planner is not None:
-        noun = prospect.planner.view.noun
+    if prospect.view is not None:
+        noun = prospect.view.noun
         facts = {"bottleneck": f"{noun} {plan.bottleneck}, traffic {plan.traffic:.4g}"} | facts
-        place = "of the system" if plan.place == "system" else f"at {noun} {plan.place}"
+        place = "of the system" if plan.place == SYSTEM else f"at {noun} {plan.place}"
+        if math.isfinite(plan.mean):
+            facts["prediction"] = f"{plan.metric} {place}: {_mean(plan.mean, plan.exact)}"
         if math.isfinite(plan.half_width):
-            facts["prediction"] = (
-                f"{plan.metric} {place} {_mean(plan.mean, plan.exact)} ± "
-                f"{figure(plan.half_width, 2)} ({_width(plan.half_width, plan.mean)})"
-            )
+            width = _width(plan.half_width, plan.mean)
+            facts["prediction"] += f" ± {figure(plan.half_width, 2)} ({width})"
             facts["bias"] = f"{plan.bias + 0:.2g} left from an empty start"
-        if 1 <= plan.starting_length < math.inf and not prospect.planner.view.bounded.any():
+        if 1 <= plan.starting_length < math.inf and not prospect.view.bounded.any():
             facts["warm start"] = f"{plan.starting_length:,.0f} waiting at the bottleneck"
     facts["time"] = (
         f"{duration(plan.core_seconds / ranks)} on {counted(ranks, 'rank')}, "
@@ -116,13 +119,20 @@ def _estimates(planner: Planner, plan: Plan, precision: Precision) -> str:
     return align(rows) + cut * (len(needs) > _MOST_ESTIMATES)
 
 
-def _ladder(planner: Planner, plan: Plan, precision: Precision, ranks: int) -> str:
+def _price(prospect: Prospect, plan: Plan) -> float:
+    """Core-seconds for each customer of a long run. A short one's are mostly overhead."""
+    if plan.customers < _LONG_RUN and not prospect.replayed:
+        plan = prospect.at(plan.warmup + _LONG_RUN, ONE_PERCENT)
+    return plan.core_seconds / plan.customers
+
+
+def _ladder(planner: Planner, price: float, precision: Precision, ranks: int) -> str:
     """What a looser or a tighter precision would take."""
     rows = [["precision", "by formula", "planned", "time", "core-hours"]]
     for rung in (precision.scaled(factor) for factor in (10, 3, 1, 0.3, 0.1)):
         customers = planner.customers(rung)
-        if customers < 10**15 and not (rung.relative and rung.size >= 100):
-            seconds = plan.core_seconds * customers / plan.customers
+        if customers < LONGEST and not (rung.relative and rung.size >= 100):
+            seconds = price * customers
             rows.append(
                 [
                     f"±{rung}",

@@ -10,7 +10,7 @@ import numpy as np
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.options import positive
-from mpiqueue.planning.plans import Plan, Prospect
+from mpiqueue.planning.plans import LONGEST, Plan, Prospect
 from mpiqueue.planning.target import Precision
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -85,5 +85,8 @@ def share(bids: Sequence[Bid], budget: Budget, relative: bool) -> tuple[Precisio
         short = ~held & (scale * needs < floors)
         if not short.any():
             lengths = warmups + np.where(held, floors, scale * needs)
+            if lengths.max() > LONGEST:
+                cause = f"buys more than the {LONGEST:.0e} customers that a run can have"
+                raise InputError(cause, "budget", budget.text)
             return Precision(1.0, relative).scaled(scale**-0.5), lengths.tolist()
         held |= short

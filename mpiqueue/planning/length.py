@@ -61,7 +61,7 @@ def _places(view: View, metric: str, place: str) -> Mask:
         return where
     named = view.places == place
     if not named.any():
-        numbered = view.names.dtype.kind == "i"
+        numbered = view.names.dtype.kind == "i" and len(view.names) > 3
         choices = [f"1 to {len(view.names)}", "system"] if numbered else view.places.tolist()
         raise InputError(unknown(view.noun, place, choices))
     if not (where & named).any():
@@ -206,6 +206,12 @@ def round_up(customers: float) -> float:
     return math.ceil(customers / step) * step
 
 
+def about(customers: float) -> str:
+    if customers < 1e9:
+        return f"about {round_up(customers):,}"
+    return f"about {customers:.2g}" if math.isfinite(customers) else "countless"
+
+
 def cap_for(description: Description, planned: float) -> int:
     usual = max(_CAP_FACTOR * planned, _LOWEST_CAP // description.replications)
     return description.customers or int(min(usual, _HIGHEST_CAP))
@@ -226,7 +232,7 @@ def planned_length(description: Description, precision: Precision) -> tuple[int,
     cap = cap_for(description, planned)
     if planned > cap and description.customers is None:
         cause = (
-            f"takes about {planned:.2g} customers, beyond the default cap of {cap:.0e}; "
+            f"takes {about(planned)} customers, beyond the default cap of {cap:.0e}; "
             "ask for less, or set a cap with --customers"
         )
         raise InputError(cause, "precision", str(precision))

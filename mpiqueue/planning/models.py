@@ -128,16 +128,15 @@ def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -
         wait=waits,
         mg1=poisson,
     )
-    erratic = model.lacks_moment(4)
     return View(
         noun,
         np.arange(1, model.width + 1),
         traffic,
         relaxation(traffic, variability),
         with_system(queues.forecasts(), queues.visits, queues.rate),
-        exact=poisson & ~erratic,
+        exact=poisson,
         overloaded=traffic >= 1,
-        erratic=erratic,
+        erratic=model.lacks_moment(4),
         bounded=np.zeros(model.width, bool),
         least=max([model.initial, 1, *(() if model.record == "all" else model.record)]),
     )

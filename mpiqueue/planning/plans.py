@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.planning.cost import core_seconds
-from mpiqueue.planning.length import Planner, cap_for, round_up
+from mpiqueue.planning.length import Planner, about, cap_for
 from mpiqueue.planning.models import NoSteadyState
 from mpiqueue.planning.target import Precision, parse_precision
+from mpiqueue.planning.view import View
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.summary import BATCHES
 from mpiqueue.streams.clock import Clock
@@ -20,7 +21,7 @@ from mpiqueue.streams.clock import Clock
 _LIGHT_TRAFFIC = 0.5
 #: With fewer replications, Student's t costs over a quarter more customers than with one run.
 _FEW_REPLICATIONS = 10
-_LONGEST = 10**15
+LONGEST = 10**15
 ONE_PERCENT = Precision(1.0, relative=True)
 
 
@@ -74,9 +75,11 @@ class Prospect:
         Clock.for_laws(laws)
         self.replayed = any(law.length is not None for law in laws)
         self.planner: Planner | None = None
+        self.view: View | None = None
         self.obstacle = ""
         try:
             planner = Planner.of(description)
+            self.view = planner.view
             planner.check_finite()
             self.planner = planner
         except NoSteadyState as error:
@@ -94,7 +97,7 @@ class Prospect:
         needed = planner.customers(precision)
         if self.replayed:
             note = (
-                f"±{precision} would take a trace of about {needed:,.0f} rows. A replay cannot go "
+                f"±{precision} would take a trace of {about(needed)} rows. A replay cannot go "
                 "on, so run it without a precision."
             )
             return self.at(None, precision, notes=[note])
@@ -105,7 +108,7 @@ class Prospect:
                 "than it claims. The plan is the shortest run for an honest one."
             ]
         if needed > cap:
-            notes = [f"±{precision} takes about {needed:.2g} customers, beyond the cap of {cap:,}."]
+            notes = [f"±{precision} takes {about(needed)} customers, beyond the cap of {cap:,}."]
         return self.at(min(needed, cap), precision, cap, notes)
 
     def at(
@@ -118,28 +121,30 @@ class Prospect:
         """The plan at some length, or at the description's own."""
         fixed = self.description.replace(precision=None, precision_of=None)
         if customers is not None:
-            fixed = fixed.replace(customers=int(min(customers, _LONGEST)))
+            fixed = fixed.replace(customers=int(min(customers, LONGEST)))
         case = fixed.prepare()
-        sizes = (case.customers, case.warmup, fixed.replications, core_seconds(case))
-        planner = self.planner
-        if planner is None:
-            return Plan(*sizes, notes=[f"No mean is predicted: {self.obstacle}."])
+        found = Plan(case.customers, case.warmup, fixed.replications, core_seconds(case))
+        planner, view = self.planner, self.view
+        if view is not None:
+            busiest = int(view.traffic.argmax())
+            found = replace(
+                found, bottleneck=str(view.names[busiest]), traffic=view.traffic.max().item()
+            )
+        if planner is None or view is None:
+            return replace(found, notes=[f"No mean is predicted: {self.obstacle}."])
 
-        view, kept = planner.view, case.customers - case.warmup
-        needs = planner.needs(precision)
-        hardest, busiest = int(needs.argmax()), int(view.traffic.argmax())
+        needs, kept = planner.needs(precision), case.customers - case.warmup
+        hardest = int(needs.argmax())
         place, metric = planner.places[hardest], str(planner.metrics[hardest])
         wait, throughput = (view.forecasts[name].mean[busiest] for name in ("wait", "throughput"))
         notes = [*notes, *self._cautions(planner, hardest, busiest)]
         if kept < planner.shortest - 1:
             notes.append(
-                "The run is short for an honest interval, which takes about "
-                f"{round_up(planner.shortest):,} customers after the warm-up."
+                "The run is short for an honest interval, which takes "
+                f"{about(planner.shortest)} customers after the warm-up."
             )
-        return Plan(
-            *sizes,
-            bottleneck=str(view.names[busiest]),
-            traffic=float(view.traffic[busiest]),
+        return replace(
+            found,
             starting_length=float(1.5 * wait * throughput),
             metric=metric,
             place=str(view.places[place]),
@@ -160,7 +165,7 @@ class Prospect:
         notes = []
         if view.traffic[place] < _LIGHT_TRAFFIC:
             outcome = "The mean and the length may be out by a large factor."
-            if view.exact[place]:
+            if view.exact[place] and not view.erratic[place]:
                 outcome = "Exact ones stand in here for all but the warm-up and the bias."
             notes.append(
                 f"The heavy-traffic formulas are poor in light traffic, as at {view.name(place)}. "

@@ -65,7 +65,7 @@ def network_view(model: Network) -> View:
         traffic,
         layout.relaxation(),
         forecasts,
-        exact=poisson & ~erratic & (exponential | (~bounded & (servers == 1))),
+        exact=poisson & (exponential | (~bounded & (servers == 1))),
         overloaded=overloaded,
         erratic=erratic,
         bounded=bounded,

@@ -70,20 +70,27 @@ def conclude(case: Case, summary: Summary) -> None:
 
 
 def _worst(case: Case, summary: Summary, precision: Precision) -> _Worst:
-    return max(_worst_place(summary, precision, *goal) for goal in _goals(case.description).items())
+    return max(_worst_place(summary, precision, *goal) for goal in _goals(case.description))
 
 
 @functools.lru_cache(maxsize=8)
-def _goals(description: Description) -> dict[str, Mask]:
-    return goals(description, view_of(description))
+def _goals(description: Description) -> list[tuple[str, Mask, Mask]]:
+    """Each metric, the places at which it must be precise, and those at which it can be 0."""
+    view = view_of(description)
+    return [
+        (metric, where, (view.forecasts[metric].mean == 0) & (metric != "loss") | ("_p" in metric))
+        for metric, where in goals(description, view).items()
+    ]
 
 
-def _worst_place(summary: Summary, precision: Precision, metric: str, where: Mask) -> _Worst:
+def _worst_place(
+    summary: Summary, precision: Precision, metric: str, where: Mask, may_vanish: Mask
+) -> _Worst:
     estimate, width = summary.estimates(metric)
     with np.errstate(all="ignore"):
         measured = np.where(width == 0, 0, (width / precision.half_width(estimate)) ** 2)
-    # A wait can be 0 for ever, but a full room will lose somebody in the end.
-    unseen = (estimate == 0) & (metric == "loss") & precision.relative
+    # A rare wait or loss that has not happened yet gives 0 ± 0, which is no relative precision.
+    unseen = (estimate == 0) & ~may_vanish & precision.relative
     doubtful = np.append(summary.doubtful[:-1], summary.doubtful.any())
     growth = np.where(np.isnan(measured) | unseen, _UNMEASURED, measured)
     growth = np.where(doubtful, np.maximum(growth, _CORRELATED), growth)

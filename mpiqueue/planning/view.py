@@ -29,7 +29,7 @@ class View:
     #: Customers in one time unit of the approximating canonical RBM.
     relaxation: Floats
     forecasts: dict[str, Forecast]
-    #: Where the forecasts of the mean wait and delay are exact.
+    #: Where the forecast means are exact, and their variances too unless the place is erratic.
     exact: Mask
     #: Where the queue grows without bound.
     overloaded: Mask
