@@ -57,15 +57,25 @@ def test_the_precision_that_customers_buy_and_back(capsys):
     ("model", "factor"),
     [
         (Tandem(arrivals="exp:1", service="gamma:0.7,scv=2", precision_of="length"), 1.1),
-        (Network(arrivals="exp:1", service="exp:1.8", servers=2, capacity=9, precision_of="loss"), 1.1),
+        (
+            Network(
+                arrivals="exp:1", service="exp:1.8", servers=2, capacity=9, precision_of="loss"
+            ),
+            1.1,
+        ),
         (Tandem(arrivals="h2:1,scv=8", service=["exp:0.6,repeat=2", "exp:0.85"]), 1.5),
-        (Tandem(arrivals="exp:1", service="exp:0.8", stats="percentiles", precision_of="delay_p90"), 1.5),
+        (
+            Tandem(
+                arrivals="exp:1", service="exp:0.8", stats="percentiles", precision_of="delay_p90"
+            ),
+            1.5,
+        ),
         (ForkJoin(arrivals="exp:1.25", precision_of="response"), 1.5),
         (Network(arrivals="erlang:0.3,k=2", service="exp:1", servers=4), 1.5),
         (Network(arrivals="h2:1,scv=3", service="exp:0.9", queues=2, capacity=20), 1.5),
     ],
     ids=["M/G/1", "M/M/2/9", "series", "percentile", "fork-join", "E2/M/4", "finite series"],
-)  # fmt: skip
+)
 def test_predictions_against_runs(model, factor):
     """An exact half-width is within 3 standard errors, 10%, of that from 500 replications."""
     model = model.replace(customers=30_000, replications=500)

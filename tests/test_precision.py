@@ -157,7 +157,7 @@ def test_a_target_that_cannot_be_met_is_refused(keys, words, here):
 
 @pytest.mark.parametrize("name", ["mm1-5%", "lognormal-light"])
 def test_coverage(name):
-    """`python -m benchmarks.coverage` measures it closely. These runs can only tell 92% from 86%."""
+    """Fails 2 standard errors below 92%. `python -m benchmarks.coverage` measures it closely."""
     runs = 200
     coverage, growth = measure(TRIALS[name], runs)
     assert coverage >= 0.92 - 2 * (0.92 * 0.08 / runs) ** 0.5

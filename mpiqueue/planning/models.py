@@ -10,7 +10,7 @@ from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.forkjoin.beside import _response, _wait
 from mpiqueue.forkjoin.description import ForkJoin
-from mpiqueue.planning.formulas import Forecast, shape_moments
+from mpiqueue.planning.formulas import shape_moments
 from mpiqueue.planning.queues import Queues, with_system
 from mpiqueue.planning.replays import long_run
 from mpiqueue.planning.stations import network_view
