@@ -123,6 +123,7 @@ def test_ambiguity_is_settled_by_other_cells_or_an_option(content, options, expe
         "%Y-%m-%d %H:%M:%S,%f",
         "%Y/%m/%d %H:%M:%S.%f UTC",
         "%Y%m%dT%H%M%S.%f",
+        "%Y%m%d%H%M%S.%f",
         "%d/%m/%Y %H:%M:%S.%f",
         "%m/%d/%Y %I:%M:%S.%f %p",
         "%m/%d/%y %H:%M:%S.%f",
@@ -173,6 +174,15 @@ def test_arrivals_are_exact(rows, options, gaps):
     assert read(content, "column=at" + options, parse_arrivals) == decimals(gaps)
 
 
+def test_a_date_and_a_time_in_two_columns():
+    content = "Date,Time,a,b\n1/31/2024,11:59 PM,1,200\n2/1/2024,12:01 AM,2,300\n"
+    assert read(content, "column=date+time", parse_arrivals) == decimals("0 120")
+    with pytest.raises(InputError, match=r"line 3: date\+time has no value"):
+        read(content.replace("12:01 AM", ""), "column=date+time", parse_arrivals)
+    with pytest.raises(InputError, match="joins a date column to a time column"):
+        read(content, "column=a+b")
+
+
 @settings(max_examples=25)
 @given(st.lists(st.integers(1, 10**11), min_size=1, max_size=6), st.integers(0, 12), st.booleans())
 def test_any_typed_decimal_is_exact(units, places, plain):
@@ -210,6 +220,7 @@ def test_any_typed_decimal_is_exact(units, places, plain):
         ("w\n2024-01-01 10:00\n", "is a date, where a length of time is needed"),
         ("w\n0\n0\n", "the mean must be positive"),
         ("a,w,w\n1,2,3\n", "choose column=2 or column=3"),
+        ("a,b w\n1,2\n", 'unknown column "w"'),
         ("a,b\n1,2\n", 'unknown column "w"; choose from a, b'),
         ("a,w\n", "t.csv has no rows of data"),
         ("", "t.csv is empty"),
@@ -228,6 +239,8 @@ def test_bad_durations_are_refused(content, message):
     ("rows", "options", "message"),
     [
         ("09:14:05||09:14:02", "", "line 4: arrival 09:14:02 is before line 2's; add sort=true"),
+        ("23:59:00|00:01:00", "", "give the date too, as in column=DATE+TIME"),
+        ("20240101100059|20240101100061", "", "line 3"),
         ("3|1", "", "or gaps=true"),
         ("-1|1", "", 'line 2: at "-1" is negative'),
         ("1000|1000", "", "is the only arrival time"),

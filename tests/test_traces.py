@@ -114,9 +114,8 @@ def test_moments_and_distribution_function():
         assert law.moment(order) == pytest.approx(np.mean((2 * values) ** order), rel=1e-12)
     for x in (0.1, 1, 2, 30):
         assert np.mean(2 * values <= x * 0.999) <= law.cdf(x) <= np.mean(2 * values <= x * 1.001)
-    assert parse_law(np.array([0, 0.1, 0.1, 3])).cdf([0, 0.09, 0.1, 3]).tolist() == [
-        *(0.25, 0.25, 0.75, 1)
-    ]
+    few = parse_law(np.array([0, 0.1, 0.1, 3]))
+    assert few.cdf([0, 0.09, 0.1, 3]).tolist() == [0.25, 0.25, 0.75, 1]
     assert parse_arrivals(np.array([1000, 1001, 1004])).mean == 2
 
 
@@ -257,3 +256,18 @@ def test_bad_options_get_one_line(log, capsys, law, message):
 def test_a_stretch_can_be_read_in_time_units():
     law = parse_arrivals(np.array([1, 2, 4, 8])).replace(scale=0.5)
     assert law.read(1, 99).tolist() == [0.5, 1, 2]
+
+
+def test_sources_stay_in_step():
+    Path("a.csv").write_text("2024-01-01 10:00:00\n2024-01-01 10:00:10\n")
+    Path("b.csv").write_text("2024-01-01 10:00:05\n2024-01-01 10:00:15\n")
+
+    def wait(second):
+        model = mpiqueue.Network(
+            source=[{"arrivals": text, "to": "s"} for text in ("trace:a.csv", second)],
+            station=[{"name": "s", "service": "det:4"}],
+        )
+        return mpiqueue.run(model).estimate("wait", "s").estimate
+
+    assert wait("trace:b.csv") == 0
+    assert wait("trace:b.csv,origin=first") == 2

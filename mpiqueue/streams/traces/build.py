@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -76,15 +77,18 @@ def _write(
         blocks = sort_by(keys.blocks(keys.digits_for()), blocks, scratch)
 
     pairs: Iterator[tuple[NDArray[Any], Integers]]
+    origin = 0
     if request.role is Role.DURATIONS:
         pairs = ((block, block) for block in blocks)
     elif times:
-        pairs = _with_gaps(blocks, _keeps_zero(request, spool))
+        head = next(blocks)
+        origin = 0 if _keeps_zero(request, spool) else int(head[0])
+        pairs = _with_gaps(block - origin for block in itertools.chain([head], blocks))
     else:
-        pairs = _with_gaps(_summed(blocks), keep_zero=True)
+        pairs = _with_gaps(_summed(blocks))
     if request.resampled:
         pairs = ((sample.astype(float), sample) for _, sample in pairs)
-    Column.write(path, digits, pairs)
+    Column.write(path, pairs, digits=digits, origin=origin, dated=spool.dated)
 
 
 def _numbered(blocks: Iterator[Integers]) -> Iterator[tuple[int, Integers]]:
@@ -131,12 +135,13 @@ def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> N
 
 
 def _unsorted(table: Table, field: Field, row: int, dated: bool) -> InputError:
-    (earlier, _), (place, text) = table.cells(field, [row - 1, row])
+    (earlier, before), (place, text) = table.cells(field, [row - 1, row])
     other = "" if dated or ":" in text else ", or gaps=true if they are times between arrivals"
-    return InputError(
-        f"{table.name} {place}: arrival {text} is before {earlier}'s; "
-        f"add sort=true to sort them{other}"
-    )
+    cure = f"add sort=true to sort them{other}"
+    late, early = (re.match(r"(\d\d?):", time) for time in (before, text))
+    if late and early and int(late[1]) > int(early[1]) + 1:
+        cure = f"if a new day starts, give the date too, as in column=DATE+TIME; else {cure}"
+    return InputError(f"{table.name} {place}: arrival {text} is before {earlier}'s; {cure}")
 
 
 def _keeps_zero(request: Request, spool: Spool) -> bool:
@@ -154,12 +159,10 @@ def _summed(gaps: Iterator[Integers]) -> Iterator[Integers]:
         yield times
 
 
-def _with_gaps(blocks: Iterator[Integers], keep_zero: bool) -> Iterator[tuple[Integers, Integers]]:
+def _with_gaps(blocks: Iterator[Integers]) -> Iterator[tuple[Integers, Integers]]:
     """Times since time 0, and their gaps. An arrival at time 0 itself ends no gap."""
-    head = next(blocks)
-    origin, last = 0 if keep_zero else head[0], None
-    for block in itertools.chain([head], blocks):
-        times = block - origin
+    last = None
+    for times in blocks:
         gaps = np.diff(times, prepend=last or 0)
         yield times, gaps[1:] if last is None and not times[0] else gaps
         last = times[-1]

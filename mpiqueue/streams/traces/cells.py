@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mpiqueue.streams.traces.column import Field
-from mpiqueue.streams.traces.dates import Dates, nanoseconds, parts, whole_numbers
+from mpiqueue.streams.traces.dates import COMPACT, Dates, nanoseconds, parts, whole_numbers
 from mpiqueue.streams.traces.exact import (
     BadCell,
     Exact,
@@ -29,7 +29,7 @@ _DURATION = (
     r"(?:[.,](?P<fraction>\d+))?$"
 )
 _DATE = re.compile(
-    r"\d:\d\d|\d+([-/.])\d+\1\d|\d{8}T\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
+    r"\d:\d\d|\d+([-/.])\d+\1\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
 )
 _GROUPED = re.compile(r"\d{1,3}(\.\d{3})+(,\d+)?")
 
@@ -77,8 +77,12 @@ class Spelling:
             first = cells[0].as_py()
             if re.match(_DURATION, first.removeprefix("-")):
                 self._kind = self._durations
-            elif _DATE.search(first) and not _GROUPED.fullmatch(first):
+            elif re.match(COMPACT, first) or (
+                _DATE.search(first) and not _GROUPED.fullmatch(first)
+            ):
                 self._kind = Dates(self._field, self._whole_column).parse
+            elif self._table.joins(self._field):
+                raise BadCell(0, "is not a date and time; + joins a date column to a time column")
             else:
                 self._kind = self._numbers
         return self._kind(cells)

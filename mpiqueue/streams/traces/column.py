@@ -62,6 +62,9 @@ class Column:
     path: Path
     rows: int
     digits: int
+    #: What was taken from the arrival times to count them from time 0.
+    origin: int
+    dated: bool
     moments: list[float]
     values: list[float]
     counts: list[int]
@@ -79,7 +82,7 @@ class Column:
         return column if start == 8 * column.rows else None
 
     @staticmethod
-    def write(path: Path, digits: int, blocks: Iterable[tuple[NDArray[Any], Integers]]) -> None:
+    def write(path: Path, blocks: Iterable[tuple[NDArray[Any], Integers]], **facts: int) -> None:
         """Store the first array of each pair, and the statistics of the second."""
         powers, sums, counts = np.zeros(4), np.zeros(_BINS), np.zeros(_BINS, np.int64)
         with path.open("wb") as file:
@@ -93,14 +96,13 @@ class Column:
                 counts += np.bincount(bins, minlength=_BINS)
                 sums += np.bincount(bins, x, _BINS)
             end, used = file.tell(), counts > 0
-            facts = {
+            found = {
                 "rows": end // 8,
-                "digits": digits,
                 "moments": (powers / counts.sum()).tolist(),
                 "values": np.rint(sums[used] / counts[used]).tolist(),
                 "counts": counts[used].tolist(),
             }
-            file.write(json.dumps(facts).encode() + end.to_bytes(8, "little"))
+            file.write(json.dumps(facts | found).encode() + end.to_bytes(8, "little"))
 
 
 def _unreadable(path: Path, cause: str) -> Error:
@@ -118,10 +120,13 @@ def mapped(path: Path, rows: int) -> NDArray[np.float64]:
         raise _unreadable(path, reason(error)) from None
 
 
-def replay(path: Path, ticks: Fraction, arrivals: bool, first: int, count: int) -> Integers:
+def replay(
+    path: Path, ticks: Fraction, arrivals: bool, first: int, count: int, start: int = 0
+) -> Integers:
     """Some customers' ticks, where the column's unit is worth `ticks`.
 
-    Arrival times are rounded before their gaps are taken, so that rounding never adds up.
+    Arrival times are rounded before their gaps are taken, so that rounding never adds up. They
+    all come `start` ticks later than the column says.
     """
     if not count:
         return np.zeros(0, np.int64)
@@ -136,6 +141,8 @@ def replay(path: Path, ticks: Fraction, arrivals: bool, first: int, count: int) 
     except OSError as error:
         raise _unreadable(path, reason(error)) from None
     values = rescale(values, ticks)
+    if not first:
+        values[0] -= start
     return np.diff(values) if arrivals else values
 
 

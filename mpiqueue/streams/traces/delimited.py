@@ -50,22 +50,44 @@ class TextTable(Table):
             raise InputError(f"cannot read {self.name} ({error}); copy it again") from None
 
     def separator(self, field: Field) -> str:
-        return self._head.find(field)[0].separator
+        return self._find(field)[0].separator
+
+    def joins(self, field: Field) -> bool:
+        return len(self._find(field)[1]) > 1
 
     def sample(self, field: Field) -> list[str]:
-        layout = self._head.find(field)[0]
+        layout = self._find(field)[0]
         rows = self._head.rows(layout.encoding, layout.separator)
         return [cell.strip() for line, row in rows if line > layout.skip for cell in row]
 
     def read(self, fields: Sequence[Field]) -> Iterator[tuple[Field, Block]]:
-        passes: dict[Layout, dict[Field, int]] = {}
+        passes: dict[Layout, dict[Field, list[int]]] = {}
         for field in fields:
-            layout, index = self._head.find(field)
-            passes.setdefault(layout, {})[field] = index
-        for layout, indexes in passes.items():
-            for columns, lines in self._chunks(layout, list(indexes.values())):
-                for field, cells in zip(indexes, columns, strict=True):
+            layout, indexes = self._find(field)
+            passes.setdefault(layout, {})[field] = indexes
+        for layout, wanted in passes.items():
+            indexes = sorted(set().union(*wanted.values()))
+            for columns, lines in self._chunks(layout, indexes):
+                for field, own in wanted.items():
+                    cells, *times = (columns[indexes.index(index)] for index in own)
+                    if times:
+                        # An empty half must not pass for midnight, or for a time with no date.
+                        empty = pc.or_(pc.equal(cells, ""), pc.equal(times[0], ""))
+                        joined = pc.binary_join_element_wise(cells, times[0], " ")
+                        cells = pc.if_else(empty, "", joined)
                     yield field, Block(cells, lines)
+
+    def _find(self, field: Field) -> tuple[Layout, list[int]]:
+        """The field's column, or the two columns of DATE+TIME."""
+        try:
+            layout, index = self._head.find(field)
+        except InputError:
+            halves = (field.column or "").split("+")
+            if len(halves) != 2:
+                raise
+            (layout, date), (_, time) = (self._head.find(Field(half.strip())) for half in halves)
+            return layout, [date, time]
+        return layout, [index]
 
     def _chunks(self, layout: Layout, indexes: list[int]) -> Iterator[Rows]:
         with (

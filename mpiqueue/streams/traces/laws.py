@@ -30,9 +30,7 @@ _CHOICES = {
 class Recorded(Law):
     """The values of a column. The file is first read when something about them is asked."""
 
-    keys: ClassVar[tuple[str, ...]] = (
-        *("file", "column", "scale", "gaps", "sort", "origin", "decimal", "format", "zone"),
-    )
+    keys: ClassVar[tuple[str, ...]] = ("file", "column", "scale", "gaps", "sort", *_CHOICES, "zone")
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
@@ -63,7 +61,8 @@ class Recorded(Law):
 
     @classmethod
     def of_array(cls, values: ArrayLike) -> Self:
-        array = np.array(values, order="C")
+        # A pandas column with a time zone gives datetime64 only through `values`.
+        array = np.array(getattr(values, "values", values), order="C")
         if array.ndim != 1 or array.dtype.kind not in "iufmM":
             raise InputError(
                 "an array must have one dimension and hold numbers, datetime64 or timedelta64; "
@@ -175,6 +174,32 @@ class Trace(Recorded):
     """A column in order: customer k has row k."""
 
     name = "trace"
+    #: The model's other traces of arrival times, with which this one shares its time 0.
+    _peers: Sequence["Trace"] = ()
+
+    def load(self, together: Sequence[Law]) -> None:
+        super().load(together)
+        traces = [law for law in together if isinstance(law, Trace) and law is not self]
+        self._peers = [law for law in traces if law._shares_time and self._shares_time]
+
+    @property
+    def _shares_time(self) -> bool:
+        return self._arrivals and not (self.parameters.get("gaps") or "origin" in self.parameters)
+
+    def _start(self, clock: Clock) -> int:
+        """The ticks from the earliest source's time 0 to this one's."""
+        origins = [
+            law._column.origin * law._unit(clock.digits)
+            for law in (self, *self._peers)
+            if law._column.dated == self._column.dated
+        ]
+        start = round(origins[0] - min(origins))
+        if start > 2**56:
+            raise InputError(
+                f"{self} starts {clock.time(start):.3g} after another source; "
+                "add origin=first to start it at time 0"
+            )
+        return start
 
     def _request(self, together: Sequence[Recorded]) -> Request:
         request = super()._request(together)
@@ -218,7 +243,7 @@ class Trace(Recorded):
                 f"{self} has a time of {clock.time(longest):.3g}, and the clock's limit is "
                 f"{clock.time(2**56):.2g}; check its unit, or convert it with scale="
             )
-        read = partial(replay, column.path, ticks, self._arrivals)
+        read = partial(replay, column.path, ticks, self._arrivals, start=self._start(clock))
         return Sampler(Kind.REPLAY, usual_limit=longest, read=read)
 
 

@@ -132,6 +132,8 @@ class Head:
             rows = list(self.rows(encoding, separator))
             for (line, row), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=True):
                 names = _names(row, separator)
+                if separator == " " and len(below) != len(names):
+                    continue
                 if (where := matches(column, names)) and (len(names) > 1 or separator == NONE):
                     fits = where[0] < len(below) and _VALUE.match(below[where[0]]) is not None
                     tabular = separator not in (" ", NONE)

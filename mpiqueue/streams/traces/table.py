@@ -36,6 +36,10 @@ class Table(ABC):
         """What separates the cells, which hints at the decimal mark."""
         return ","
 
+    def joins(self, field: Field) -> bool:
+        """Whether the field is two columns, written DATE+TIME."""
+        return False
+
     def sample(self, field: Field) -> list[str]:
         """Cells of every column, from the first rows."""
         return []
