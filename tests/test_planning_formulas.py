@@ -202,7 +202,9 @@ def test_variability_through_a_split_and_a_merge():
     assert found.arrival_scv == approx([5, left, right, weight * merged + 1 - weight])
 
 
-@pytest.mark.parametrize(("traffic", "servers", "capacity"), [(1, 1, 10), (0.7, 3, 3), (4, 2, 900)])
+@pytest.mark.parametrize(
+    ("traffic", "servers", "capacity"), [(1, 1, 10), (0.7, 3, 3), (4, 2, 10**9), (0.5, 2, 10**9)]
+)
 def test_finite_queue_means(traffic, servers, capacity):
     exact = mmck(traffic * servers, 1, servers, capacity)._asdict()
     found = finite_queue(traffic, servers, capacity, 2)

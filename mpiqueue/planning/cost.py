@@ -8,15 +8,17 @@ from collections.abc import Hashable
 from mpiqueue.description import Case, Description
 from mpiqueue.experiment.memory import check_memory
 from mpiqueue.native.library import LANES, TILE
+from mpiqueue.network.description import Network
 from mpiqueue.parallel.group import Group
 from mpiqueue.tandem.description import Tandem
 
-#: A calibration grows until one call of the engine takes this long.
-_SECONDS = 0.02
+#: A calibration grows by this factor until one call of the engine takes long enough: the first
+#: time once it has its usual size, and the second before that.
+_GROWTH, _SECONDS, _SLOW = 8, 0.003, 0.1
 #: A longer series is timed on about this many of its queues.
 _MOST_QUEUES = 2000
-#: Services in the first call, if fewer replications can keep it to that.
-_FIRST_SERVICES = 10**6
+#: Fewer services than about this many would mostly time the overhead of a call.
+_USUAL_SERVICES = 4 * 10**6
 
 _measured: dict[Hashable, float] = {}
 
@@ -42,10 +44,20 @@ def _shape(case: Case) -> Hashable:
         description.model,
         frozenset((law.name, law.parameters.get("k")) for law in description.laws()),
         tuple(round(math.log(size, 3)) for size in sizes),
-        tuple(str(options.get(key)) for key in ("stats", "method", "servers")),
-        tuple(key in options for key in ("quorum", "capacity", "arrivals")),
+        tuple(str(options.get(key)) for key in ("stats", "method", "batches")),
+        tuple(key in options for key in ("quorum", "arrivals")),
         options.get("record") == "all",
+        _stations(description),
     )
+
+
+def _stations(model: Description) -> Hashable:
+    if not isinstance(model, Network):
+        return None
+    layout = model.layout
+    limited = (capacity is not None for capacity in layout.capacities)
+    kinds = frozenset(zip(layout.servers, limited, strict=True))
+    return kinds, sum(source.copies for source in layout.sources)
 
 
 def _miniature(case: Case) -> Case:
@@ -62,20 +74,28 @@ def _seconds_per_service(case: Case) -> float:
     # The engine must fit in memory, but not the records of a run that nobody has started.
     brief = description.replace(replications=1)
     check_memory(dataclasses.replace(case, description=brief, customers=1), 1)
-    engine = description.engine(case, Group())
-    count = min(case.customers, TILE)
-    affordable = LANES * max(_FIRST_SERVICES // (LANES * count * description.width), 1)
-    chosen = range(min(engine.pack, description.replications, affordable))
-    most = min(case.customers, engine.stride(len(chosen)))
+    width, pack = description.width, description.engine(case, Group()).pack
+    affordable = LANES * max(_USUAL_SERVICES // (LANES * min(case.customers, TILE) * width), 1)
+    replications = min(pack, description.replications, affordable)
+    usual = max(_USUAL_SERVICES // (replications * width), TILE)
+    customers = max(usual // _GROWTH**2, TILE)
+    while True:
+        # A case of its own, as an engine may work ahead to the end of the one that it is given.
+        trial = dataclasses.replace(case, customers=min(customers, case.customers), warmup=0)
+        seconds = _time(trial, replications)
+        if seconds >= (_SLOW if 2 * customers < usual else _SECONDS) or customers >= case.customers:
+            return seconds / (trial.customers * replications * width)
+        customers *= _GROWTH
 
-    def seconds() -> float:
+
+def _time(case: Case, replications: int) -> float:
+    """The better of two tries, as the first touch of the buffers is slow."""
+    engine, taken = case.description.engine(case, Group()), math.inf
+    for chosen in (range(replications), range(replications, 2 * replications)):
         # Processor time, which a busy login node does not stretch.
         start = time.thread_time()
-        engine.advance(engine.start(chosen), chosen, 0, count)
-        return time.thread_time() - start
-
-    while (taken := seconds()) < _SECONDS and count < most:
-        count = min(count * 4, most)
-    # The first touch of the buffers is slow.
-    taken = min(taken, seconds()) if taken < 10 * _SECONDS else taken
-    return taken / (count * len(chosen) * description.width)
+        engine.advance(engine.start(chosen), chosen, 0, case.customers)
+        taken = min(taken, time.thread_time() - start)
+        if taken > _SLOW:
+            break
+    return taken

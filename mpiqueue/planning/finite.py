@@ -1,14 +1,17 @@
 """A queue with finite room, to which the heavy-traffic formulas do not apply."""
 
 import functools
+import math
 
 import numpy as np
 
 from mpiqueue.planning.formulas import Forecast
 from mpiqueue.streams.law import Floats
 
-#: More waiting room than this is planned as this much, scaled up.
-_MOST_ROOM = 10**5
+#: A queue that wanders over more places of waiting room than this gets no forecast.
+_MOST_CELLS = 10**6
+#: Brownian motion says nothing of a queue that is smoother than this.
+_LEAST_VARIABILITY = 0.1
 #: States that are this much less likely than the likeliest are left out.
 _LOG_NEGLIGIBLE = -600
 
@@ -20,12 +23,20 @@ def finite_queue(
     """Each metric's mean and asymptotic variance for each arrival, in mean service times.
 
     They are exact for M/M/m/K, which has variability 2. Other variability stretches the waiting
-    room and time alike, as it does for Brownian motion between two barriers.
+    room and time alike, as it does for Brownian motion between two barriers. The result is empty
+    where there is no forecast.
     """
+    if not math.isfinite(variability):
+        return {}
     room = capacity - servers
-    scale = max(variability / 2, room / _MOST_ROOM, 0.05)
+    scale = max(variability, _LEAST_VARIABILITY) / 2
     cells = round(room / scale)
     step = room / cells if cells else 0.0
+    # Unless the traffic is near 1, the queue keeps to one end of a large room.
+    cells = min(cells, math.ceil(1.1 * _LOG_NEGLIGIBLE / -(abs(math.log(traffic)) or 1e-99)))
+    if cells > _MOST_CELLS:
+        return {}
+    occupied = room - step * cells if traffic > 1 else 0
     states = np.arange(servers + cells + 1)
     arrival, busy = traffic * servers, np.minimum(states, servers)
     logs = np.append(0, np.log(arrival / busy[1:]).cumsum())
@@ -33,7 +44,7 @@ def finite_queue(
     chance = np.exp(logs[likely] - logs.max())
     chance /= chance.sum()
     waiting, busy, full = (
-        (step * (states - busy))[likely],
+        (occupied + step * (states - busy))[likely],
         busy[likely],
         (states == states[-1])[likely],
     )

@@ -178,8 +178,8 @@ class Prospect:
             )
         if not np.isfinite(planner.forecast.variance).all():
             notes.append(
-                "A law has an infinite variance, so the formulas give no run length. A run with a "
-                "precision starts from a guess."
+                "The formulas give no run length where a law has an infinite variance, or a vast "
+                "buffer has traffic near 1. A run with a precision starts from a guess."
             )
         elif view.erratic.any():
             notes.append(

@@ -16,8 +16,8 @@ from mpiqueue.planning.view import Mask, View
 from mpiqueue.streams.law import Floats
 from mpiqueue.tandem.theory.single import gg1_wait
 
-#: Several servers with unlimited room are planned with this many mean queue lengths of room.
-_AMPLE_ROOM = 30
+#: Several servers with unlimited room are planned with this much.
+_AMPLE_ROOM = 10**15
 _MANY_SERVERS = 10
 
 
@@ -43,7 +43,8 @@ def network_view(model: Network) -> View:
         moments=moments,
         arrival_scv=np.maximum(near, far),
         variability=np.maximum(near_total, far_total),
-        wait=np.where(np.isinf(waits) & np.isfinite(moments[0]), np.nan, waits),
+        # Only a lone server's own endless services are sure to make the mean wait infinite.
+        wait=np.where(np.isinf(waits) & (np.isfinite(moments[0]) | (servers > 1)), np.nan, waits),
         mg1=poisson,
     )
     each = queues.forecasts()
@@ -165,17 +166,14 @@ def _variability(layout: Layout, reach: Floats, service_scvs: Floats) -> Floats:
 def _birth_death(each: dict[str, Forecast], layout: Layout, index: int, variability: float) -> None:
     """Replace the forecasts at a station that has finite room or several servers."""
     load, servers, capacity = layout.loads[index], layout.servers[index], layout.capacities[index]
-    if not math.isfinite(variability):
-        if capacity is not None:
-            for forecast in each.values():
-                forecast.mean[index] = forecast.variance[index] = np.nan
-        return
-    if capacity is None:
-        capacity = servers + math.ceil(_AMPLE_ROOM * max(variability, 1) / 2 / (1 - load.traffic))
+    bounded = capacity is not None
+    found = finite_queue(load.traffic, servers, capacity or _AMPLE_ROOM, variability)
     visits = load.rate / layout.source_rates.sum()
     units = {"wait": load.mean, "delay": load.mean, "throughput": 1 / load.mean}
-    for metric, found in finite_queue(load.traffic, servers, capacity, variability).items():
-        if metric != "loss" or layout.capacities[index] is not None:
+    for metric, forecast in each.items():
+        if metric in found and (bounded or metric != "loss"):
             unit = units.get(metric, 1)
-            each[metric].mean[index] = found.mean * unit
-            each[metric].variance[index] = found.variance * unit**2 / visits
+            forecast.mean[index] = found[metric].mean * unit
+            forecast.variance[index] = found[metric].variance * unit**2 / visits
+        elif bounded:
+            forecast.mean[index] = forecast.variance[index] = np.nan
