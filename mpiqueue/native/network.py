@@ -34,8 +34,8 @@ def _call(name: str, *arguments: NDArray[Any] | int | None) -> int:
     return kernel(f"network_{name}", f"{letters}>i")(*words)
 
 
-def accumulate(gaps: Ticks, entries: Ticks, last: int) -> bool:
-    return bool(_call("accumulate", gaps, entries, len(gaps), last))
+def accumulate(gaps: Ticks, entries: Ticks, last: int) -> int:
+    return _call("accumulate", gaps, entries, len(gaps), last)
 
 
 def pick(departures: Ticks, ways: Ticks, way: int) -> tuple[Ticks, int]:

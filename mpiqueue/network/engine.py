@@ -140,7 +140,7 @@ class NetworkEngine:
         first = int(state.totals[ARRIVED, index]) + split.first
         state.totals[ARRIVED, index] += split.items
 
-        services, departures = np.empty((2, flow.count), np.int64)
+        services, departures = Flow(2, flow.count, first=first).table
         law, scale = self._laws[index], self.layout.stations[index].scale
         if law is None:
             services[:] = flow[SIZE] if scale is None else np.rint(flow[SIZE] * scale)
@@ -155,7 +155,9 @@ class NetworkEngine:
 
         route = stream(Use.ROUTE, index)
         flows, leaving = self._routers[index].send(flow, departures, moment, route, first)
-        if leaving is not None:
+        if not flows and not self.layout.feeders[index]:
+            ledger.only(index)
+        elif leaving is not None:
             ledger.leaving(index, visit, flow[ENTRY], leaving)
         return flows
 

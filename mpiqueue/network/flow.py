@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mpiqueue.native import network as kernels
+from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.neighbours import Neighbours
 
@@ -36,13 +37,23 @@ class Split:
         self.local = self.cuts[self.mine.start : self.mine.stop + 1] - self.first
 
 
+def aligned(rows: int, count: int, dtype: DTypeLike = np.int64) -> NDArray[Any]:
+    """An empty table whose rows start on cache lines, as vectors are slow to store across them."""
+    line = 64 // np.dtype(dtype).itemsize
+    stride = -(-count // line) * line
+    raw: NDArray[Any] = np.empty(rows * stride + line, dtype)
+    skip = -(address(raw) or 0) % 64 // raw.itemsize
+    return raw[skip : skip + rows * stride].reshape(rows, stride)
+
+
 class Flow:
     """This rank's part of a table [row, item], in a buffer with room at both ends."""
 
-    def __init__(self, rows: int, count: int, dtype: DTypeLike = np.int64) -> None:
-        margin = int(count * _MARGIN) + kernels.OVERRUN
-        self._buffer: NDArray[Any] = np.empty((rows, count + 2 * margin), dtype)
-        self._start, self.count = margin, count
+    def __init__(self, rows: int, count: int, dtype: DTypeLike = np.int64, first: int = 0) -> None:
+        """Numbers to be drawn from customer `first` on will fall on whole cache lines."""
+        margin = (int(count * _MARGIN) // 8 + 2) * kernels.OVERRUN
+        self._buffer = aligned(rows, count + 2 * margin, dtype)
+        self._start, self.count = margin + first % 8, count
 
     @property
     def table(self) -> NDArray[Any]:

@@ -64,6 +64,13 @@ class Ledger:
         self._tally(-1, self._local(visit), entries, None, departures)
         self._plain["left"][index] = self._sums[-1, :, kernels.SERVED] - before
 
+    def only(self, index: int) -> None:
+        """The same for a station that is its customers' only one: their delay is the response."""
+        self._sums[-1] += self._sums[index]
+        self._plain["left"][index] = self._sums[index, :, kernels.SERVED]
+        if self._bins is not None:
+            self._bins[-1, 1] += self._bins[index, 1]
+
     def _lengths(self, index: int, visit: Visit, cuts: Ticks, recent: Ticks) -> None:
         """The time at each length, up to each stretch's last arrival. Of earlier customers it
         takes only the latest departures: if they are all inside, the count is at its limit."""

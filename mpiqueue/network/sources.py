@@ -68,14 +68,16 @@ class Sources:
         ranks, flows = self._ranks, []
         firsts, ends = (sent + bounds[ranks.rank : ranks.rank + 2]).tolist()
         for (index, copy), first, end in zip(self.copies, firsts, ends, strict=True):
-            flows.append(Flow(self.rows, end - first))
+            flows.append(Flow(self.rows, end - first, first=first))
             if end > first:
                 own = stream(Use.GAP, index, copy)
                 self._draws.fill(flows[-1][TIME], self._gaps[index], moment, own, first)
-        spans = ranks.gather([flow[TIME].sum() for flow in flows])
-        for flow, start in zip(flows, last + spans[: ranks.rank].sum(axis=0), strict=True):
-            if not kernels.accumulate(flow[TIME], flow[ENTRY], int(start)):
+        spans = ranks.gather([flow[TIME].sum() if ranks.size > 1 else 0 for flow in flows])
+        for index, start in enumerate((last + spans[: ranks.rank].sum(axis=0)).tolist()):
+            end = kernels.accumulate(flows[index][TIME], flows[index][ENTRY], start)
+            if end < 0 and flows[index].count:
                 raise Error(TOO_LONG)
+            spans[ranks.rank, index] = end - start
         return flows, last + spans.sum(axis=0)
 
     def _earliest(

@@ -11,11 +11,11 @@ from mpiqueue.network import theory
 from mpiqueue.network.description import Network
 from mpiqueue.network.layout import Layout
 from mpiqueue.network.state import ARRIVED, SERVED
+from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
 from mpiqueue.stats.tallies import Arrays, Record
 
-_GROWING = ("wait", "delay", "response", "length")
 #: An approximation that is likely to be off by more than this share gets a warning.
 _LARGE_ERROR = 0.01
 
@@ -222,28 +222,24 @@ def _cautions(summary: Summary, model: Network, case: Case) -> None:
     layout = model.layout
     relaxation, overloaded = layout.relaxation(), np.array(layout.overloaded)
     summary.check_batch_length(np.where(np.isfinite(relaxation), relaxation, 0))
-    if overloaded.any():
-        summary.withdraw(_GROWING, np.append(overloaded, True), percentiles=True)
-        summary.note(
-            f"There is no steady state: traffic is 1 or more at {summary.name(overloaded)}, with "
-            "no capacity. Waits there grow with the run, so they get no interval."
-        )
-    heavy = np.array(
-        [
-            capacity is None and any(math.isinf(law.moment(4)) for law in layout.service_laws(i))
-            for i, capacity in enumerate(layout.capacities)
+    traffic = np.array([load.traffic for load in layout.loads])
+    cautions.overload(summary, np.where(overloaded, np.maximum(traffic, 1), 0), system=True)
+
+    def heavy(order: int) -> NDArray[np.bool_]:
+        """The places where a service time lacks this moment, and no buffer bounds the wait."""
+        found = [
+            capacity is None
+            and not overloaded[index]
+            and any(math.isinf(law.moment(order)) for law in layout.service_laws(index))
+            for index, capacity in enumerate(layout.capacities)
         ]
-    )
-    if (heavy & ~overloaded).any():
-        summary.note(
-            f"Service at {summary.name(heavy & ~overloaded)} has so heavy a tail that the mean "
-            "wait converges slowly, or is infinite. Do not trust its interval."
-        )
-    if model.warmup == "auto" and case.warmup < model.warmup_needed():
-        summary.note(
-            "Reaching steady state takes longer than the warm-up, which stops at half of the run. "
-            "The estimates may be biased by the start."
-        )
+        return np.array([*found, any(found)])
+
+    # With several servers the mean wait can be finite even if the variance of service is not.
+    infinite = heavy(2) & np.append(np.array(layout.servers) == 1, False)
+    infinite[-1] = infinite.any()
+    cautions.heavy_tails(summary, infinite, heavy(4) & ~infinite)
+    cautions.short_warmup(summary, case)
     rare = np.array([capacity is not None for capacity in layout.capacities])
     rare &= _loss(summary.record.sums)[0].sum(axis=0)[:-1] < 100
     if rare.any():

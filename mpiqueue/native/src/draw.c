@@ -209,6 +209,32 @@ static bool draw_listed(const sampler *law, uint64_t seed, const lanes *l, int l
     return fits;
 }
 
+/* A short DISCRETE list, such as a choice of routes, by comparing whole vectors. */
+#define FEW 8
+static bool draw_from_few(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
+{
+    atom atoms[FEW];
+    bool fits = true;
+    vu32 state[4];
+    for (int k = 0; k < law->size; k++)
+        atoms[k] = atom_of(((const double *)law->values)[k] * law->scale);
+    block_words(state, seed, l, lane, 0);
+    for (int row = 0; row < l->rows; row++) {
+        vu32 high = next_word(state), low = next_word(state);
+        vi32 index = {0};
+        for (int k = 1; k < law->size; k++) {
+            uint32_t above = law->thresholds[k - 1] >> 32, below = (uint32_t)law->thresholds[k - 1];
+            index -= (high > above) | ((high == above) & (low >= below));
+        }
+        for (int i = 0; i < WIDTH; i++) {
+            atom a = atoms[index[i]];
+            CELL(out, lane + i, row) = round_atom(a, l->block[lane + i] * BLOCK + row);
+            fits &= a.whole < LONGEST_DRAW;
+        }
+    }
+    return fits;
+}
+
 static bool draw_replayed(const sampler *law, const lanes *l, int lane, tile *out)
 {
     const int64_t *ticks = law->values;
@@ -245,7 +271,9 @@ bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
         case CONSTANT:
         case COIN: fits &= draw_level(law, seed, l, lane, out); break;
         case REPLAY: fits &= draw_replayed(law, l, lane, out); break;
-        default: fits &= draw_listed(law, seed, l, lane, out);
+        default:
+            fits &= law->kind == DISCRETE && law->size <= FEW ? draw_from_few(law, seed, l, lane, out)
+                                                              : draw_listed(law, seed, l, lane, out);
         }
     }
     if (law->shift) add_shift(atom_of(law->shift), l, out);
@@ -254,6 +282,53 @@ bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
             for (int row = 0; row < l->rows; row++)
                 out->rows[group][row] &= real_lanes(l, group, row);
     return fits;
+}
+
+#ifdef X86
+/* HALF rows of HALF lanes become HALF lanes of HALF rows. */
+INLINE void transpose(vi64 x[HALF])
+{
+#pragma GCC unroll 3
+    for (int step = 1; step < HALF; step *= 2)
+#pragma GCC unroll 8
+        for (int i = 0; i < HALF; i++) {
+            if (i & step) continue;
+            x86_int a = (x86_int)x[i], b = (x86_int)x[i + step];
+            if (step == 1) {
+                x[i] = (vi64)X86(unpacklo_epi64)(a, b), x[i + 1] = (vi64)X86(unpackhi_epi64)(a, b);
+                continue;
+            }
+#if defined(MQ_AVX512)
+            vi64 lane = {0, 1, 2, 3, 4, 5, 6, 7}, low = lane + (((lane & step) != 0) & (8 - step));
+            x[i] = (vi64)_mm512_permutex2var_epi64(a, (x86_int)low, b);
+            x[i + step] = (vi64)_mm512_permutex2var_epi64(a, (x86_int)(low + step), b);
+#else
+            x[i] = (vi64)_mm256_permute2x128_si256(a, b, 0x20);
+            x[i + step] = (vi64)_mm256_permute2x128_si256(a, b, 0x31);
+#endif
+        }
+}
+#endif
+
+/* unpack_tile(), by whole vectors if the tile is full. */
+INLINE void unpack_quickly(const tile *t, const lanes *l, int64_t first, int64_t *out)
+{
+#ifdef X86
+    if (!l->ghosts && l->rows == BLOCK) {
+        out += l->block[0] * BLOCK - first;
+        for (int group = 0; group < GROUPS; group++, out += HALF * BLOCK)
+            for (int row = 0; row < BLOCK; row += HALF) {
+                vi64 x[HALF];
+#pragma GCC unroll 8
+                for (int i = 0; i < HALF; i++) x[i] = t->rows[group][row + i];
+                transpose(x);
+#pragma GCC unroll 8
+                for (int i = 0; i < HALF; i++) store_i64(out + i * BLOCK + row, x[i]);
+            }
+        return;
+    }
+#endif
+    unpack_tile(t, l, first, out);
 }
 
 int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
@@ -265,7 +340,7 @@ int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t 
     for (int64_t index = 0; index < tiles_spanned(first, count); index++) {
         lanes_along(&l, replication, stream, first, count, index);
         fits &= draw(law, seed, &l, &drawn);
-        unpack_tile(&drawn, &l, first, out);
+        unpack_quickly(&drawn, &l, first, out);
     }
     return fits;
 }

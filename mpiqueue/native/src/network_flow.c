@@ -1,14 +1,28 @@
 /* Customers between stations, as a table with a row each for time, time of entry and so on. */
 #include "network.h"
 
-/* Turn gaps into times after `last`, in two rows. False if the clock wrapped. */
+/* Turn gaps into times after `last`, in two rows. Gives the last, or -1 if the clock wrapped. */
 EXPORT int64_t mq_network_accumulate(int64_t *restrict times, int64_t *restrict entries,
                                      int64_t count, int64_t last)
 {
-    int64_t signs = 0;
+    int64_t signs = 0, i = 0;
+#if defined(MQ_AVX512)
+    x86_int before = _mm512_set1_epi64(last), none = {0}, all = {0};
+    for (; i + HALF <= count; i += HALF) {
+        x86_int x = (x86_int)load_i64(times + i);
+        x += _mm512_alignr_epi64(x, none, 7);
+        x += _mm512_alignr_epi64(x, none, 6);
+        x += _mm512_alignr_epi64(x, none, 4);
+        store_i64(times + i, (vi64)(before + x));
+        store_i64(entries + i, (vi64)(before + x));
+        all |= before + x;
+        before += _mm512_permutexvar_epi64(_mm512_set1_epi64(7), x);
+    }
+    last = before[0], signs = _mm512_reduce_or_epi64(all);
+#endif
 #pragma GCC unroll 4
-    for (int64_t i = 0; i < count; i++) signs |= entries[i] = times[i] = last += times[i];
-    return signs >= 0;
+    for (; i < count; i++) signs |= entries[i] = times[i] = last += times[i];
+    return signs < 0 ? -1 : last;
 }
 
 /* The departures of those who go one way, with the others as if lost. Gives how many go. */
