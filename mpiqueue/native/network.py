@@ -4,12 +4,13 @@ Every array is contiguous, and holds int64 unless it is said otherwise.
 """
 
 import ctypes
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from mpiqueue.native.library import address, kernel
+from mpiqueue.native.library import kernel
 from mpiqueue.native.scan import Ticks
 
 #: The columns of a row of sums. Wait and delay have their first four powers.
@@ -19,19 +20,30 @@ OVERRUN = 8
 _ABREAST = 4
 
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
+#: A round makes dozens of calls with caches gone cold, so each must be lean. This is a quicker
+#: way to an address than `library.address`, for arrays that can be written.
+_view = (ctypes.c_char * 0).from_buffer
+_bound: dict[str, Callable[..., int]] = {}
 
 
-def _call(name: str, *arguments: NDArray[Any] | int | None) -> int:
+def rebind() -> None:
+    """Take the kernels from the instruction set now in force."""
+    _bound.clear()
+
+
+def _call(name: str, *arguments: Any) -> int:
     """Call a kernel with arrays and whole numbers. Its result is noise unless it has one."""
-    letters, words = "", []
-    for argument in arguments:
-        if argument is None or isinstance(argument, np.ndarray):
-            letters += "p"
-            words.append(address(argument))
-        else:
-            letters += "i"
-            words.append(argument)
-    return kernel(f"network_{name}", f"{letters}>i")(*words)
+    if name not in _bound:
+        letters = "".join("i" if isinstance(x, int | np.integer) else "p" for x in arguments)
+        _bound[name] = kernel(f"network_{name}", f"{letters}>i")
+    return _bound[name](*[_view(x) if type(x) is np.ndarray else x for x in arguments])
+
+
+def aligned(rows: int, count: int, dtype: DTypeLike) -> NDArray[Any]:
+    """An empty table that starts on a cache line, as vectors are slow to store across two."""
+    raw: NDArray[Any] = np.empty(rows * count + 64, dtype)
+    skip = -ctypes.addressof(_view(raw)) % 64 // raw.itemsize
+    return raw[skip : skip + rows * count].reshape(rows, count)
 
 
 def accumulate(gaps: Ticks, entries: Ticks, last: int) -> int:
@@ -43,10 +55,10 @@ def pick(departures: Ticks, ways: Ticks, way: int) -> tuple[Ticks, int]:
     return out, _call("pick", departures, ways, way, len(ways), out)
 
 
-def keep(departures: Ticks, table: Ticks, out: Ticks) -> int:
-    """Copy the customers not lost from `table` [row, customer], with `departures` as first row."""
-    for row in range(1, len(table)):
-        kept = _call("keep", departures, table[row], len(departures), out[0], out[row])
+def keep(departures: Ticks, rows: Ticks | list[Ticks], out: Ticks) -> int:
+    """Fill `out` [row, customer] with the departures of those not lost, and then their `rows`."""
+    for index, row in enumerate(rows, 1):
+        kept = _call("keep", departures, row, len(departures), out[0], out[index])
     return kept
 
 
@@ -155,25 +167,26 @@ class Batches:
         if kind == "exact" and count:
             lists = _ABREAST if count >= _ABREAST else 1
             fields["scratch"] = np.empty(lists * (width + cuts[1] + 3), np.int64)
-        self._kind, self._alive = kind, fields
-        words = {k: address(v) if isinstance(v, np.ndarray) else v for k, v in fields.items()}
-        self._c = _Batches(count=count, width=width, **words)
-        self._address = ctypes.addressof(self._c)
+        self._kind, self._alive, self._c = kind, fields, _Batches(count, width)
+        for name, value in fields.items():
+            word = ctypes.addressof(_view(value)) if isinstance(value, np.ndarray) else value
+            setattr(self._c, name, word)
+        self._pointer = ctypes.byref(self._c)
 
     def guess(self) -> None:
         """Compute every batch from the guess at its start that `finals` holds."""
-        kernel(f"network_{self._kind}_guess", "p")(self._address)
+        _call(f"{self._kind}_guess", self._pointer)
 
     def correct(self) -> int:
         """One more iteration. Gives how many batches had a new start."""
-        if self._kind == "exact":
-            return kernel("network_exact_correct", "pi>i")(self._address, False)
-        return kernel(f"network_{self._kind}_correct", "p>i")(self._address)
+        return _call(f"{self._kind}_correct", self._pointer)
 
     def sweep(self) -> int:
         """Correct exact batches one after the other, each from the new end of the last."""
-        return kernel("network_exact_correct", "pi>i")(self._address, True)
+        return _call("exact_sweep", self._pointer)
+
+    def review(self, guesses: Ticks, missed: Ticks, final: Ticks | None) -> int:
+        return _call("exact_review", self._pointer, guesses, missed, final)
 
     def hasten(self, openings: Ticks, cut_short: Ticks) -> None:
-        run = kernel("network_hasten", "pppi")
-        run(self._address, address(openings), address(cut_short), len(openings))
+        _call("hasten", self._pointer, openings, cut_short, len(openings))

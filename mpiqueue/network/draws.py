@@ -91,7 +91,7 @@ class Router:
         if self.ways == [EXIT]:
             return {}, departures
         if len(self.ways) == 1:
-            flow.count = kernels.keep(departures, flow.table, flow.table)
+            flow.count = kernels.keep(departures, flow.table[1:], flow.table)
             return {self.ways[0]: flow}, None
         chosen, flows = self.choose(departures, moment, stream, first), dict[int, Flow]()
         for index, way in enumerate(self.ways):
@@ -99,5 +99,5 @@ class Router:
             if way == EXIT:
                 return flows, going
             flows[way] = Flow(len(flow.table), count)
-            kernels.keep(going, flow.table, flows[way].table)
+            kernels.keep(going, flow.table[1:], flows[way].table)
         return flows, None

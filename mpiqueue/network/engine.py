@@ -13,6 +13,7 @@ import numpy as np
 
 from mpiqueue.description import Case
 from mpiqueue.experiment.loop import stretch_ends
+from mpiqueue.native.network import rebind
 from mpiqueue.network import exact, partial
 from mpiqueue.network.description import Network
 from mpiqueue.network.draws import Draws, Moment, Router, Use, stream
@@ -37,6 +38,7 @@ class NetworkEngine:
 
     def __init__(self, model: Network, case: Case, group: Group) -> None:
         self.model, self.case, self.group, self.layout = model, case, group, model.layout
+        rebind()
         self._ranks, self._draws = Neighbours(group), Draws(case)
         self._sources = Sources(self.layout, self._draws, self._ranks, model.batches)
         stations = self.layout.stations

@@ -63,6 +63,7 @@ class Visit:
             departures=self.departures,
             servers=self.servers,
             capacity=self.capacity,
+            opening=self.ranks.rank == 0,
         )
 
 
@@ -120,27 +121,23 @@ def full_matching(visit: Visit, *, recount: bool) -> tuple[Queue, int]:
     batches = first_pass()
     ranks.pass_on(batches.finals[-1], batches.finals[0], split.active)
     guesses = batches.finals[:-1].copy()
-    corrected = batches.sweep()
+    batches.sweep()
     if split.active > 1:
         iterate(ranks, split, batches, batches.sweep)
 
-    # Which batches started otherwise than the first pass said, and the last rank's final state.
-    news = np.zeros(split.batches + width, np.int64)
-    if corrected or ranks.size > 1:
-        guesses *= guesses > visit.arrivals[split.local[:-1], None]
-        news[split.mine] = (guesses != batches.starts).any(axis=1)
-        news[0] = batches.starts[int(ranks.rank == 0) :].any()
-    if ranks.rank == split.active - 1:
-        news[split.batches :] = batches.finals[-1] * (batches.finals[-1] > visit.arrivals[-1])
+    # One message: which batches the first pass misled, the final state, and whether any batch
+    # began with someone inside.
+    news = np.zeros(split.batches + width + 1, np.int64)
+    final = news[split.batches :] if ranks.rank == split.active - 1 else None
+    news[-1] = batches.review(guesses, news[split.mine], final)
     news = ranks.total(news)
-    missed, final = news[1 : split.batches], news[split.batches :]
-    passes = 1 + int(news[0] > 0)
-    if missed.any():
+    missed, final, passes = news[: split.batches], news[split.batches : -1], 1 + bool(news[-1])
+    if np.count_nonzero(missed):
         passes = 2 + _longest_run(missed > 0)
         if recount and passes < split.batches:
             batches = first_pass()
             passes = iterate(ranks, split, batches, batches.correct)
-    return Queue.of(final[final > 0]), passes
+    return Queue.of(final[final.searchsorted(1) :]), passes
 
 
 def _longest_run(flags: NDArray[np.bool_]) -> int:

@@ -1,5 +1,7 @@
 """Customers on their way to a station, shared among the ranks in order, and how flows merge."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +9,6 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mpiqueue.native import network as kernels
-from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.neighbours import Neighbours
 
@@ -16,6 +17,11 @@ TIME, ENTRY, SIZE = 0, 1, 2
 NEVER = np.iinfo(np.int64).max
 #: Free places at each end, so that evening out the ranks' parts seldom moves the bulk of one.
 _MARGIN = 1 / 16
+#: Items in a cache line.
+_LINE = 8
+
+#: One number for each rank. At that size, plain Python is quicker than NumPy.
+Counts = list[int]
 
 
 class Split:
@@ -24,26 +30,22 @@ class Split:
     def __init__(self, items: int, batches: int, ranks: Neighbours) -> None:
         self.items, self.batches = items, max(min(batches, items), 1)
         self.active = min(ranks.size, self.batches)
-        #: Where each batch starts, and the last one ends.
-        self.cuts = np.arange(self.batches + 1) * items // self.batches
-        #: The same for each rank, in batches and in items.
-        self.owned = (
-            np.minimum(np.arange(ranks.size + 1), self.active) * self.batches // self.active
-        )
-        self.bounds = self.cuts[self.owned]
-        self.mine = slice(*self.owned[ranks.rank : ranks.rank + 2].tolist())
-        self.first, self.end = self.bounds[ranks.rank : ranks.rank + 2].tolist()
-        #: This rank's cuts, from its own first item.
-        self.local = self.cuts[self.mine.start : self.mine.stop + 1] - self.first
+        owned = [min(r, self.active) * self.batches // self.active for r in range(ranks.size + 1)]
+        #: Where each rank's items start, and the last one's end.
+        self.bounds = [batch * items // self.batches for batch in owned]
+        #: This rank's batches and items.
+        self.mine = slice(owned[ranks.rank], owned[ranks.rank + 1])
+        self.first, self.end = self.bounds[ranks.rank : ranks.rank + 2]
 
+    @property
+    def cuts(self) -> Ticks:
+        """Where each batch starts, and the last one ends."""
+        return np.arange(self.batches + 1) * self.items // self.batches
 
-def aligned(rows: int, count: int, dtype: DTypeLike = np.int64) -> NDArray[Any]:
-    """An empty table whose rows start on cache lines, as vectors are slow to store across them."""
-    line = 64 // np.dtype(dtype).itemsize
-    stride = -(-count // line) * line
-    raw: NDArray[Any] = np.empty(rows * stride + line, dtype)
-    skip = -(address(raw) or 0) % 64 // raw.itemsize
-    return raw[skip : skip + rows * stride].reshape(rows, stride)
+    @functools.cached_property
+    def local(self) -> Ticks:
+        """The same for this rank's batches, from its own first item."""
+        return self.cuts[self.mine.start : self.mine.stop + 1] - self.first
 
 
 class Flow:
@@ -51,9 +53,9 @@ class Flow:
 
     def __init__(self, rows: int, count: int, dtype: DTypeLike = np.int64, first: int = 0) -> None:
         """Numbers to be drawn from customer `first` on will fall on whole cache lines."""
-        margin = (int(count * _MARGIN) // 8 + 2) * kernels.OVERRUN
-        self._buffer = aligned(rows, count + 2 * margin, dtype)
-        self._start, self.count = margin + first % 8, count
+        margin = (int(count * _MARGIN) // _LINE + 2) * _LINE
+        self._buffer = kernels.aligned(rows, (count // _LINE + 1) * _LINE + 2 * margin, dtype)
+        self._start, self.count = margin + first % _LINE, count
 
     @property
     def table(self) -> NDArray[Any]:
@@ -65,17 +67,18 @@ class Flow:
     def drop_last_row(self) -> None:
         self._buffer = self._buffer[:-1]
 
-    def deal(self, ranks: Neighbours, starts: Ticks, ends: Ticks, incoming: Ticks) -> None:
+    def deal(self, ranks: Neighbours, starts: Counts, ends: Counts, incoming: Counts) -> None:
         """Give each rank its items [start, end), and take `incoming` from each, in rank order."""
-        me, table = ranks.rank, self.table
-        others = [rank for rank in np.flatnonzero(ends > starts).tolist() if rank != me]
-        sends = {rank: table[:, starts[rank] : ends[rank]].copy() for rank in others}
-        others = [rank for rank in np.flatnonzero(incoming).tolist() if rank != me]
-        receives = {rank: np.empty((len(table), incoming[rank]), table.dtype) for rank in others}
+        me, table, sends, receives = ranks.rank, self.table, {}, {}
+        for rank, (start, end, count) in enumerate(zip(starts, ends, incoming, strict=True)):
+            if end > start and rank != me:
+                sends[rank] = table[:, start:end].copy()
+            if count and rank != me:
+                receives[rank] = np.empty((len(table), count), table.dtype)
         ranks.exchange(sends, receives)
 
-        places = [0, *incoming.cumsum().tolist()]
-        self._start, self.count = self._start + int(starts[me]) - places[me], places[-1]
+        places = [0, *itertools.accumulate(incoming)]
+        self._start, self.count = self._start + starts[me] - places[me], places[-1]
         if not 0 <= self._start <= self._buffer.shape[1] - self.count - kernels.OVERRUN:
             receives[me] = table[:, starts[me] : ends[me]]
             larger = Flow(len(table), self.count, table.dtype)
@@ -83,30 +86,26 @@ class Flow:
         for rank, part in receives.items():
             self.table[:, places[rank] : places[rank + 1]] = part
 
-    def fetch(self, ranks: Neighbours, held: Ticks, starts: Ticks, ends: Ticks) -> None:
+    def fetch(self, ranks: Neighbours, held: Counts, starts: Counts, ends: Counts) -> None:
         """Let each rank have the items [start, end) of the whole, of which they now hold the
         runs between `held`. Several may ask for one item."""
-        if ranks.size == 1:
-            self._start, self.count = self._start + int(starts[0]), int(ends[0] - starts[0])
-            return
         low, high = held[ranks.rank : ranks.rank + 2]
         mine = within(held, starts[ranks.rank], ends[ranks.rank])
-        self.deal(ranks, within(starts, low, high), within(ends, low, high), mine[1:] - mine[:-1])
+        incoming = [end - start for start, end in itertools.pairwise(mine)]
+        self.deal(ranks, within(starts, low, high), within(ends, low, high), incoming)
 
     def even_out(self, ranks: Neighbours, batches: int) -> Split:
         """Cut the whole into batches, and move the items to the ranks that own them."""
-        if ranks.size == 1:
-            return Split(self.count, batches, ranks)
-        held = np.zeros(ranks.size + 1, np.int64)
-        ranks.gather(self.count).cumsum(out=held[1:])
-        split = Split(int(held[-1]), batches, ranks)
-        self.fetch(ranks, held, split.bounds[:-1], split.bounds[1:])
+        held = [0, *itertools.accumulate(ranks.gather(self.count).tolist())]
+        split = Split(held[-1], batches, ranks)
+        if held != split.bounds:
+            self.fetch(ranks, held, split.bounds[:-1], split.bounds[1:])
         return split
 
 
-def within(indexes: Ticks, low: int, high: int) -> Ticks:
+def within(indexes: Counts, low: int, high: int) -> Counts:
     """Indexes of a whole as indexes of its part [low, high), or of the nearer end."""
-    return np.minimum(np.maximum(indexes, low), high) - low
+    return [0 if i < low else high - low if i > high else i - low for i in indexes]
 
 
 def _sort(table: Ticks) -> None:
@@ -148,11 +147,11 @@ def _share_by_time(ranks: Neighbours, flow: Flow) -> None:
         return
     edges = [first + (last + 1 - first) * rank // ranks.size for rank in range(ranks.size + 1)]
     cuts = times.searchsorted(edges)
-    incoming = ranks.gather(cuts[1:] - cuts[:-1])[:, ranks.rank]
-    flow.deal(ranks, cuts[:-1], cuts[1:], incoming)
+    incoming = ranks.gather(cuts[1:] - cuts[:-1])[:, ranks.rank].tolist()
+    flow.deal(ranks, cuts[:-1].tolist(), cuts[1:].tolist(), incoming)
 
     # Only the two ends, where others' customers fall among this rank's own, are out of order.
-    times, low = flow[TIME], int(incoming[: ranks.rank].sum())
+    times, low = flow[TIME], sum(incoming[: ranks.rank])
     own = times[low : low + incoming[ranks.rank]]
     head = low + own.searchsorted(times[:low].max(initial=-1), "right")
     tail = low + own.searchsorted(times[low + len(own) :].min(initial=NEVER))

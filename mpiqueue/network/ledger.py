@@ -23,7 +23,7 @@ class Ledger:
 
     def __init__(self, model: Network, ranks: Neighbours, cuts: list[int]) -> None:
         self.cuts, self._ranks = cuts, ranks
-        self._offsets = np.array(cuts) - cuts[0]
+        self._offsets, self._customers = [cut - cuts[0] for cut in cuts], np.diff(cuts)
         shape = (len(model.layout.stations) + 1, len(cuts) - 1)
         self._sums = np.zeros((*shape, kernels.COLUMNS))
         self._latest = np.zeros(shape, np.int64)
@@ -37,7 +37,8 @@ class Ledger:
 
     def _local(self, visit: Visit) -> Ticks:
         split = visit.split
-        return within(self._offsets * split.items // self._offsets[-1], split.first, split.end)
+        cuts = [offset * split.items // self._offsets[-1] for offset in self._offsets]
+        return np.array(within(cuts, split.first, split.end))
 
     def _tally(
         self, place: int, cuts: Ticks, arrivals: Ticks, services: Ticks | None, departures: Ticks
@@ -51,10 +52,9 @@ class Ledger:
         self._tally(index, cuts, visit.arrivals, visit.services, visit.departures)
         self._plain["arrived"][index] = cuts[1:] - cuts[:-1]
         if self._ranks.rank == 0:
-            customers = self._offsets[1:] - self._offsets[:-1]
-            self._plain["iterations"][index] = iterations * customers
+            self._plain["iterations"][index] = iterations * self._customers
             if iterations > max(visit.split.batches // 2, 3):
-                self._plain["unjoined"][index] = customers
+                self._plain["unjoined"][index] = self._customers
         if "length" in self._plain:
             self._lengths(index, visit, cuts, recent)
 
@@ -77,8 +77,7 @@ class Ledger:
         longest, stretches = len(recent) - 1, []
         for low, high in itertools.pairwise(cuts):
             table = np.empty((2, high - low + kernels.OVERRUN), np.int64)
-            arrivals = np.broadcast_to(visit.arrivals[low:high], (2, high - low))
-            kept = kernels.keep(visit.departures[low:high], arrivals, table)
+            kept = kernels.keep(visit.departures[low:high], [visit.arrivals[low:high]], table)
             if visit.servers > 1:
                 table[0, :kept].sort()
             stretches.append(table[:, :kept])

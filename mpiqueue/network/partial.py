@@ -8,7 +8,7 @@ import numpy as np
 from mpiqueue.native import network as kernels
 from mpiqueue.native.scan import Ticks
 from mpiqueue.network.exact import Queue, Visit, iterate, scan
-from mpiqueue.network.flow import Flow, Split, within
+from mpiqueue.network.flow import Counts, Flow, Split, within
 
 #: Phase one's queue grows without end in overload. Between rounds it keeps this many customers
 #: beyond the capacity, which is as good as all: it matters only whether the server is busy.
@@ -24,32 +24,32 @@ def psm_d(visit: Visit, batches: int | None) -> tuple[Queue, int]:
     backlog, present = len(visit.queue.departures), visit.queue.present
 
     # Phase one. Its jobs are those left over from the last round, and then this round's.
-    jobs = split.bounds + backlog
-    jobs[0] = 0
-    low, high = jobs[ranks.rank : ranks.rank + 2].tolist()
+    jobs = [0, *(backlog + bound for bound in split.bounds[1:])]
+    low, high = jobs[ranks.rank : ranks.rank + 2]
     offered = Flow(1, high - low)
     if ranks.rank == 0:
         offered[0][:backlog] = visit.queue.departures
     scan(visit, offered[0][offered.count - len(visit.arrivals) :])
 
     # A rank's events end with its last arrival, before which `past` departures have happened.
-    lasts = np.maximum.accumulate(
-        ranks.gather(visit.arrivals[-1] if split.first < split.end else 0)
-    )
-    past = np.minimum(ranks.total(offered[0].searchsorted(lasts, "right")), jobs[1:] - 1)
-    start, end = within(past[-1] + np.array([0, capacity + BACKLOG]), low, high)
+    lasts = ranks.gather(visit.arrivals[-1] if len(visit.arrivals) else 0)
+    lasts[split.active :] = lasts[split.active - 1]
+    due = ranks.total(offered[0].searchsorted(lasts, "right")).tolist()
+    past = [0, *(min(count, end - 1) for count, end in zip(due, jobs[1:], strict=True))]
+    start, end = within([past[-1], past[-1] + capacity + BACKLOG], low, high)
     to_come = ranks.join(offered[0][start:end])
-    past = np.append(0, past)
-    offered.fetch(ranks, jobs, past[:-1], np.minimum(past[1:] + capacity, jobs[1:]))
-    length = backlog + split.first - int(past[ranks.rank])
+    ends = [min(count + capacity, end) for count, end in zip(past[1:], jobs[1:], strict=True)]
+    offered.fetch(ranks, jobs, past[:-1], ends)
+    length = backlog + split.first - past[ranks.rank]
     positions, longest = kernels.merge(visit.arrivals, offered[0], length)
 
     iterations = 0
     if batches is None:
         length = _scan_lengths(visit, positions)
     elif present < backlog or ranks.gather(longest).max() > capacity:
-        events = split.bounds + past
-        events[split.active :] = backlog + 2 * split.items
+        # The last rank with customers also has the departures that follow all arrivals.
+        events = [split.bounds[rank] + past[rank] for rank in range(split.active)]
+        events += [backlog + 2 * split.items] * (ranks.size + 1 - split.active)
         length, iterations = _iterate_lengths(visit, positions, events, batches)
     length = kernels.match(
         visit.arrivals, positions, offered[0], capacity, length, visit.services, visit.departures
@@ -57,14 +57,14 @@ def psm_d(visit: Visit, batches: int | None) -> tuple[Queue, int]:
     return Queue(to_come, int(ranks.gather(length)[split.active - 1])), iterations
 
 
-def _iterate_lengths(visit: Visit, positions: Ticks, events: Ticks, count: int) -> tuple[int, int]:
+def _iterate_lengths(visit: Visit, positions: Ticks, events: Counts, count: int) -> tuple[int, int]:
     """Phase two, steps 1 to 5, where the ranks hold the runs between `events`. Gives the length
     before this rank's first event, and the iterations."""
     ranks, capacity = visit.ranks, visit.capacity
-    low, high = events[ranks.rank : ranks.rank + 2].tolist()
+    low, high = events[ranks.rank : ranks.rank + 2]
     steps = Flow(1, high - low, np.int8)
     kernels.steps(positions, steps[0])
-    split = Split(int(events[-1]), count, ranks)
+    split = Split(events[-1], count, ranks)
     steps.fetch(ranks, events, split.bounds[:-1], split.bounds[1:])
 
     arrived = ranks.total(positions.searchsorted(split.cuts - low))
@@ -76,11 +76,11 @@ def _iterate_lengths(visit: Visit, positions: Ticks, events: Ticks, count: int) 
     iterations = iterate(ranks, split, batches, batches.correct)
 
     lengths = np.zeros(ranks.size, np.int64)
-    for rank in np.flatnonzero((split.first <= events) & (events < split.end)):
-        event = events[rank] - split.first
-        batch = split.local.searchsorted(event, "right") - 1
-        known = int(batches.starts[batch, 0])
-        lengths[rank] = kernels.walk(steps[0][split.local[batch] : event], capacity, known)
+    for rank, event in enumerate(events):
+        if split.first <= event < split.end:
+            batch = split.local.searchsorted(event - split.first, "right") - 1
+            before = steps[0][split.local[batch] : event - split.first]
+            lengths[rank] = kernels.walk(before, capacity, batches.starts[batch, 0])
     return int(ranks.total(lengths)[ranks.rank]), iterations
 
 

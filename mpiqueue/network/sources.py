@@ -40,7 +40,7 @@ class Sources:
     ) -> Iterator[tuple[int, int, Flow]]:
         """The next `count` customers, as (station, source, flow). Moves `sent` and `last` on."""
         if len(self.copies) == 1:
-            bounds = Split(count, self._batches, self._ranks).bounds[:, None]
+            bounds = np.array(Split(count, self._batches, self._ranks).bounds)[:, None]
             flows, ends = self._draw(bounds, sent, last, moment)
             taken = bounds[-1]
         else:

@@ -25,7 +25,8 @@ typedef struct {
     int64_t *services, *departures;
     const int8_t *steps;
     int64_t *scratch;
-    int64_t servers, capacity, service, opening;
+    int64_t servers, capacity, service;
+    int64_t opening; /* 1 on the rank that has the very first batch */
 } batches;
 
 /* `yes` if `condition`, else `no`, without a branch: whether a customer fits is a coin toss. */

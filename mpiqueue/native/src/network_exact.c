@@ -143,7 +143,7 @@ EXPORT void mq_network_exact_guess(const batches *s)
 
 /* Correct the batches whose start has changed, and count them. Going backwards, each sees what
  * the pass before left, as on P processors. A `sweep` goes forwards, and so settles them all. */
-EXPORT int64_t mq_network_exact_correct(const batches *s, int64_t sweep)
+static int64_t correct(const batches *s, bool sweep)
 {
     int64_t corrected = 0;
     for (int64_t i = 0; i < s->count; i++) {
@@ -156,4 +156,27 @@ EXPORT int64_t mq_network_exact_correct(const batches *s, int64_t sweep)
         corrected++;
     }
     return corrected;
+}
+
+EXPORT int64_t mq_network_exact_correct(const batches *s) { return correct(s, false); }
+EXPORT int64_t mq_network_exact_sweep(const batches *s) { return correct(s, true); }
+
+/* Mark the settled batches whose start is not what the first pass handed them as `guesses`, and
+ * copy who is inside after the last customer to `final`. Gives whether any began with someone. */
+EXPORT int64_t mq_network_exact_review(const batches *s, const int64_t *guesses, int64_t *missed,
+                                       int64_t *final)
+{
+    const int64_t width = s->width, *last = s->finals + s->count * width;
+    bool occupied = false;
+    for (int64_t batch = s->opening; batch < s->count; batch++) {
+        const int64_t now = s->arrivals[s->cuts[batch]];
+        int64_t changes = 0;
+        for (int64_t i = batch * width; i < (batch + 1) * width; i++)
+            changes |= (guesses[i] > now ? guesses[i] : 0) ^ s->starts[i];
+        missed[batch] = changes != 0;
+        occupied |= s->starts[(batch + 1) * width - 1] != 0;
+    }
+    for (int64_t i = 0; final && i < width; i++)
+        final[i] = last[i] > s->arrivals[s->cuts[s->count] - 1] ? last[i] : 0;
+    return occupied;
 }

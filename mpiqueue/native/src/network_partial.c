@@ -124,7 +124,7 @@ EXPORT int64_t mq_network_match(const int64_t *restrict arrivals, const int64_t 
 
 /* PSM-S. With one fixed service time, the last departure tells all about a queue, and is a
  * batch's final state. The next batch keeps only the length, and lets the first leave at once.
- * `opening` marks the rank with the very first batch, which starts from the truth. */
+ * Only the very first batch starts from the truth. */
 INLINE bool run_regular(const batches *s, int64_t batch, bool correcting)
 {
     const int64_t service = s->service, to = s->cuts[batch + 1], now = s->arrivals[s->cuts[batch]];
