@@ -115,7 +115,10 @@ def _grid(law: Law, points: int) -> _Grid:
     chances = np.r_[small, 0.3, 0.5, 0.7, 1 - small[:3]]
     quantiles = values[::-1][np.searchsorted(weights[::-1].cumsum(), chances)]
     octaves = law.mean * 2.0 ** np.arange(-5, math.log2(2 * values[-1] / law.mean))
-    return _panels(np.unique(np.r_[0, values[[0, -1]], 2 * values[-1], quantiles, octaves]), points)
+    # Behind a task of nearly fixed length, the delay's own sharp edge lies anywhere up to twice it.
+    even = law.mean * np.linspace(0, 2, 33 if law.scv < 0.2 else 1)
+    ends = np.r_[values[0], values[-1], 2 * values[-1]]
+    return _panels(np.unique(np.r_[even, ends, quantiles, octaves]), points)
 
 
 @functools.lru_cache(maxsize=8)
@@ -162,9 +165,12 @@ def _any_overrun(law: Tabulated, x: Floats) -> Floats:
     below, above = (1 - tail) * shares, tail + (1 - tail) * shares[::-1]
     low, high = (np.clip(chance, 1e-300, 0.5) for chance in (below, above))
     left = np.maximum(x[:, None] - np.where(below < 0.5, law.lower(low), law.upper(high)), 0)
-    overrun = np.zeros((len(x), len(x)))
+    # Some laws' own functions are too slow for a million points, so these come from a table.
+    knots = np.r_[0, x, 2 * x[-1]]
+    table = np.interp(np.linspace(0, len(x) + 1, 32 * len(x)), np.arange(len(knots)), knots)
+    tails, overrun = law.survival(table), np.zeros((len(x), len(x)))
     for rest, weight in zip(left.T, weights / weights.sum(), strict=True):
-        overrun += weight * law.survival(rest[:, None] + x)
+        overrun += weight * np.interp(rest[:, None] + x, table, tails)
     return (1 - tail) * overrun
 
 
@@ -173,8 +179,9 @@ def _listed_derivative(law: Law, branches: int) -> float:
     values, weights = _sorted_values(law)
     if len(values) > 2 * _LUMPS:
         tails = _tails(weights)
+        rarest = max(tails[-1], 1e-8)
         cuts = np.r_[
-            np.linspace(1, 0, _LUMPS, endpoint=False), np.geomspace(0.1, tails[-1], _LUMPS)
+            np.linspace(1, 0, _LUMPS, endpoint=False), np.geomspace(0.1, rarest, _LUMPS)
         ]
         starts = np.unique(np.searchsorted(-tails, -cuts * tails[0]).clip(max=len(values) - 1))
         totals, weights = (np.add.reduceat(a, starts) for a in (values * weights, weights))

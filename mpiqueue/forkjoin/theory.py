@@ -57,7 +57,8 @@ def light_traffic(service: Any, branches: int) -> float:
 def light_traffic_derivative(service: Any, branches: int) -> float:
     """T′(0), the slope of the mean response in the rate of Poisson arrivals: (3.11).
 
-    Exact to 1e-8 for exponential, hyperexponential and Erlang service, and otherwise to about 0.1%.
+    Right to 1e-8 for exponential, hyperexponential and Erlang-2 service, to about 0.01% for other
+    smooth laws, and to 0.5% for those with sharp edges or many separate values.
     """
     return light.derivative(_independent(parse_law(service)), _branches(branches))
 
