@@ -67,15 +67,15 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool ghosts,
         for (int row = 0; row < rows; row++)
 #pragma GCC unroll 2
             for (int i = 0; i < 2; i++) {
-                vi64 *service = &services->rows[group + i][row];
+                vi64 service = loaded(services->rows[group + i][row]);
                 vi64 *leaving = &j->leaving.rows[group + i][row];
-                vi64 arrival = j->arrivals.rows[group + i][row];
+                vi64 arrival = loaded(j->arrivals.rows[group + i][row]);
                 vi64 start = max_i64(departure[i], arrival), wait = start - arrival;
                 if (ghosts) wait &= real_lanes(l, group + i, row);
                 waited[i] += to_f64(wait);
-                work[i] += *service;
-                departure[i] = start + *service;
-                if (keep) *service = departure[i];
+                work[i] += service;
+                departure[i] = start + service;
+                if (keep) services->rows[group + i][row] = departure[i];
                 else *leaving = max_i64(*leaving, departure[i]);
             }
         for (int i = 0; i < 2; i++) {

@@ -30,7 +30,7 @@ INLINE void reduce_lanes(const tile *arrivals, const tile *services, int rows,
         for (int row = 0; row < rows; row++)
 #pragma GCC unroll 2
             for (int i = 0; i < 2; i++) {
-                vi64 service = services->rows[group + i][row];
+                vi64 service = loaded(services->rows[group + i][row]);
                 work[i] += service;
                 finish[i] = max_i64(finish[i], arrivals->rows[group + i][row]) + service;
             }

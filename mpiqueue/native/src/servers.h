@@ -74,8 +74,8 @@ static __attribute__((noinline)) void tally_details(const servers *t, const tile
     tile one, other;
     if (t->wait_bins) {
         trace_tile(arrivals, services, l->rows, last, &one, &other, NULL);
-        count_tile(&one, l, t->wait_bins + at.index * BINS, at.stride * BINS);
-        count_tile(&other, l, t->delay_bins + at.index * BINS, at.stride * BINS);
+        count_spans(&one, NULL, l, t->wait_bins + at.index * BINS, at.stride * BINS);
+        count_spans(&other, NULL, l, t->delay_bins + at.index * BINS, at.stride * BINS);
     }
     if (t->gaps) {
         moments m = {0};

@@ -62,6 +62,15 @@ INLINE vi64 load_i64(const int64_t *from)
 
 INLINE void store_i64(int64_t *to, vi64 x) { memcpy(to, &x, sizeof x); }
 
+/* A value from memory that is used twice. Left alone, the compiler would load it twice. */
+INLINE vi64 loaded(vi64 x)
+{
+#ifdef X86
+    __asm__("" : "+v"(x));
+#endif
+    return x;
+}
+
 INLINE vu32 rotate_left(vu32 x, int bits) { return (x << bits) | (x >> (32 - bits)); }
 
 INLINE vf32 select_f32(vi32 mask, vf32 yes, vf32 no)

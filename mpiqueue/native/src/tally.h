@@ -59,21 +59,6 @@ INLINE vi64 bin_of(vi64 ticks)
     return bin & (bin > 0) & (bin < BINS);
 }
 
-/* Count a tile of times into histogram[lane * stride + bin], overwriting it with the bins. */
-static inline void count_tile(tile *times, const lanes *l, int64_t *histogram, int64_t stride)
-{
-    const int rows = l->rows;
-    for (int group = 0; group < GROUPS; group++)
-        for (int row = 0; row < rows; row++)
-            times->rows[group][row] = bin_of(times->rows[group][row]);
-    for (int lane = 0; lane < LANES; lane++) {
-        const int64_t *bins = (const int64_t *)times->rows[lane / HALF] + lane % HALF;
-        int64_t to = l->to[lane];
-        for (int64_t row = l->from[lane]; row < to; row++)
-            histogram[lane * stride + bins[row * HALF]]++;
-    }
-}
-
 /* `later` - `earlier`, where no `earlier` stands for time 0. */
 INLINE vi64 span_at(const tile *later, const tile *earlier, int group, int row)
 {
@@ -97,16 +82,31 @@ static inline void tally_spans(const tile *later, const tile *earlier, const lan
     }
 }
 
-/* Count them in the same way. */
+/* Rows whose bins are worked out ahead of counting them: few enough to stay in the nearest cache. */
+#define BINNED 16
+
+/* Count them into histogram[lane * stride + bin]. */
 static inline void count_spans(const tile *later, const tile *earlier, const lanes *l,
                                int64_t *histogram, int64_t stride)
 {
-    tile spans;
-    const int rows = l->rows;
+    const bool plain = !l->ghosts && !stride && l->rows == BLOCK;
+    vi64 bins[BINNED];
     for (int group = 0; group < GROUPS; group++)
-        for (int row = 0; row < rows; row++)
-            spans.rows[group][row] = span_at(later, earlier, group, row);
-    count_tile(&spans, l, histogram, stride);
+        for (int first = 0; first < l->rows; first += BINNED) {
+            for (int i = 0; i < BINNED && (plain || first + i < l->rows); i++)
+                bins[i] = bin_of(span_at(later, earlier, group, first + i));
+            const int64_t *cells = (const int64_t *)bins;
+            if (plain) {
+#pragma GCC unroll 8
+                for (int i = 0; i < BINNED * HALF; i++) histogram[cells[i]]++;
+                continue;
+            }
+            for (int i = 0, lane = group * HALF; i < HALF; i++, lane++) {
+                const int64_t to = min64(l->to[lane] - first, BINNED);
+                for (int64_t row = max64(l->from[lane] - first, 0); row < to; row++)
+                    histogram[lane * stride + cells[row * HALF + i]]++;
+            }
+        }
 }
 
 #endif
