@@ -43,14 +43,17 @@ INLINE tile *draw_branch(forkjoin *f, jobs *j, int64_t stage, const lanes *l)
     return services;
 }
 
-/* Add the first `used` lanes to out[lane * stride]; a stride of 0 pools them. */
+/* Add the first `used` lanes to out[lane * stride]; a stride of 0 pools them all. */
 INLINE void flush_sums(const vf64 sums[GROUPS], int used, double *out, int64_t stride)
 {
-    double pooled = 0;
-    for (int lane = 0; lane < used; lane++) {
-        if (stride) out[lane * stride] += sums[lane / HALF][lane % HALF];
-        else pooled += sums[lane / HALF][lane % HALF];
+    if (stride) {
+        for (int lane = 0; lane < used; lane++) out[lane * stride] += sums[lane / HALF][lane % HALF];
+        return;
     }
+    vf64 groups = {0};
+    double pooled = 0;
+    for (int group = 0; group < GROUPS; group++) groups += sums[group];
+    for (int i = 0; i < HALF; i++) pooled += groups[i];
     *out += pooled;
 }
 
@@ -185,6 +188,18 @@ INLINE void record(const servers *t, const jobs *j, const tile *times, const lan
     }
 }
 
+/* Draw a tile of one run's arrivals. Each lane starts where the gaps of those before it end. */
+static void arrive_along(forkjoin *f, jobs *j, const lanes *l, int64_t *clock)
+{
+    int64_t spans[LANES], unused[LANES], last[LANES], now = *clock;
+    draw_stage(&f->servers, 0, l, &j->arrivals);
+    reduce_lanes(&j->arrivals, &j->arrivals, l->rows, spans, unused);
+    for (int lane = 0; lane < LANES; now += spans[lane++]) last[lane] = now;
+    accumulate_tile(&j->arrivals, &j->arrivals, l->rows, last);
+    if (f->work) f->work[0] += now - *clock;
+    *clock = now;
+}
+
 /* Lanes along one run. Each branch scans its lanes' pairs, and replays them while in cache. */
 static void run_along(forkjoin *f, int64_t replication, int64_t index)
 {
@@ -193,22 +208,19 @@ static void run_along(forkjoin *f, int64_t replication, int64_t index)
     jobs j;
     lanes l;
 
-    for (int64_t stage = 0; stage <= t->queues; stage++) {
-        lanes_along(&l, t->replication + replication, stage, t->first, t->count, index);
-        if (stage == 0) begin(t, &j, &l);
-        /* The source is a server whose customers are all there at time 0, as `leaving` now is. */
-        tile *times = stage ? draw_branch(f, &j, stage, &l) : &j.arrivals;
-        if (stage == 0) draw_stage(t, 0, &l, times);
-        pair run = reduce_tile(stage ? &j.arrivals : &j.leaving, times, l.rows, (pair){0}, before);
+    lanes_along(&l, t->replication + replication, 0, t->first, t->count, index);
+    begin(t, &j, &l);
+    arrive_along(f, &j, &l, clock);
+    for (int64_t stage = 1; stage <= t->queues; stage++) {
+        for (int lane = 0; lane < LANES; lane++) l.stream[lane] = (uint32_t)stage;
+        tile *tasks = draw_branch(f, &j, stage, &l);
+        pair run = reduce_tile(&j.arrivals, tasks, l.rows, (pair){0, 0}, before);
         lane_starts(before, clock[stage], last);
         clock[stage] = apply(run, clock[stage]);
         if (f->work) f->work[stage] += run.work;
-        if (stage == 0) {
-            accumulate_tile(times, times, l.rows, last);
-        } else if (!f->dry) {
-            serve(f, &j, times, &l, last, LANES, place_of(t, replication, stage, 0));
-            record(t, &j, times, &l, 0, replication, stage);
-        }
+        if (f->dry) continue;
+        serve(f, &j, tasks, &l, last, LANES, place_of(t, replication, stage, 0));
+        record(t, &j, tasks, &l, 0, replication, stage);
     }
     if (f->dry) return;
     if (partial(f)) pick_by_tile(f, &j, &l, LANES, place_of(t, replication, 1, 0));
