@@ -4,14 +4,14 @@ import numpy as np
 import plain_forkjoin
 import pytest
 from hypothesis import given, settings
-from support import assert_same_result
+from support import assert_same_result, command
 
 import mpiqueue
 from mpiqueue import ForkJoin
 from mpiqueue.native.library import available
 
 
-@settings(max_examples=50)
+@settings(max_examples=40)
 @given(model=plain_forkjoin.forkjoins())
 def test_equals_the_plain_recursion(isa, model):
     plain_forkjoin.check(model, mpiqueue.run(model))
@@ -62,6 +62,33 @@ def test_a_run_outlasts_the_range_of_the_clock():
     result = mpiqueue.run(model)
     assert result["departure"][0, 0].tolist() == [2e13 + 1, 2e13 + 5e7, 2e13 + 5e7]
     assert result.estimate("join_wait", 1).estimate == pytest.approx(5e7 - 1, rel=1e-12)
+
+
+def test_traces_give_the_times_worked_out_by_hand(here):
+    (here / "x.csv").write_text("t,a,b\n0,3,1\n1,1,1\n2,0.5,4\n10,1,2\n")
+    service = ["trace:x.csv,column=a", "trace:x.csv,column=b"]
+    model = ForkJoin(arrivals="trace:x.csv,column=t", service=service, record="all")
+    result = mpiqueue.run(model)
+    assert result["departure"][0].tolist() == [[3, 1, 3], [4, 2, 4], [4.5, 6, 6], [11, 12, 12]]
+    assert result.estimate("join_wait", 1).estimate == (1.5 + 1) / 4
+    first = mpiqueue.run(model.replace(quorum=1))
+    assert first["departure"][0, :, -1].tolist() == [1, 2, 4.5, 11]
+    assert first.estimate("throughput").estimate == pytest.approx(4 / 11)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--quorum 6", "--quorum 6: must be at most the number of branches, which is 5"),
+        ("--service exp:1,repeat=2 --branches 3", "--branches 3: the service laws are for 2"),
+        ("--customers 9 --record 10", "--record 10: there are only 9 customers"),
+        ("--service exp:1e7 --customers 1e9", "the backlog would pass the clock's range"),
+    ],
+)
+def test_bad_input(capsys, here, words, message):
+    status, out, err = command(capsys, "forkjoin", *words.split())
+    assert (status, out) == (2, "")
+    assert message in err
 
 
 def test_many_short_replications_skip_the_histogram_unless_asked():

@@ -29,7 +29,7 @@ def annotate(summary: Summary, model: ForkJoin) -> None:
         scale = np.where(model.each_queue([r.law.exponential for r in model.runs]), delays, np.nan)
         for percent in PERCENTS:
             tail = 1 - percent / 100
-            waited = scale * np.log(np.maximum(waits / delays / tail, 1))
+            waited = scale * np.log(np.maximum(waits / scale / tail, 1))
             summary.theory(f"wait_p{percent}", PLACES, waited, exact)
             summary.theory(f"delay_p{percent}", PLACES, -scale * math.log(tail), exact)
 
@@ -40,7 +40,8 @@ def annotate(summary: Summary, model: ForkJoin) -> None:
     summary.theory("response", WHOLE, response, sure)
     summary.theory("length", WHOLE, response / source.mean, sure)
     if model.needed == model.width:
-        summary.theory("join_wait", EVERYWHERE, max(response - delays[0], 0), sure or law.scv == 0)
+        joining = max(response - delays[0], 0)
+        summary.theory("join_wait", EVERYWHERE, joining, sure or model.width == 1 or law.scv == 0)
         _approximations(summary, source, law, model.width)
 
 

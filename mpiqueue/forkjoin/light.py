@@ -37,13 +37,13 @@ class _Grid(NamedTuple):
 def value(law: Law, branches: int) -> float:
     """T(0), the mean of the longest of the tasks."""
     law, scale = _in_means(law)
-    return scale * _value(law, branches)
+    return scale * _value(law, branches, *law.checksums().values())
 
 
 def derivative(law: Law, branches: int) -> float:
     """T′(0), with respect to the rate of Poisson arrivals."""
     law, scale = _in_means(law)
-    return scale**2 * _derivative(law, branches)
+    return scale**2 * _derivative(law, branches, *law.checksums().values())
 
 
 def _in_means(law: Law) -> tuple[Law, float]:
@@ -51,8 +51,9 @@ def _in_means(law: Law) -> tuple[Law, float]:
     return (law.replace(mean=1), law.mean) if "mean" in law.parameters else (law, 1.0)
 
 
+# A law's text does not say what its files hold, so their digests are part of the caches' keys.
 @functools.lru_cache(maxsize=4096)
-def _value(law: Law, branches: int) -> float:
+def _value(law: Law, branches: int, *_digests: str) -> float:
     if not isinstance(law, Tabulated | Mixture | OnOff):
         return float(_mean_longest(*_sorted_values(law), branches))
     x, weights, _ = _grid(law, _FINE)
@@ -63,7 +64,7 @@ def _value(law: Law, branches: int) -> float:
 
 
 @functools.lru_cache(maxsize=4096)
-def _derivative(law: Law, branches: int) -> float:
+def _derivative(law: Law, branches: int, *_digests: str) -> float:
     if math.isinf(law.moment(2)):
         return math.inf
     if not isinstance(law, Tabulated | Mixture):
@@ -180,9 +181,7 @@ def _listed_derivative(law: Law, branches: int) -> float:
     if len(values) > 2 * _LUMPS:
         tails = _tails(weights)
         rarest = max(tails[-1], 1e-8)
-        cuts = np.r_[
-            np.linspace(1, 0, _LUMPS, endpoint=False), np.geomspace(0.1, rarest, _LUMPS)
-        ]
+        cuts = np.r_[np.linspace(1, 0, _LUMPS, endpoint=False), np.geomspace(0.1, rarest, _LUMPS)]
         starts = np.unique(np.searchsorted(-tails, -cuts * tails[0]).clip(max=len(values) - 1))
         totals, weights = (np.add.reduceat(a, starts) for a in (values * weights, weights))
         values = totals / weights

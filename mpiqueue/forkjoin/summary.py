@@ -77,7 +77,7 @@ def _response_spread(summary: Summary) -> None:
 def _cautions(summary: Summary, model: ForkJoin, case: Case) -> None:
     traffic = model.traffic()
     stable = traffic < 1
-    #: The stable branches that a job can do without. Below zero, jobs pile up.
+    # The stable branches that a job can do without. Below zero, jobs pile up.
     spare = int(stable.sum()) - model.needed
 
     def unbounded(order: int) -> bool:
@@ -86,12 +86,16 @@ def _cautions(summary: Summary, model: ForkJoin, case: Case) -> None:
 
     infinite = model.lacks_moment(2) & stable
     erratic = model.lacks_moment(4) & stable & ~infinite
-    doubtful = not unbounded(1) and 0 < spare < infinite.sum()
     cautions.short_batches(summary, traffic, model.variability())
     cautions.overload(summary, traffic, system=spare < 0)
     cautions.heavy_tails(
-        summary, np.append(infinite, infinite.any() and unbounded(1)), np.append(erratic, doubtful)
+        summary, np.append(infinite, infinite.any() and unbounded(1)), np.append(erratic, False)
     )
+    if 0 < spare < infinite.sum():
+        summary.note(
+            "The quorum needs some of those branches, so the mean response may be infinite too, "
+            "and its interval is probably too narrow."
+        )
     cautions.short_warmup(summary, case)
     if unbounded(1):
         summary.withdraw(["join_wait"], EVERYWHERE, percentiles=False)
