@@ -177,8 +177,9 @@ def test_imports_stay_light(here):
 
 def test_memory_does_not_grow_with_the_customers(here):
     script = (
-        "import resource, sys; from mpiqueue.cli.main import main; main(sys.argv[1:]);"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)"
+        # Not ru_maxrss, which a child inherits from its parent.
+        "import sys; from mpiqueue.cli.main import main; main(sys.argv[1:]);"
+        "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) // 1024)"
     )
     short, long = (
         int(python("-c", script, "tandem", "--queues", 1, "--customers", n).stdout.split()[-1])

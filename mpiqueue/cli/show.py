@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from mpiqueue.cli.flags import Parser, guarded
-from mpiqueue.cli.sweep_table import render_all, spelled
+from mpiqueue.cli.sweep_table import check_choice, render_all, spelled
 from mpiqueue.cli.table import render
-from mpiqueue.errors import InputError, unknown
 from mpiqueue.options import items
 from mpiqueue.store.result import Estimate, Result
 from mpiqueue.store.results import Difference, Results, differences
@@ -58,30 +57,25 @@ def _table(results: Results, flags: argparse.Namespace) -> None:
 def _rows(
     results: Results, flags: argparse.Namespace
 ) -> Iterator[tuple[Result, list[Estimate | Difference]]]:
+    """The chosen estimates or differences of each case. A bad choice is refused at once."""
     baseline = None if flags.against is None else results.case(flags.against)
-    metrics: dict[str, None] = {}
-    placed = flags.place is None
-    for result in results if flags.case is None else [results.case(flags.case)]:
-        metrics |= dict.fromkeys(result["metric"].tolist())
-        placed = placed or flags.place in result["place"].tolist()
-        if result.case != flags.against:
-            found = result.estimates() if baseline is None else differences(result, baseline)
-            wanted = flags.metric or metrics
-            yield (
-                result,
-                [x for x in found if x.metric in wanted and flags.place in (None, x.place)],
-            )
-    for metric in set(flags.metric) - set(metrics):
-        raise InputError(unknown("metric", metric, metrics))
-    if not placed:
-        raise InputError(unknown("place", flags.place, result["place"].tolist()[-20:]))
+    chosen = results if flags.case is None else [results.case(flags.case)]
+    check_choice(chosen, flags.metric, flags.place)
+
+    def rows(result: Result) -> list[Estimate | Difference]:
+        found = result.estimates() if baseline is None else differences(result, baseline)
+        placed = (x for x in found if flags.place in (None, x.place))
+        return [x for x in placed if not flags.metric or x.metric in flags.metric]
+
+    return ((result, rows(result)) for result in chosen if result.case != flags.against)
 
 
 def _csv(results: Results, flags: argparse.Namespace) -> None:
+    cases = _rows(results, flags)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     fields = (Estimate if flags.against is None else Difference)._fields
     writer.writerow(["case", *map(_cell, results.keys), *fields])
-    for result, rows in _rows(results, flags):
+    for result, rows in cases:
         swept = [_swept(result.swept.get(key)) for key in results.keys]
         writer.writerows([result.case, *swept, *map(_cell, row)] for row in rows)
         for note in result.notes:
@@ -104,10 +98,11 @@ def _cell(value: Any) -> Any:
 
 def _json(results: Results, flags: argparse.Namespace) -> None:
     """Case by case, so that a large sweep is never all in memory."""
+    cases = _rows(results, flags)
     head = {"swept_keys": results.keys, "partial": results.partial}
     head |= {} if flags.against is None else {"against": flags.against}
     print(json.dumps(head)[:-1] + ', "cases": [', end="")
-    for index, (result, rows) in enumerate(_rows(results, flags)):
+    for index, (result, rows) in enumerate(cases):
         case = {
             "case": result.case,
             "swept": result.swept,

@@ -38,28 +38,21 @@ def render_all(
     if not (results.keys or metrics or place or against):
         return render(results[0], everything=everything)
     baseline = None if against is None else results.case(against)
+    check_choice(results, metrics, place)
     cut = not everything and len(results) > _MOST_CASES
     shown = [*results[: _MOST_CASES - 10], *results[-10:]] if cut else results
     rows, cells = [], []
     notes: dict[str, list[int]] = defaultdict(list)
-    methods, places = set(), set()
-    known: dict[str, None] = {}
+    methods = set()
     for result in shown:
         rows.append([str(result.case), *(_value(result.swept.get(key)) for key in results.keys)])
         found = list(result.estimates() if baseline is None else differences(result, baseline))
-        places |= set(result["place"].tolist())
-        known |= dict.fromkeys(result["metric"].tolist())
         cells.append(_cells((x for x in found if x.place == (place or SYSTEM)), bool(metrics)))
         if result.case == against:
             cells[-1] = dict.fromkeys(cells[-1], "baseline")
         methods.add(result.attributes["interval_method"].lstrip("0123456789, "))
         for note in [*result.notes, *_unpaired(found)]:
             notes[note].append(result.case)
-    for metric in metrics:
-        if metric not in known:
-            raise InputError(unknown("metric", metric, known))
-    if place is not None and place not in places:
-        raise InputError(unknown("place", place, sorted(places)[:20]))
     if cut:
         rows.insert(-10, ["…"] + [""] * len(results.keys))
         cells.insert(-10, {})
@@ -71,6 +64,18 @@ def render_all(
         legend += f" {_MOST_CASES} of {len(results):,} cases are shown; --all lists every one."
     sections = [_heading(results, shown[0]), table, wrap(legend), _notes(notes, len(shown))]
     return "\n\n".join(filter(None, sections))
+
+
+def check_choice(results: Iterable[Result], metrics: Sequence[str], place: str | None) -> None:
+    """Refuse a metric or a place that no case has."""
+    for kind, words in ("metric", metrics), ("place", [] if place is None else [place]):
+        known: dict[str, None] = {}
+        for result in results if words else ():
+            known |= dict.fromkeys(result[kind].tolist())
+            if known.keys() >= set(words):
+                break
+        for word in (word for word in words if word not in known):
+            raise InputError(unknown(kind, word, list(known)[-50:]))
 
 
 def _value(value: Any) -> str:

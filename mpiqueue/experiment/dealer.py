@@ -55,7 +55,7 @@ class Dealer:
         self._unbooked: dict[str, Effort] = defaultdict(Effort)
         #: For growing cases, the records of the packs that have reached the present length.
         self._arrived: dict[str, list[Record]] = defaultdict(list)
-        self._held = 0
+        self._held, self._warned = 0, False
         self._total = sum(self._services(self._members[x], wanted[x]) for x in pending)
         self._later, self._done, self._dealt = self._total, 0, 0
         for lineage in pending:
@@ -146,7 +146,9 @@ class Dealer:
             try:
                 self.save()
             except Error as error:
-                print(f"warning: {error}; going on without this checkpoint", file=sys.stderr)
+                if not self._warned:
+                    print(f"warning: {error}; going on, and trying again later", file=sys.stderr)
+                self._warned = True
 
     def _enter(self, outcome: Outcome, effort: Effort) -> None:
         lineage = outcome.lineage

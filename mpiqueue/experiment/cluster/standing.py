@@ -51,7 +51,7 @@ class Standing:
         self.units: dict[str, list[tuple[Member, range, Task | None]]] = {x: [] for x in STATES}
         given: dict[str, list[tuple[range, Task]]] = defaultdict(list)
         # Those in the queue come first, and then the latest.
-        for task in sorted(self.tasks[::-1], key=lambda task: not task.queued):
+        for task in sorted(self.tasks, key=lambda task: task.queued)[::-1]:
             for unit in task.units:
                 given[unit.lineage].append((unit.replications, task))
         for lineage, member in roster.distinct().items():

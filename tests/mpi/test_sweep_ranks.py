@@ -1,0 +1,72 @@
+"""Sweeps and checkpoints on real ranks."""
+
+import time
+
+import pytest
+from interrupting import assert_same_results, strides
+from support import assert_same_result
+
+import mpiqueue
+from mpiqueue import ForkJoin, Network, Sweep, Tandem
+from mpiqueue.errors import Stopped
+from mpiqueue.experiment import rounds
+
+pytestmark = pytest.mark.mpi
+
+QUEUE = Tandem(arrivals="exp:1", service="exp:0.8", queues=2, customers=3000, warmup=0)
+
+
+def test_a_sweep_does_not_depend_on_the_ranks(comm):
+    cases = [{"customers": 50_000}, {"replications": 20}, {"customers": None, "precision": "20%"}]
+    sweep = Sweep(QUEUE.replace(stats="percentiles"), {"service.mean": [0.5, 0.6]}, cases)
+    results = mpiqueue.run(sweep, comm=comm)
+    if comm.rank == 0:
+        assert_same_results(results, mpiqueue.run(sweep))
+
+
+def test_idle_ranks_join_the_case_that_is_left(comm, monkeypatch):
+    """The first deal gives each case one rank, and the slow one waits to be called."""
+    deal, sizes = rounds.deal, []
+
+    def dealt(work, ranks, size, seconds):
+        shares = deal(work, ranks, size if sizes else 1, seconds)
+        sizes.append(shares[0].size)
+        return shares
+
+    monkeypatch.setattr("mpiqueue.experiment.dealer.deal", dealt)
+    monkeypatch.setattr(rounds, "_DEALS_OF_PATIENCE", 0)
+    monkeypatch.setattr(rounds, "_PATIENCE", 0)
+    saturated = Tandem(queues=2)
+    sweep = Sweep(saturated, {"customers": [10**6, *range(1, comm.size)]})
+
+    def dawdle():
+        time.sleep(0.5 if comm.rank == 0 else 0)
+
+    with strides(400_000, at=1, act=dawdle):
+        results = mpiqueue.run(sweep, comm=comm)
+    if comm.rank == 0:
+        assert sizes[-1] == comm.size
+        assert_same_results(results, mpiqueue.run(sweep))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Tandem(queues=2, customers=3000, replications=3, stats="percentiles", record=9),
+        ForkJoin(arrivals="exp:2", service="exp:1", branches=3, customers=300, replications=2),
+        Network(arrivals="exp:1", service="exp:1", queues=2, capacity=5, customers=400),
+    ],
+    ids=lambda model: model.model,
+)
+def test_a_checkpoint_resumes_on_other_groups(comm, tmp_path, model):
+    out = comm.bcast(tmp_path / "a.h5")
+    if comm.rank == 0:
+        with pytest.raises(Stopped), strides(model.customers // 8, at=1):
+            mpiqueue.run(model, out=out)
+    # Only the last rank gets the signal.
+    last = comm.rank == comm.size - 1
+    with pytest.raises(Stopped), strides(model.customers // 8, at=2 if last else None):
+        mpiqueue.run(model, comm=comm, out=out, ranks_per_run=comm.size)
+    result = mpiqueue.run(model, comm=comm, out=out, ranks_per_run=1)
+    if comm.rank == 0:
+        assert_same_result(result, mpiqueue.run(model))
