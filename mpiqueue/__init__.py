@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mpiqueue.analysis.load import load
     from mpiqueue.errors import Error, InputError
     from mpiqueue.experiment.runner import run
     from mpiqueue.experiment.sweep import Sweep
@@ -30,6 +31,7 @@ __all__ = [
     "Sweep",
     "Tandem",
     "departures",
+    "load",
     "run",
 ]
 
@@ -43,6 +45,7 @@ _HOMES = {
     "Sweep": "experiment.sweep",
     "Tandem": "tandem.description",
     "departures": "tandem.arrays",
+    "load": "analysis.load",
     "run": "experiment.runner",
 }
 

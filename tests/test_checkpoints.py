@@ -28,7 +28,7 @@ MODELS = [
 
 
 def stop_and_resume(model, at):
-    """Stop at every `at` strides until it is done. Gives the result, the stops and the customers."""
+    """Stop every `at` strides. Gives the result, and the counts of stops and customers."""
     customers = 0
     for stops in range(100):
         with strides(3000, at) as taken:

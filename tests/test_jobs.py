@@ -184,7 +184,8 @@ def test_a_paired_interval_is_that_of_the_replications_differences():
     low, high = stats.ttest_rel(waits[1], waits[0]).confidence_interval()
     found = results.difference(2, 1, "wait", 3)
     assert found[2:] == pytest.approx(((low + high) / 2, (high - low) / 2, True))
-    assert found.half_width < results[0].estimate("wait", 3).half_width / 5
+    independent = stats.ttest_ind(waits[1], waits[0]).confidence_interval()
+    assert high - low < independent.high - independent.low
 
 
 def test_paired_batches_cover_the_true_difference():

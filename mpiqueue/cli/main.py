@@ -14,6 +14,8 @@ COMMANDS = {
     "status": "say which parts of a job are done, running, failed or missing",
     "merge": "join a submitted job's parts into one result file",
     "show": "print the estimates in a result file",
+    "report": "write a result's plots as an HTML page",
+    "papers": "rerun a paper's experiments and compare",
 }
 
 

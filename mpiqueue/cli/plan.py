@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mpiqueue.cli import plan_table
+from mpiqueue.cli.cells import csv_cell, json_value, swept_cell
 from mpiqueue.cli.flags import Parser, given, guarded
 from mpiqueue.cli.job import job_parser, read_job
 from mpiqueue.cli.model import model_parser
-from mpiqueue.cli.show import _cell, _finite, _swept
 from mpiqueue.description import MODELS, model_named
 from mpiqueue.errors import InputError
 from mpiqueue.experiment.jobfile import Job, blaming
@@ -119,16 +119,16 @@ def _row(plan: Plan, ranks: int) -> dict[str, Any]:
 def _csv(keys: list[str], points: list[Point], rows: list[dict[str, Any]]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
     fields = [field for field in rows[0] if field not in keys]
-    writer.writerow(["case", *map(_cell, keys), *fields])
+    writer.writerow(["case", *map(csv_cell, keys), *fields])
     for point, row in zip(points, rows, strict=True):
         row["notes"] = " ".join(row["notes"])
-        swept = [_swept(point.values.get(key)) for key in keys]
-        writer.writerow([point.number, *swept, *(_cell(row[field]) for field in fields)])
+        swept = [swept_cell(point.values.get(key)) for key in keys]
+        writer.writerow([point.number, *swept, *(csv_cell(row[field]) for field in fields)])
 
 
 def _json(keys: list[str], points: list[Point], rows: list[dict[str, Any]]) -> None:
     cases = [
-        {"case": point.number, "swept": point.values} | {k: _finite(v) for k, v in row.items()}
+        {"case": point.number, "swept": point.values} | {k: json_value(v) for k, v in row.items()}
         for point, row in zip(points, rows, strict=True)
     ]
     print(json.dumps({"swept_keys": keys, "cases": cases}, indent=1))

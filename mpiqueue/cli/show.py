@@ -3,14 +3,13 @@
 import argparse
 import csv
 import json
-import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+from mpiqueue.cli.cells import csv_cell, json_value, swept_cell
 from mpiqueue.cli.flags import Parser, guarded
-from mpiqueue.cli.sweep_table import check_choice, render_all, spelled
+from mpiqueue.cli.sweep_table import check_choice, render_all
 from mpiqueue.cli.table import render
 from mpiqueue.options import items
 from mpiqueue.store.result import Estimate, Result
@@ -74,26 +73,14 @@ def _csv(results: Results, flags: argparse.Namespace) -> None:
     cases = _rows(results, flags)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     fields = (Estimate if flags.against is None else Difference)._fields
-    writer.writerow(["case", *map(_cell, results.keys), *fields])
+    writer.writerow(["case", *map(csv_cell, results.keys), *fields])
     for result, rows in cases:
-        swept = [_swept(result.swept.get(key)) for key in results.keys]
-        writer.writerows([result.case, *swept, *map(_cell, row)] for row in rows)
+        swept = [swept_cell(result.swept.get(key)) for key in results.keys]
+        writer.writerows([result.case, *swept, *map(csv_cell, row)] for row in rows)
         for note in result.notes:
             print(f"note{f' on case {result.case}' * bool(swept)}: {note}", file=sys.stderr)
     if results.partial:
         print("note: this file is partial; some of the job is not in it", file=sys.stderr)
-
-
-def _swept(value: Any) -> Any:
-    return spelled(value) if isinstance(value, int | float) else _cell(spelled(value))
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{value}"  # or a spreadsheet would run it as a formula
-    return "" if isinstance(value, float) and math.isnan(value) else value
 
 
 def _json(results: Results, flags: argparse.Namespace) -> None:
@@ -108,14 +95,7 @@ def _json(results: Results, flags: argparse.Namespace) -> None:
             "swept": result.swept,
             "description": result.description,
             "notes": result.notes,
-            "estimates": [{k: _finite(v) for k, v in row._asdict().items()} for row in rows],
+            "estimates": [{k: json_value(v) for k, v in row._asdict().items()} for row in rows],
         }
         print("," * (index > 0), json.dumps(case, indent=1), sep="\n", end="")
     print("\n]}")
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value

@@ -1,10 +1,10 @@
 """A sweep as a short text for people: a row for each case."""
 
-import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from mpiqueue.cli.cells import spelled
 from mpiqueue.cli.numbers import counted, figure, interval
 from mpiqueue.cli.table import WIDTH, align, printable, render, speed, wrap
 from mpiqueue.errors import InputError, unknown
@@ -15,15 +15,6 @@ from mpiqueue.store.results import Difference, Results, differences
 _MOST_CASES = 40
 _LONGEST_VALUE = 32
 _MOST_NOTES = 8
-
-
-def spelled(value: Any) -> str:
-    """A swept value as text. A case that leaves a key alone has None."""
-    if isinstance(value, list):
-        return " ".join(map(spelled, value))
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
-    return "" if value is None else value if isinstance(value, str) else json.dumps(value)
 
 
 def render_all(

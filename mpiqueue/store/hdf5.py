@@ -47,7 +47,7 @@ def create(path: Path, kind: str, *, replace: bool) -> Iterator[NewFile]:
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
     """A stored file, or an InputError that says what is wrong with it."""
-    with reading(path), h5py.File(path, "r", locking=False) as file:
+    with reading(path), _open(path) as file:
         if str(file.attrs.get("format")) != FORMAT:
             raise InputError(f"{path} is an HDF5 file, but mpiqueue did not write it")
         if file.attrs["format_version"] > FORMAT_VERSION:
@@ -56,6 +56,16 @@ def opened(path: Path) -> Iterator[h5py.File]:
                 f"mpiqueue reads up to {FORMAT_VERSION}; upgrade mpiqueue"
             )
         yield file
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        # This process has it open already, perhaps through xarray.
+        if "locking flag" not in str(error):
+            raise
+        return h5py.File(path, "r")
 
 
 @contextlib.contextmanager
