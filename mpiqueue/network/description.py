@@ -207,7 +207,10 @@ class Network(Description):
         return max(min(wanted, _LONGEST_ROUND, int(8 * clock.longest_batch / scale)), 1)
 
     def warmup_needed(self) -> float:
-        needed = 4 * self.layout.relaxation().sum() if self.steady else 0
+        if not self.steady:
+            return 0
+        layout = self.layout
+        needed = 4 * (layout.relaxation().sum() + layout.source_memory())
         return math.ceil(needed) if math.isfinite(needed) else math.inf
 
     def check_length(self, customers: int, clock: Clock) -> None:

@@ -156,3 +156,11 @@ class Layout:
             in_service = load.rate * load.mean * (self.servers[index] > 1)
             times[index] = (own + in_service) * self.source_rates.sum() / load.rate
         return times
+
+    def source_memory(self) -> float:
+        """The same for the sources, which all start in step: the longest mean residual gap."""
+        if sum(source.copies for source in self.sources) == 1:
+            return 0.0
+        laws = [source.arrivals.law for source in self.sources]
+        gaps = [law.mean * (1 + law.scv) / 2 for law in laws if not law.exponential]
+        return max(gaps, default=0.0) * float(self.source_rates.sum())
