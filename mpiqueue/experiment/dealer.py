@@ -28,7 +28,7 @@ Progress = Callable[[float, float], None]
 #: A round takes on no more cases than this, nor more bytes of tallies, unless ranks would be idle.
 _MOST_CASES, _ROOM = 1000, 1 << 26
 #: By default, checkpoints come a minute apart, or far enough apart to take 0.5% of the time.
-_INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
+INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
 
 
 class Dealer:
@@ -69,7 +69,7 @@ class Dealer:
 
     def _schedule(self, cost: float) -> None:
         every = self.settings.checkpoint_every
-        every = max(_INTERVAL, _SAVES_PER_INTERVAL * cost) if every is None else every
+        every = max(INTERVAL, _SAVES_PER_INTERVAL * cost) if every is None else every
         self._due = time.monotonic() + every if every and self.parts else math.inf
 
     def progress(self, fraction: float) -> tuple[float, float]:
