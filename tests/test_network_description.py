@@ -1,0 +1,95 @@
+"""What a network refuses, and what its results say about themselves."""
+
+import pickle
+
+import pytest
+from support import command
+
+from mpiqueue import InputError, Network, run
+
+
+def station(name, **keys):
+    return {"name": name, "service": "exp:1"} | keys
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"station": [station("a", to="b"), station("b", to="a")]}, "cycle, a → b → a"),
+        ({"station": [station("a", to="a")]}, "cycle, a → a"),
+        ({"station": [station("a", to="bank"), station("banks")]}, 'did you mean "banks"'),
+        ({"station": [station("a", to={"b": 0.7, "c": 0.6})]}, "add up to 1.3"),
+        ({"station": [station("a", to={"b": -1})]}, "negative"),
+        ({"station": [station("a"), station("a")]}, "two stations"),
+        ({"station": [station("a"), station("b")]}, "nothing leads to it"),
+        ({"station": [station("system")]}, "whole network"),
+        ({"station": [station("a\n")]}, "printable"),
+        ({"station": [station("a", capasity=3)]}, 'did you mean "capacity"'),
+        ({"station": [station("a", slots=["b"], to="b")]}, "not both"),
+        ({"station": [{"name": "a"}]}, "needs a size"),
+        ({"station": [station("a")], "queues": 2}, "stations are listed"),
+        ({"station": "a"}, "expected a table"),
+        ({"source": [{"to": "1"}]}, "needs its arrivals"),
+        ({"source": [{"arrivals": "exp:1", "to": {"1": 0.5}}]}, "add up to 1, not 0.5"),
+        ({"source": [{"arrivals": "exp:1", "slots": [1], "cycle": 1e-9}]}, "tick"),
+        ({"arrivals": "onoff:batch=0.5,gap=1,idle=2"}, "between 1 and"),
+        ({"capacity": 2, "servers": 3}, "counts those in service"),
+        ({"capacity": 5, "method": "psm-s"}, "needs det:"),
+        ({"capacity": 5, "servers": 2, "method": "psm-d"}, "single servers"),
+        ({"method": "psmd"}, 'did you mean "psm-d"'),
+        ({"service": "exp:9", "customers": 1e15}, "clock's range"),
+    ],
+)
+def test_bad_networks_get_a_clear_error(keys, words):
+    with pytest.raises(InputError, match=words):
+        Network(**keys).prepare()
+
+
+def test_a_description_survives_its_plain_form_and_a_pickle():
+    source = {"arrivals": "exp:1,repeat=2", "size": "det:1", "to": {"a.b": 0.5, "é": 0.5}}
+    stations = [{"name": "a.b", "slots": ["é"], "capacity": "none"}, station("é", servers=2)]
+    model = Network(source=source, station=stations, capacity=4)
+    assert model.layout.capacities == [None, 4]
+    assert Network(**model.as_dict()) == model == pickle.loads(pickle.dumps(model))
+
+
+def test_stations_can_be_flags(capsys, here):
+    tables = ['{name="a", service="exp:0.5", to="=b"}', '{name="=b", service="det:0.5"}']
+    status, out, _ = command(
+        capsys, "network", "--customers", "1e4", *(f"--station={table}" for table in tables)
+    )
+    assert status == 0
+    assert "\n=b " in out
+
+
+def notes(**keys):
+    return " ".join(run(Network(**{"customers": 2e5} | keys)).notes)
+
+
+def test_an_approximation_says_so_and_when_it_is_far_off():
+    assert "approximation" not in notes(capacity=2, service="det:1")
+    for method, keys, large in [
+        ("psm-d", {"capacity": 2, "service": "det:1"}, True),
+        ("psm-scan", {"capacity": 2, "service": "det:1"}, True),
+        ("psm-d", {"capacity": 2, "service": "exp:1"}, False),
+        ("psm-d", {"capacity": 60, "service": "det:0.9"}, False),
+        ("psm-s", {"capacity": 2, "service": "det:1"}, False),
+        ("psm-s", {"capacity": 100, "service": "det:1", "batches": 1024}, True),
+    ]:
+        said = notes(method=method, **keys)
+        assert "is an approximation" in said
+        assert ("error is probably large" in said) == large, (method, keys)
+
+
+def test_long_overload_recommends_replications():
+    assert "replications are the better use" in notes(capacity=100, service="exp:1.3")
+    assert "replications are the better use" not in notes(capacity=10, service="exp:1.3")
+
+
+def test_an_overloaded_station_has_no_steady_state_but_a_throughput():
+    sources = [{"arrivals": "exp:1", "to": name} for name in "ab"]
+    stations = [{"name": "a", "service": "exp:2"}, {"name": "b", "service": "exp:0.5"}]
+    result = run(Network(source=sources, station=stations, customers=1e6))
+    assert "no steady state" in " ".join(result.notes)
+    found = result.estimate("throughput")
+    assert abs(found.estimate - 1.5) < 2 * found.half_width
