@@ -1,6 +1,7 @@
 """A sweep's cases, checked and made ready, each with the name that its work is stored under."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 from collections.abc import Iterable
@@ -9,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mpiqueue.description import Case
+from mpiqueue.description import Case, Description
 from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.native.draw import STREAM_VERSION
+from mpiqueue.options import plain
 
 #: Bytes of sampling tables to keep. Later cases build theirs again when their turn comes.
 _TABLE_ROOM = 1 << 25
@@ -87,8 +89,17 @@ def grows(case: Case) -> bool:
 def lineage_of(case: Case) -> str:
     if grows(case):
         return case.key
-    keys = case.description.as_dict() | {"replications": None}
+    # Without the defaults, so that stored work outlives a release that adds an option.
+    defaults = _defaults(type(case.description))
+    keys = {key: x for key, x in case.description.as_dict().items() if x != defaults.get(key)}
+    keys.pop("replications", None)
     return _digest([case.description.model, keys, case.inputs, STREAM_VERSION])
+
+
+@functools.cache
+def _defaults(model: type[Description]) -> dict[str, Any]:
+    options = model.options().items()
+    return {key: plain(x.read(x.default)) for key, x in options if x.default is not None}
 
 
 def _digest(what: Any) -> str:
