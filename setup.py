@@ -1,11 +1,14 @@
-"""Compiles the kernels once for each instruction set. All else is in setup.cfg."""
+"""Compiles the kernels for each instruction set, and packs the papers. All else is in setup.cfg."""
 
 import os
 import platform
+import shutil
 from glob import glob
+from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 
 # No contraction, so that every instruction set rounds alike.
 FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=off", "-fwrapv", "-fno-math-errno"]
@@ -28,8 +31,22 @@ class BuildInTurn(build_ext):
         super().build_extensions()
 
 
+class BuildWithPapers(build_py):
+    """`mpiqueue papers` needs each paper's folder of jobs/, which lies outside the package."""
+
+    def run(self) -> None:
+        super().run()
+        jobs = Path(self.build_lib, "mpiqueue", "papers", "jobs")
+        shutil.rmtree(jobs, ignore_errors=True)
+        for figures in Path("jobs").glob("*/published"):
+            for path in [*figures.parent.glob("*.toml"), *figures.glob("*.csv")]:
+                copy = jobs / path.relative_to("jobs")
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                self.copy_file(str(path), str(copy))
+
+
 setup(
-    cmdclass={"build_ext": BuildInTurn},
+    cmdclass={"build_ext": BuildInTurn, "build_py": BuildWithPapers},
     ext_modules=[
         # Plain shared libraries, loaded by ctypes: the build needs no Python or MPI headers.
         Extension(

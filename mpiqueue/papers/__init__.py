@@ -1,0 +1,1 @@
+"""The five papers behind mpiqueue, rerun and compared with their published figures."""
