@@ -19,10 +19,11 @@ SHARED = ROOT.parent / "shared"
 
 
 def launcher(ranks):
-    """The words that start `ranks` processes: this environment's mpirun, or else the system's."""
+    """The words that start `ranks` processes: $MPIRUN, this environment's, or the system's."""
     if ranks is None:
         return []
-    return [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", str(ranks)]
+    own = shutil.which("mpirun", path=Path(sys.executable).parent)
+    return [os.environ.get("MPIRUN") or own or "mpirun", "-n", str(ranks)]
 
 
 def environment(**changes):
