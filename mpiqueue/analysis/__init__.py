@@ -1,0 +1,1 @@
+"""Stored results as xarray data and pandas tables."""

@@ -1,0 +1,145 @@
+"""Chooses what suits a result, and lays it out."""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpiqueue.analysis.load import Loaded
+from mpiqueue.cli.numbers import counted, interval
+from mpiqueue.cli.table import speed
+from mpiqueue.report import distributions, paths, places, sweeps, tables, words
+from mpiqueue.report.drawing import Plot
+from mpiqueue.report.markup import Html, document, gallery, section, tag
+from mpiqueue.store.result import SYSTEM, Result
+
+_MOST_NOTES = 8
+
+
+class Report(NamedTuple):
+    page: str
+    plots: list[Plot]
+
+
+def of_case(loaded: Loaded, number: int, source: str) -> Report:
+    result, data = loaded.results.case(number), loaded.case(number)
+    groups = {
+        title: [plot for make in makers for plot in make(data)]
+        for title, makers in {
+            "Estimates": (places.along, places.approximations, places.agreement),
+            "Distributions": (
+                distributions.tails,
+                distributions.lengths,
+                distributions.makespans,
+                distributions.gaps,
+            ),
+            "The course of the run": (paths.running_mean, paths.departures),
+        }.items()
+    }
+    if loaded.results.keys:
+        source += f", case {sweeps.label(result)}"
+    title = words.heading(result)
+    parts = [
+        tag("p", source, kind="soft"),
+        tag("h1", title),
+        tag("p", words.model(result)),
+        *tables.nodes(result.description),
+        tag("div", *_cards(result), kind="cards"),
+        _notes(result.notes),
+        _legend([result]),
+        *(section(name, gallery(plots)) for name, plots in groups.items()),
+        section("Tables", *tables.estimates(result)),
+        _provenance(result.attributes, result, "Settings"),
+    ]
+    return Report(document(f"{title}: {source}", parts), [x for xs in groups.values() for x in xs])
+
+
+def of_sweep(loaded: Loaded, source: str, metrics: list[str], place: str | None) -> Report:
+    facts, cases, data = loaded.results.attributes, loaded.cases, loaded.dataset
+    measures = sweeps.measures(data, cases[0], metrics, place)
+    plots = list(sweeps.plots(data, cases, measures))
+    notes = _case_notes(cases)
+    if loaded.results.partial:
+        notes.insert(
+            0,
+            f"This file is partial: it has {len(cases):,} of {counted(facts['cases'], 'case')}, "
+            f"with {counted(facts['missing_replications'], 'replication')} still to run.",
+        )
+    more = "mpiqueue report with --case N gives one case in full."
+    parts = [
+        tag("p", source, kind="soft"),
+        tag("h1", facts["title"]),
+        tag("p", tag("b", f"Case {cases[0].case}. "), words.model(cases[0])),
+        *tables.nodes(cases[0].description),
+        tag("p", "The other cases differ from it in the swept keys, as the table of cases shows."),
+        _notes(notes),
+        _legend(cases),
+        section("Estimates", gallery(plots)),
+        section(
+            "Cases",
+            *tables.cases(loaded.results.keys, cases, measures),
+            tag("p", more, kind="soft"),
+        ),
+        _provenance(facts, cases[0], f"Settings of case {cases[0].case}"),
+    ]
+    return Report(document(f"{facts['title']}: {source}", parts), plots)
+
+
+def _cards(result: Result) -> Iterator[Html]:
+    metrics = ["response", "response_p99", "loss", "length", "throughput"]
+    if "batch" not in result:
+        metrics = ["makespan", "scaled_makespan", "response", "throughput"]
+    found = (tables.lookup(result, metric, SYSTEM) for metric in metrics)
+    for item in [x for x in found if x.estimate and not math.isnan(x.estimate)][:4]:
+        kind = "exact theory" if item.theory_exact else "approximation"
+        known = tables.theory_text(item).removeprefix("≈ ")
+        yield tag(
+            "div",
+            tag("p", words.capital(words.metric_name(item.metric)), kind="soft"),
+            tag("p", tag("b", interval(item.estimate, item.half_width))),
+            tag("p", f"{kind} {known}" if known else "", kind="soft"),
+        )
+
+
+def _notes(notes: Iterable[str]) -> Html:
+    items = [tag("li", note) for note in notes]
+    return tag("ul", *items, kind="notes") if items else Html()
+
+
+def _case_notes(cases: Sequence[Result]) -> list[str]:
+    numbers: dict[str, list[int]] = defaultdict(list)
+    for case in cases:
+        for note in case.notes:
+            numbers[note].append(case.case)
+    lines = []
+    for note, own in sorted(numbers.items(), key=lambda item: -len(item[1]))[:_MOST_NOTES]:
+        listed = ", ".join(map(str, own[:8])) + f" and {len(own) - 8:,} more" * (len(own) > 8)
+        label = "All cases" if len(own) == len(cases) else f"Case{'s' * (len(own) > 1)} {listed}"
+        lines.append(f"{label}: {note}")
+    if len(numbers) > _MOST_NOTES:
+        lines.append(f"{counted(len(numbers) - _MOST_NOTES, 'more note')}: see each case in full.")
+    return lines
+
+
+def _legend(cases: Sequence[Result]) -> Html:
+    methods = {case.attributes["interval_method"] for case in cases} - {"none"}
+    if len(methods) > 1:
+        methods = {method.lstrip("0123456789, ") for method in methods}
+    text = f"± is a 95% interval from {' or '.join(sorted(methods))}. " * bool(methods)
+    if any(((case["theory_exact"] == 0) & ~np.isnan(case["theory"])).any() for case in cases):
+        text += "In the tables, ≈ marks theory that is approximate. "
+    return tag("p", text + "Times are in the model's own unit.", kind="soft")
+
+
+def _provenance(facts: Mapping[str, Any], case: Result, title: str) -> Html:
+    inputs = json.loads(case.attributes["inputs"])
+    values = case.description | {f"SHA-256 of {name}": digest for name, digest in inputs.items()}
+    when = facts["created"].replace("T", " at ").replace("+00:00", " UTC")
+    return section(
+        "How it was run",
+        tag("p", f"{speed(facts)}. Written by mpiqueue {facts['mpiqueue_version']} on {when}."),
+        tag("details", tag("summary", title), tables.settings(values)),
+    )
