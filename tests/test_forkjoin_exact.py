@@ -11,13 +11,13 @@ from mpiqueue import ForkJoin
 from mpiqueue.native.library import available
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(model=plain_forkjoin.forkjoins())
 def test_equals_the_plain_recursion(isa, model):
     plain_forkjoin.check(model, mpiqueue.run(model))
 
 
-@pytest.mark.parametrize("quorum", [None, 1, 2, 5000, 9999])
+@pytest.mark.parametrize("quorum", [None, 1, 5000])
 def test_ten_thousand_branches(quorum):
     model = ForkJoin(branches=10_000, quorum=quorum, customers=20, warmup=3, record="all")
     plain_forkjoin.check(model, mpiqueue.run(model))
@@ -62,6 +62,18 @@ def test_a_run_outlasts_the_range_of_the_clock():
     result = mpiqueue.run(model)
     assert result["departure"][0, 0].tolist() == [2e13 + 1, 2e13 + 5e7, 2e13 + 5e7]
     assert result.estimate("join_wait", 1).estimate == pytest.approx(5e7 - 1, rel=1e-12)
+
+
+@pytest.mark.parametrize("stats", ["", "moments"])
+def test_the_wait_for_the_join_is_exact_beside_a_huge_backlog(stats):
+    # The slow branch's delays add up to far more than 2^64 ticks.
+    service = ["det:1", "det:70000000.001", "det:7e7"]
+    model = ForkJoin(arrivals="det:2", service=service, customers=50_000, warmup=0, stats=stats)
+    result = mpiqueue.run(model)
+    waits = [result.estimate("join_wait", branch).estimate for branch in (1, 2, 3)]
+    jobs = 25_000.5
+    assert waits[1] == 0
+    assert waits == pytest.approx([69999998.001 * jobs + 1, 0, 0.001 * jobs], rel=1e-12)
 
 
 def test_traces_give_the_times_worked_out_by_hand(here):

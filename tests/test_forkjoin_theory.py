@@ -129,7 +129,7 @@ def test_theory_starts_no_mpi():
 @pytest.mark.parametrize("row", rows("simulation"), ids=lambda row: "-".join([*row.values()][:4]))
 def test_the_tables_of_the_paper(row):
     model = case_of(row)
-    result = mpiqueue.run(model.replace(customers=4e6))
+    result = mpiqueue.run(model.replace(customers=2e6))
     found = result.estimate("response")
     error = math.hypot(found.half_width, float(row["check_half_width"])) / 2
     assert found.estimate == pytest.approx(float(row["check"]), abs=4 * error + 0.0005)

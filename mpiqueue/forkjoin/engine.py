@@ -14,6 +14,7 @@ in the very state which the rest started from, the rest was right; if not, it is
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiqueue.description import Case
 from mpiqueue.forkjoin.description import ForkJoin
@@ -31,6 +32,17 @@ from mpiqueue.stats.tallies import Arrays, Tallies, add_into
 _BATCHES_PER_MISS = 100
 #: How the head grows after a miss, and shrinks again. This changes the speed, never the result.
 _GROWTH, _DECAY = 4, 0.9
+
+
+def _full_join_waits(sums: Arrays, totals: NDArray[np.uint64]) -> NDArray[np.float64]:
+    """No task outlasts a full join, so its wait there is the response less its own delay.
+
+    The floating sums would lose that to cancellation. The `totals` are exact but for multiples of
+    2^64, and the floating sums say how many.
+    """
+    rough = sums["delay"][:, -1:, 0] - sums["wait"][..., 0] - sums["delay"][..., 0]
+    exact = (totals[:, -1:] - totals).astype(float)
+    return exact + 2.0**64 * np.rint((rough - exact) / 2.0**64)
 
 
 class ForkJoinEngine(ServersEngine):
@@ -66,6 +78,8 @@ class ForkJoinEngine(ServersEngine):
         tallies = queue_tallies(shape, percentiles="percentiles" in model.stats)
         if model.needed < model.width:
             tallies.sums["join"] = np.zeros(shape)
+        else:
+            tallies.sums["total"] = np.zeros(shape, np.uint64)
         if model.response_percentiles and not tallies.histograms:
             tallies.histograms["response"] = np.zeros((replications, 1, BINS), np.int64)
         return tallies
@@ -75,10 +89,8 @@ class ForkJoinEngine(ServersEngine):
         tallies = super().advance(state, replications, first, count)
         sums = tallies.sums
         sums["span"] = sums["elapsed"][:, 0] + (self._last_leaving(state) - before)
-        if "join" not in sums:
-            # No task outlasts a full join, so its wait there is the response less its own delay.
-            response = sums["delay"][:, -1:, 0]
-            sums["join"] = np.maximum(response - sums["wait"][..., 0] - sums["delay"][..., 0], 0)
+        if "total" in sums:
+            sums["join"] = _full_join_waits(sums, sums.pop("total"))
         return tallies
 
     def _last_leaving(self, state: Arrays) -> Ticks:

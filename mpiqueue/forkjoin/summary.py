@@ -5,7 +5,15 @@ import numpy as np
 from mpiqueue.description import Case
 from mpiqueue.forkjoin.beside import annotate
 from mpiqueue.forkjoin.description import ForkJoin
-from mpiqueue.servers.summary import flows, mean_time, moments, percentiles, service_text, times
+from mpiqueue.servers.summary import (
+    flows,
+    mean_time,
+    moments,
+    percentiles,
+    service_text,
+    start,
+    times,
+)
 from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
@@ -13,14 +21,9 @@ from mpiqueue.stats.tallies import Arrays, Record
 
 
 def summarise(model: ForkJoin, case: Case, record: Record) -> Summary:
-    branches = np.arange(1, model.width + 1)
-    summary = Summary(record, case.clock, "branch", branches)
+    summary = start(model, case, record, "branch", "place")
     summary.title = _title(model)
-    summary.coordinate("branch", branches)
-    summary.coordinate("customer", model.recorded(record.customers))
     departures = record.paths["departure"]
-    meaning = "when the task leaves each branch, and the job the system"
-    summary.dataset("departure", ("replication", "customer", "place"), departures, meaning)
 
     times(summary, PLACES, lambda s: s["wait"][:, :-1, 0])
     mean_time(summary, "join_wait", EVERYWHERE, _join_waits)

@@ -14,6 +14,7 @@ class _ForkJoin(ServersStructure):
         ("quorum", INT),
         ("moments", INT),
         ("joins", POINTER),
+        ("totals", POINTER),
         ("response_bins", POINTER),
         ("work", POINTER),
         ("dry", INT),
@@ -24,7 +25,7 @@ class _ForkJoin(ServersStructure):
 
 
 class ForkJoinKernel(ServersKernel):
-    sums = ("wait", "delay", "join")
+    sums = ("wait", "delay", "join", "total")
     histograms = ("wait", "delay", "response")
 
     def __init__(

@@ -2,13 +2,28 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from mpiqueue.description import Case
+from mpiqueue.servers.description import Servers
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Where
-from mpiqueue.stats.tallies import Arrays
+from mpiqueue.stats.tallies import Arrays, Record
 from mpiqueue.streams.text import Repeated
 
 #: Gives ticks [unit, place] from sums [unit, ...].
 Total = Callable[[Arrays], Floats]
+
+
+def start(model: Servers, case: Case, record: Record, noun: str, columns: str) -> Summary:
+    """A summary of places that are each a `noun`, with the departures along `columns`."""
+    numbers = np.arange(1, model.width + 1)
+    summary = Summary(record, case.clock, noun, numbers)
+    summary.coordinate(noun, numbers)
+    summary.coordinate("customer", model.recorded(record.customers))
+    dimensions = ("replication", "customer", columns)
+    summary.dataset("departure", dimensions, record.paths["departure"], "departure time")
+    return summary
 
 
 def service_text(runs: Sequence[Repeated]) -> str:

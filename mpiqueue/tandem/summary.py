@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.description import Case
-from mpiqueue.servers.summary import flows, moments, percentiles, service_text, times
+from mpiqueue.servers.summary import flows, moments, percentiles, service_text, start, times
 from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats, half_width
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
@@ -16,13 +16,9 @@ from mpiqueue.tandem.theory.beside import annotate
 
 
 def summarise(model: Tandem, case: Case, record: Record) -> Summary:
-    queues = np.arange(1, model.width + 1)
-    summary = Summary(record, case.clock, "queue", queues)
+    summary = start(model, case, record, "queue", "queue")
     summary.title = _title(model)
-    summary.coordinate("queue", queues)
-    summary.coordinate("customer", model.recorded(record.customers))
     departures = record.paths["departure"]
-    summary.dataset("departure", ("replication", "customer", "queue"), departures, "departure time")
 
     times(summary, EVERYWHERE, _waits)
     flows(summary, _elapsed)

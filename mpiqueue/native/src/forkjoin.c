@@ -11,6 +11,7 @@ typedef struct {
     int64_t quorum;
     int64_t moments;        /* whether branches tally every power, or only the first */
     double *joins;          /* [replication][place]: tasks' time until a quorum; NULL without one */
+    uint64_t *totals;       /* [replication][place]: delays modulo 2^64; NULL with a quorum */
     int64_t *response_bins; /* [replication][BINS], or NULL */
     int64_t *work;          /* [stage]: adds up the times drawn for one replication, or NULL */
     int64_t dry;            /* move the clock and `work` only, and tally nothing */
@@ -47,7 +48,8 @@ INLINE tile *draw_branch(forkjoin *f, jobs *j, int64_t stage, const lanes *l)
 INLINE void flush_sums(const vf64 sums[GROUPS], int used, double *out, int64_t stride)
 {
     if (stride) {
-        for (int lane = 0; lane < used; lane++) out[lane * stride] += sums[lane / HALF][lane % HALF];
+        for (int lane = 0; lane < used; lane++)
+            out[lane * stride] += sums[lane / HALF][lane % HALF];
         return;
     }
     vf64 groups = {0};
@@ -57,14 +59,48 @@ INLINE void flush_sums(const vf64 sums[GROUPS], int used, double *out, int64_t s
     *out += pooled;
 }
 
+INLINE void flush_totals(const forkjoin *f, const int64_t totals[LANES], int used, places at)
+{
+    uint64_t *out = f->totals + at.index, pooled = 0;
+    for (int lane = 0; lane < used; lane++) {
+        if (at.stride) out[lane * at.stride] += (uint64_t)totals[lane];
+        else pooled += (uint64_t)totals[lane];
+    }
+    *out += pooled;
+}
+
+/* Add the time from arrival to `times` to the exact totals. */
+static void total_delays(const forkjoin *f, const jobs *j, const tile *times, const lanes *l,
+                         int used, places at)
+{
+    int64_t totals[LANES];
+    const bool ghosts = l->ghosts;
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 total = {0};
+        for (int row = 0, rows = l->rows; row < rows; row++) {
+            vi64 delay = span_at(times, &j->arrivals, group, row);
+            if (ghosts) delay &= real_lanes(l, group, row);
+            total += delay;
+        }
+        store_i64(totals + group * HALF, total);
+    }
+    flush_totals(f, totals, used, at);
+}
+
+/* A branch's sums over one tile, for each lane. */
+typedef struct {
+    vf64 waits[GROUPS], busy[GROUPS];
+    int64_t delays[LANES];
+} brief;
+
 /* replay_rows() with first powers only, which is most of a usual run's work after the drawing.
  * The departures overwrite the services if they are to be kept, and otherwise go into the join. */
 INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool ghosts, bool keep,
-                           int64_t last[LANES], vf64 waits[GROUPS], vf64 busy[GROUPS])
+                           int64_t last[LANES], brief *sums)
 {
     const int rows = l->rows;
     for (int group = 0; group < GROUPS; group += 2) {
-        vi64 departure[2], work[2] = {{0}};
+        vi64 departure[2], work[2] = {{0}}, exact[2] = {{0}};
         vf64 waited[2] = {{0}};
         for (int i = 0; i < 2; i++) departure[i] = load_i64(last + (group + i) * HALF);
         for (int row = 0; row < rows; row++)
@@ -76,6 +112,7 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool ghosts,
                 vi64 start = max_i64(departure[i], arrival), wait = start - arrival;
                 if (ghosts) wait &= real_lanes(l, group + i, row);
                 waited[i] += to_f64(wait);
+                exact[i] += wait;
                 work[i] += service;
                 departure[i] = start + service;
                 if (keep) services->rows[group + i][row] = departure[i];
@@ -83,8 +120,9 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool ghosts,
             }
         for (int i = 0; i < 2; i++) {
             store_i64(last + (group + i) * HALF, departure[i]);
-            waits[group + i] = waited[i];
-            busy[group + i] = to_f64(work[i]);
+            store_i64(sums->delays + (group + i) * HALF, exact[i] + work[i]);
+            sums->waits[group + i] = waited[i];
+            sums->busy[group + i] = to_f64(work[i]);
         }
     }
 }
@@ -100,13 +138,15 @@ static void serve(const forkjoin *f, jobs *j, tile *tasks, const lanes *l, int64
         queue_moments m = {0};
         replay_tile(&j->arrivals, tasks, tasks, l, last, &m);
         flush_queue(t, &m, used, at);
+        if (f->totals) total_delays(f, j, tasks, l, used, at);
     } else {
-        vf64 waits[GROUPS], busy[GROUPS];
-        if (keep) replay_briefly(j, tasks, l, l->ghosts, true, last, waits, busy);
-        else if (l->ghosts) replay_briefly(j, tasks, l, true, false, last, waits, busy);
-        else replay_briefly(j, tasks, l, false, false, last, waits, busy);
-        flush_sums(waits, used, t->waits + at.index * 4, at.stride * 4);
-        flush_sums(busy, used, t->delays + at.index * 4, at.stride * 4);
+        brief sums;
+        if (keep) replay_briefly(j, tasks, l, l->ghosts, true, last, &sums);
+        else if (l->ghosts) replay_briefly(j, tasks, l, true, false, last, &sums);
+        else replay_briefly(j, tasks, l, false, false, last, &sums);
+        flush_sums(sums.waits, used, t->waits + at.index * 4, at.stride * 4);
+        flush_sums(sums.busy, used, t->delays + at.index * 4, at.stride * 4);
+        if (f->totals) flush_totals(f, sums.delays, used, at);
     }
     if (keep && !partial(f))
         for (int group = 0; group < GROUPS; group++)
@@ -170,8 +210,9 @@ static void leave(const forkjoin *f, const jobs *j, const lanes *l, int64_t repl
 {
     const servers *t = &f->servers;
     const int64_t system = t->queues + 1;
-    tally_response(t, &j->leaving, &j->arrivals, l, used,
-                   place_of(t, replication, system, apart * system));
+    const places at = place_of(t, replication, system, apart * system);
+    tally_response(t, &j->leaving, &j->arrivals, l, used, at);
+    if (f->totals) total_delays(f, j, &j->leaving, l, used, at);
     if (f->response_bins)
         count_spans(&j->leaving, &j->arrivals, l, f->response_bins + replication * BINS,
                     apart * BINS);

@@ -82,7 +82,7 @@ static inline void tally_spans(const tile *later, const tile *earlier, const lan
     }
 }
 
-/* Rows whose bins are worked out ahead of counting them: few enough to stay in the nearest cache. */
+/* Rows whose bins are worked out before they are counted, few enough for the nearest cache. */
 #define BINNED 16
 
 /* Count them into histogram[lane * stride + bin]. */
