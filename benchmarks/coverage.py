@@ -40,7 +40,7 @@ TRIALS = {
 
 
 def measure(trial: Trial, runs: int) -> tuple[float, float]:
-    """Over the seeds 1 to `runs`: the coverage, and the mean length over the planned one."""
+    """Over the seeds 1 to `runs`: the coverage, and the mean length over the starting one."""
     covered, lengths = [], []
     for seed in range(1, runs + 1):
         result = mpiqueue.run(trial.model.replace(seed=seed))
@@ -57,7 +57,7 @@ def main(runs: str = "1000", *names: str) -> None:
         error = math.sqrt(coverage * (1 - coverage) / int(runs))
         print(
             f"{name:<22}covers {coverage:.1%} (standard error {error:.1%}) in {runs} runs, "
-            f"at {growth:.2f} times the planned length",
+            f"at {growth:.2f} times the starting length",
             flush=True,
         )
 

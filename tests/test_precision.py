@@ -46,10 +46,11 @@ def test_every_mean_delay_becomes_precise_without_waste(model):
 def test_a_run_starts_from_the_planned_length_and_extends_its_own_sample_path():
     model = Tandem(**MM1, precision="2%")
     planned = model.prepare()
-    assert planned.customers == planning.plan(model).customers
-    assert planned.customers == approx(planning.mm1(0.8, "delay").run_length("2%", 2.04), rel=0.01)
+    plan = planning.plan(model)
+    assert plan.customers == approx(planning.mm1(0.8, "delay").run_length("2%", 2.04), rel=0.01)
+    assert planned.customers == plan.start == approx(1.3 * plan.customers, rel=0.01)
 
-    results = [mpiqueue.run(model.replace(seed=seed)) for seed in range(8)]
+    results = [mpiqueue.run(model.replace(seed=seed)) for seed in range(30)]
     lengths = [result.attributes["customers"] for result in results]
     assert min(lengths) == planned.customers < max(lengths)
     seed = int(np.argmax(lengths))
@@ -161,4 +162,4 @@ def test_coverage(name):
     runs = 200
     coverage, growth = measure(TRIALS[name], runs)
     assert coverage >= 0.92 - 2 * (0.92 * 0.08 / runs) ** 0.5
-    assert 1 <= growth < 1.6
+    assert 1 <= growth < 1.2

@@ -73,9 +73,9 @@ def _facts(prospect: Prospect, plan: Plan, ranks: int) -> str:
     customers = f"{plan.customers:,}"
     if plan.replications > 1:
         customers += f" in each of {plan.replications:,} replications"
-    if plan.cap is not None:
-        customers += f", and more if need be up to {plan.cap:,}" * (plan.cap > plan.customers)
     facts = {"customers": customers, "warm-up": f"{plan.warmup:,} of them"}
+    if plan.start is not None and plan.cap is not None and plan.cap > plan.customers:
+        facts["the run"] = f"checks its precision at {plan.start:,}, and has a cap of {plan.cap:,}"
     if prospect.view is not None:
         noun = prospect.view.noun
         facts = {"bottleneck": f"{noun} {plan.bottleneck}, traffic {plan.traffic:.4g}"} | facts

@@ -25,12 +25,17 @@ _FEWEST, _BLIND = 10**4, 10**6
 _RELAXATIONS = 22
 #: Customers beyond a percentile in each batch or replication; twice what its interval needs.
 _TAIL_CUSTOMERS = 20
+#: The same for the separate climbs past a percentile, of which a relaxation time has 2 × the tail.
+_TAIL_CLIMBS = 20
 #: A short run's mean delay is skewed, and a low one comes with a narrow interval: at ±10%, only
 #: 92% of intervals hold. So a run is as long as the first of these takes, or with heavy tails up to
 #: the second, however little was asked.
 _LOOSEST = (Precision(5, relative=True), Precision(2.5, relative=True))
 #: Estimates that are neither skewed nor biased as a queue's length is.
 _FLOWS = ("utilisation", "throughput")
+#: At just the length needed, half of all runs would stop because their variance came out low, at a
+#: cost of 1% of coverage. With this margin nine in ten stop at once, for the same mean length.
+_MARGIN = 1.3
 #: The bias of the start may be this share of the half-width, which costs 0.1% of coverage.
 _BIAS_SHARE = 0.1
 
@@ -168,8 +173,9 @@ class Planner:
     @cached_property
     def shortest(self) -> float:
         """The fewest customers after the warm-up, in each replication, for an honest interval."""
-        tails = [1 - float(m.partition("_p")[2] or 0) / 100 for m in np.unique(self.metrics)]
-        unit = max(_RELAXATIONS * self.relaxation.max(), _TAIL_CUSTOMERS / min(tails))
+        tail = min(1 - float(m.partition("_p")[2] or 0) / 100 for m in np.unique(self.metrics))
+        relaxations = max(_RELAXATIONS, _TAIL_CLIMBS / (2 * tail))
+        unit = max(relaxations * self.relaxation.max(), _TAIL_CUSTOMERS / tail)
         return max(unit * self.units, self._unskewed(), _FEWEST) / self.description.replications
 
     def needs(self, precision: Precision) -> Floats:
@@ -190,6 +196,10 @@ class Planner:
         # An automatic warm-up stops at half of the run.
         kept = max(kept, warmup) if self.description.warmup == "auto" else kept
         return max(round_up(warmup + kept), self.view.least)
+
+    def start(self, precision: Precision) -> float:
+        """Where a run first measures its intervals."""
+        return self.customers(Precision(precision.size / math.sqrt(_MARGIN), precision.relative))
 
 
 def _customers_to_even_out(law: Law) -> float:
@@ -236,4 +246,4 @@ def planned_length(description: Description, precision: Precision) -> tuple[int,
             "ask for less, or set a cap with --customers"
         )
         raise InputError(cause, "precision", str(precision))
-    return int(min(planned, cap)), cap
+    return int(min(planner.start(precision), cap)), cap

@@ -49,7 +49,8 @@ class Plan:
     bias: float = math.nan
     #: After the warm-up in each replication, for the precision (or 1%) by (9) or (10) alone.
     formula_customers: float = math.nan
-    #: With a precision, the most customers that the run may go on to.
+    #: With a precision, where the run first measures its intervals, and how far it may go on.
+    start: int | None = None
     cap: int | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -109,13 +110,13 @@ class Prospect:
             ]
         if needed > cap:
             notes = [f"±{precision} takes {about(needed)} customers, beyond the cap of {cap:,}."]
-        return self.at(min(needed, cap), precision, cap, notes)
+        start = int(min(planner.start(precision), cap))
+        return replace(self.at(min(needed, cap), precision, notes), start=start, cap=cap)
 
     def at(
         self,
         customers: float | None,
         precision: Precision,
-        cap: int | None = None,
         notes: Sequence[str] = (),
     ) -> Plan:
         """The plan at some length, or at the description's own."""
@@ -154,7 +155,6 @@ class Prospect:
             half_width=float(planner.half_widths(kept)[hardest]),
             bias=float(planner.bias(case.warmup, kept)[hardest]),
             formula_customers=float(needs[hardest]),
-            cap=cap,
             notes=notes,
         )
 
