@@ -110,11 +110,11 @@ def cimba(customers: int, queues: int) -> Contender:
 
 def methods(title: str, queues: int, names: list[str], service: str = "exp:1") -> None:
     """Rates count every station for every customer, lost or not, for all contenders alike."""
-    customers = 10**8 // queues
+    customers = 2 * 10**8 // queues
     model = Network(service=service, queues=queues, capacity=CAPACITY, customers=customers)
-    contenders = {"Numba loop": numba_loop(customers // 5, queues, service == "det:1")}
+    contenders = {"Numba loop": numba_loop(customers // 10, queues, service == "det:1")}
     if service == "exp:1":
-        contenders["Cimba"] = cimba(customers // 100, queues)
+        contenders["Cimba"] = cimba(customers // 200, queues)
     for name in names:
         contenders[name] = ours(model.replace(method=name))
         contenders[f"{name}, two ranks"] = ours(model.replace(method=name), ranks=2)

@@ -90,24 +90,30 @@ class Samplers:
                 self._array[index].first = first
 
     def draw(
+        self, index: int, seed: int, replication: int, stream: int, first: int, count: int
+    ) -> NDArray[np.int64]:
+        """The ticks that sampler `index` gives to the customers [first, first + count)."""
+        out = np.empty(count, np.int64)
+        self.fill(out, index, seed, replication, stream, first)
+        return out
+
+    def fill(
         self,
+        out: NDArray[np.int64],
         index: int,
         seed: int,
         replication: int,
         stream: int,
         first: int,
-        count: int,
-        out: NDArray[np.int64] | None = None,
-    ) -> NDArray[np.int64]:
-        """The ticks that sampler `index` gives to the customers [first, first + count)."""
-        self.load(first, count, index)
-        out = np.empty(count, np.int64) if out is None else out[:count]
+    ) -> int:
+        """Draw the same into `out`, and give their sum."""
+        self.load(first, len(out), index)
         law = self.address + index * ctypes.sizeof(_Sampler)
-        if not kernel("draw", "puiiiip>i")(
-            law, seed, replication, stream, first, count, address(out)
-        ):
+        run = kernel("draw", "puiiiip>i")
+        total = run(law, seed, replication, stream, first, len(out), address(out))
+        if total < 0:
             raise Error(TOO_LONG)
-        return out
+        return total
 
 
 def philox(counter: Sequence[int], key: Sequence[int]) -> list[int]:

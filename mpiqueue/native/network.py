@@ -46,8 +46,8 @@ def aligned(rows: int, count: int, dtype: DTypeLike) -> NDArray[Any]:
     return raw[skip : skip + rows * count].reshape(rows, count)
 
 
-def accumulate(gaps: Ticks, entries: Ticks, last: int) -> int:
-    return _call("accumulate", gaps, entries, len(gaps), last)
+def accumulate(gaps: Ticks, entries: Ticks, last: int) -> bool:
+    return bool(_call("accumulate", gaps, entries, len(gaps), last))
 
 
 def pick(departures: Ticks, ways: Ticks, way: int) -> tuple[Ticks, int]:

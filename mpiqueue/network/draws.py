@@ -52,8 +52,11 @@ class Draws:
     def index(self, law: Law) -> int:
         return self._index[law]
 
-    def fill(self, out: Ticks, law: int, moment: Moment, stream: int, first: int) -> None:
-        self._samplers.draw(law, self.seed, moment.replication, stream, first, len(out), out)
+    def fill(self, out: Ticks, law: int, moment: Moment, stream: int, first: int) -> int:
+        """Draw for the customers from `first` on, and give the sum."""
+        if not len(out):
+            return 0
+        return self._samplers.fill(out, law, self.seed, moment.replication, stream, first)
 
 
 class Router:

@@ -146,7 +146,7 @@ class NetworkEngine:
         law, scale = self._laws[index], self.layout.stations[index].scale
         if law is None:
             services[:] = flow[SIZE] if scale is None else np.rint(flow[SIZE] * scale)
-        elif flow.count:
+        else:
             self._draws.fill(services, law, moment, stream(Use.SERVICE, index), first)
         queue = state.queues[index]
         visit = Visit(

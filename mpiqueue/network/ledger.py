@@ -16,6 +16,9 @@ from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.tallies import Tallies
 from mpiqueue.streams.clock import RANGE
 
+#: `left` counts those who left the network there. The last two are weighted by customers.
+_COUNTS = ("arrived", "left", "elapsed", "iterations", "unjoined")
+
 
 class Ledger:
     """A stretch that has a tenth of the round's customers gets the matching tenth of each
@@ -23,12 +26,13 @@ class Ledger:
 
     def __init__(self, model: Network, ranks: Neighbours, cuts: list[int]) -> None:
         self.cuts, self._ranks = cuts, ranks
-        self._offsets, self._customers = [cut - cuts[0] for cut in cuts], np.diff(cuts)
+        self._offsets = [cut - cuts[0] for cut in cuts]
+        self._customers = np.array([end - first for first, end in itertools.pairwise(cuts)])
         shape = (len(model.layout.stations) + 1, len(cuts) - 1)
         self._sums = np.zeros((*shape, kernels.COLUMNS))
-        self._latest = np.zeros(shape, np.int64)
-        names = ("arrived", "left", "elapsed", "iterations", "unjoined")
-        self._plain = {name: np.zeros(shape) for name in names}
+        #: For each place, how many it served and then each stretch's latest departure.
+        self._news = np.zeros((shape[0], 1 + shape[1]), np.int64)
+        self._plain = {name: np.zeros(shape) for name in _COUNTS}
         if "lengths" in model.stats:
             self._plain["length"] = np.zeros((*shape, model.longest + 1))
         self._bins = None
@@ -44,7 +48,7 @@ class Ledger:
         self, place: int, cuts: Ticks, arrivals: Ticks, services: Ticks | None, departures: Ticks
     ) -> None:
         bins = None if self._bins is None else self._bins[place]
-        sums, latest = self._sums[place], self._latest[place]
+        sums, latest = self._sums[place], self._news[place, 1:]
         kernels.tally(arrivals, services, departures, cuts, sums, latest, bins)
 
     def station(self, index: int, visit: Visit, iterations: int, recent: Ticks) -> None:
@@ -102,18 +106,19 @@ class Ledger:
 
     def close(self, state: State, now: int) -> None:
         """Count each place's time up to its latest departure, or `now` if that is later."""
-        served = self._sums[..., kernels.SERVED].sum(axis=1)
-        everyone = self._ranks.gather(np.column_stack([served.astype(np.int64), self._latest]))
+        self._news[:, 0] = self._sums[..., kernels.SERVED].sum(axis=1)
+        everyone = self._ranks.gather(self._news)
         state.totals[SERVED] += everyone[..., 0].sum(axis=0)
-        latest = np.column_stack([state.latest, everyone[..., 1:].max(axis=0)])
-        latest[:, -1] = np.maximum(latest[:, -1], now)
+        latest = everyone.max(axis=0)
+        latest[:, 0] = state.latest
+        np.maximum(latest[:, -1], now, out=latest[:, -1])
         latest[-1] = latest.max(axis=0)
-        latest = np.maximum.accumulate(latest, axis=1)
+        np.maximum.accumulate(latest, axis=1, out=latest)
         if latest[-1, -1] > RANGE:
             raise Error("the backlog passed the clock's range; run fewer customers")
         state.latest = latest[:, -1].copy()
         if self._ranks.rank == 0:
-            self._plain["elapsed"][:] = np.diff(latest)
+            self._plain["elapsed"][:] = latest[:, 1:] - latest[:, :-1]
         for index, recent in enumerate(state.recent if "length" in self._plain else ()):
             if self._ranks.rank == 0:
                 idle = time_at_lengths(np.array([now]), np.append(recent[1:], NEVER), recent[0])

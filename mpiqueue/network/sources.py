@@ -51,7 +51,7 @@ class Sources:
 
         for tag, (flow, (index, copy)) in enumerate(zip(flows, self.copies, strict=True)):
             router, size, first = self._routers[index], self._sizes[index], firsts[tag]
-            if size is not None and flow.count:
+            if size is not None:
                 self._draws.fill(flow[SIZE], size, moment, stream(Use.SIZE, index, copy), first)
             elif self.rows > SIZE:
                 flow[SIZE].fill(0)
@@ -65,20 +65,17 @@ class Sources:
         self, bounds: Ticks, sent: Ticks, last: Ticks, moment: Moment
     ) -> tuple[list[Flow], Ticks]:
         """Each source's next customers, shared by `bounds` [rank, source], and its last time."""
-        ranks, flows = self._ranks, []
+        ranks, flows, sums = self._ranks, [], []
         firsts, ends = (sent + bounds[ranks.rank : ranks.rank + 2]).tolist()
         for (index, copy), first, end in zip(self.copies, firsts, ends, strict=True):
             flows.append(Flow(self.rows, end - first, first=first))
-            if end > first:
-                own = stream(Use.GAP, index, copy)
-                self._draws.fill(flows[-1][TIME], self._gaps[index], moment, own, first)
-        spans = ranks.gather([flow[TIME].sum() if ranks.size > 1 else 0 for flow in flows])
-        for index, start in enumerate((last + spans[: ranks.rank].sum(axis=0)).tolist()):
-            end = kernels.accumulate(flows[index][TIME], flows[index][ENTRY], start)
-            if end < 0 and flows[index].count:
+            own = stream(Use.GAP, index, copy)
+            sums.append(self._draws.fill(flows[-1][TIME], self._gaps[index], moment, own, first))
+        times = np.concatenate([last[None], ranks.gather(sums)]).cumsum(axis=0)
+        for flow, start in zip(flows, times[ranks.rank].tolist(), strict=True):
+            if not kernels.accumulate(flow[TIME], flow[ENTRY], start):
                 raise Error(TOO_LONG)
-            spans[ranks.rank, index] = end - start
-        return flows, last + spans.sum(axis=0)
+        return flows, times[-1]
 
     def _earliest(
         self, count: int, sent: Ticks, last: Ticks, moment: Moment

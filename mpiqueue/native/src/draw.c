@@ -335,14 +335,22 @@ int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t 
                 int64_t first, int64_t count, int64_t *out)
 {
     bool fits = true;
+    vi64 sums = {0};
     tile drawn;
     lanes l;
     for (int64_t index = 0; index < tiles_spanned(first, count); index++) {
         lanes_along(&l, replication, stream, first, count, index);
         fits &= draw(law, seed, &l, &drawn);
         unpack_quickly(&drawn, &l, first, out);
+        for (int row = 0; row < l.rows; row++) {
+            vi64 across = {0};
+            for (int group = 0; group < GROUPS; group++) across += drawn.rows[group][row];
+            sums += across;
+        }
     }
-    return fits;
+    int64_t sum = 0;
+    for (int i = 0; i < HALF; i++) sum += sums[i];
+    return fits ? sum & INT64_MAX : -1;
 }
 
 /* Philox in place on one counter, for checking against published answers. */

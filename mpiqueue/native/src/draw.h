@@ -23,7 +23,8 @@ typedef struct {
 /* Fill the first l->rows rows, with zero for ghosts. False if a draw reached LONGEST_DRAW. */
 bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out);
 
-/* The same for the customers [first, first + count) of one stream, in plain order. */
+/* The same for the customers [first, first + count) of one stream, in plain order. Gives their
+ * sum modulo 2^63, or -1 if a draw reached LONGEST_DRAW. */
 EXPORT int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
                        int64_t first, int64_t count, int64_t *out);
 

@@ -1,7 +1,7 @@
 /* Customers between stations, as a table with a row each for time, time of entry and so on. */
 #include "network.h"
 
-/* Turn gaps into times after `last`, in two rows. Gives the last, or -1 if the clock wrapped. */
+/* Turn gaps into times after `last`, in two rows. False if the clock wrapped. */
 EXPORT int64_t mq_network_accumulate(int64_t *restrict times, int64_t *restrict entries,
                                      int64_t count, int64_t last)
 {
@@ -22,7 +22,7 @@ EXPORT int64_t mq_network_accumulate(int64_t *restrict times, int64_t *restrict 
 #endif
 #pragma GCC unroll 4
     for (; i < count; i++) signs |= entries[i] = times[i] = last += times[i];
-    return signs < 0 ? -1 : last;
+    return signs >= 0;
 }
 
 /* The departures of those who go one way, with the others as if lost. Gives how many go. */
