@@ -5,6 +5,7 @@ high-level one takes three times as long over each.
 """
 
 import functools
+import hashlib
 from typing import Any
 
 import h5py
@@ -64,7 +65,8 @@ class GroupWriter:
     def _scale(self, group: h5g.GroupID, path: str, name: str, scale: Variable) -> NDArray[Any]:
         data, content = scale.data, None
         if data.size <= _LARGEST_SHARED:
-            content = (name, scale.meaning, data.dtype.kind, *data.tolist())
+            values = repr(data.tolist()).encode() if data.dtype.kind in "TUO" else data.tobytes()
+            content = (name, scale.meaning, str(data.dtype), hashlib.sha256(values).digest())
         if content in self._scales:
             first, reference = self._scales[content]
             group.links.create_hard(name.encode(), self._file.id, first)
