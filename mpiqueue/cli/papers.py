@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from mpiqueue.cli.cells import csv_cell
 from mpiqueue.cli.flags import Parser, guarded, on_all_ranks, wants_help
 from mpiqueue.cli.job import roster_of
 from mpiqueue.cli.numbers import figure, interval
@@ -24,7 +25,7 @@ from mpiqueue.parallel.group import Group
 _MOST_ROWS = 4
 _LEGEND = (
     f"± is one standard error, and z is ours less theirs in standard errors. Simulated figures "
-    f"differ beyond z = ±{LIMIT:g}, as a few in a thousand do by chance; formulas differ by over "
+    f"differ beyond z = ±{LIMIT:g}, as up to one in a hundred does by chance; formulas differ by over "
     "one in the last printed digit."
 )
 
@@ -61,9 +62,7 @@ def main(arguments: list[str]) -> int:
         def show(paper: Paper, runs: Runs) -> None:
             tables = list(paper.tables(runs))
             if flags.format == "csv":
-                rows.extend(
-                    [paper.name, x.title, *map(_cell, row)] for x in tables for row in x.rows
-                )
+                rows.extend([paper.name, x.title, *_cells(row)] for x in tables for row in x.rows)
             else:
                 print(*_render(paper, tables, flags.all), sep="\n\n", end="\n\n", flush=True)
 
@@ -99,10 +98,9 @@ def _run(jobs: list[Job], world: Group) -> Runs:
     return runs
 
 
-def _cell(value: object) -> object:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return "" if isinstance(value, float) and math.isnan(value) else value
+def _cells(row: Row) -> list[object]:
+    """A published figure is text, but a minus sign there is no formula."""
+    return [row.where, row.published, *map(csv_cell, row[2:])]
 
 
 def _render(paper: Paper, tables: list[Table], everything: bool) -> Iterator[str]:

@@ -107,7 +107,7 @@ class _Departures:
         return simulated(where, row["value"], ours, replications=cell.replications, exact=exact)
 
 
-def _smoothed_gaps(runs: Runs) -> Iterator[Row | None]:
+def smoothed_gaps(runs: Runs) -> Iterator[Row | None]:
     """The mean of (4.5), by the midpoint rule in √j, and averaged over the 101 nearest k."""
     for row in _published("smoothed_gap"):
         if "smoothed_gap" not in runs:
@@ -156,7 +156,7 @@ def _tables(runs: Runs) -> Iterator[Table]:
         rows = map(partial(departures.makespan, scaling=scaling), _published(f"table{number}"))
         yield Table.of(f"Table {number}: {title}", rows)
     yield Table.of("Tables 8 and 9: seconds, theirs on a CM-2", _timings(runs))
-    yield Table.of("(4.6): smoothed moments of √k Δ/√n", _smoothed_gaps(runs))
+    yield Table.of("(4.6): smoothed moments of √k Δ/√n", smoothed_gaps(runs))
     yield Table.of("Theorem 6.1: sparse service against its limit", _sparse(runs))
 
 

@@ -1,7 +1,6 @@
 """Time-parallel simulation by partial state matching. Our exact method stands for both the
 paper's sequential simulation and its full state matching."""
 
-import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -22,11 +21,9 @@ _METRICS = {
 }
 
 
-def _row(where: str, row: dict[str, str], ours: Sampled, exact: float = math.nan) -> Row:
+def _row(where: str, row: dict[str, str], ours: Sampled) -> Row:
     stated = standard_error(row.get("half_width", ""), 0.9, _REPLICATIONS - 1)
-    return simulated(
-        where, row["value"], ours, replications=_REPLICATIONS, stated=stated, exact=exact
-    )
+    return simulated(where, row["value"], ours, replications=_REPLICATIONS, stated=stated)
 
 
 def _queue(results: list[Result], row: dict[str, str], **swept: str | float) -> Result:
@@ -63,8 +60,7 @@ def _network(runs: Runs, table: str) -> Iterator[Row]:
         result = case(runs[table], {"method": _METHODS[row["method"]]})
         metric, factor = _METRICS[row["statistic"]]
         ours = Sampled.of(result, metric, row["queue"]) * factor
-        exact = result.estimate(metric, row["queue"]).theory * factor
-        yield _row(f"{row['statistic']}, {row['method']} queue={row['queue']}", row, ours, exact)
+        yield _row(f"{row['statistic']}, {row['method']} queue={row['queue']}", row, ours)
 
 
 def _tables(runs: Runs) -> Iterator[Table]:
@@ -81,6 +77,6 @@ PAPER = Paper(
     _NAME,
     "Wang and Abrams (1992), Time-Parallel Simulation Using Partial State Matching for Queueing "
     "Systems",
-    {},
+    {f"table{number}": {"replications": 10} for number in (1, 2, 3, 4, 5, 6, "7_8")},
     _tables,
 )
