@@ -24,9 +24,9 @@ from mpiqueue.parallel.group import Group
 #: Of the rows of a table that differ, the worst are shown.
 _MOST_ROWS = 4
 _LEGEND = (
-    f"± is one standard error, and z is ours less theirs in standard errors. Simulated figures "
-    f"differ beyond z = ±{LIMIT:g}, as up to one in a hundred does by chance; formulas differ by over "
-    "one in the last printed digit."
+    "± is one standard error, and z is ours less theirs in standard errors. Simulated figures "
+    f"differ beyond z = ±{LIMIT:g}, as up to one in a hundred does by chance; formulas "
+    "differ by over one in the last printed digit."
 )
 
 
