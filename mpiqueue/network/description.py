@@ -236,13 +236,13 @@ class Network(Description):
         words = 16 + (self.longest + 1) * ("lengths" in self.stats)
         bins = 2 * BINS * ("percentiles" in self.stats)
         # Customers are held one by one in a finite buffer, and on their way to a merge.
-        held, late = 0.0, dict[int, bool]()
+        held, backlog = 0.0, dict[int, float]()
         for index in layout.order:
             load, capacity = layout.loads[index], layout.capacities[index]
-            behind = any(late[other] for other, _ in layout.feeders[index])
-            late[index] = behind or layout.overloaded[index]
-            if behind and len(layout.entries[index]) + len(layout.feeders[index]) > 1:
-                held += case.customers * load.rate / layout.source_rates.sum()
+            backlog[index] = sum(backlog[other] * share for other, share in layout.feeders[index])
+            if len(layout.entries[index]) + len(layout.feeders[index]) > 1:
+                held += case.customers * backlog[index] / layout.source_rates.sum()
+            backlog[index] += (load.rate - load.passed) * layout.overloaded[index]
             if capacity is not None and load.traffic > 1:
                 held += min(capacity, case.customers)
         size = min(self.round_size(case.clock), case.customers)
