@@ -89,17 +89,22 @@ EXPORT int64_t mq_network_lengths_correct(const batches *s)
 }
 
 /* The events up to the last arrival take a length x to min(high, max(low, x + shift)). Gives
- * those three. Departures in a row only fall, so one step covers them. */
+ * those three. Departures in a row only fall, so one step covers them. If the map of the last few
+ * events is a constant, so is the whole, and that is usual: try ever longer endings. */
 EXPORT void mq_network_length_map(const int64_t *positions, int64_t count, int64_t capacity,
                                   int64_t map[3])
 {
-    int64_t low = 0, high = capacity, before = -1;
-    for (int64_t i = 0; i < count; before = positions[i++]) {
-        int64_t step = 2 - (positions[i] - before);
-        low = min64(max64(low + step, 1), capacity);
-        high = min64(max64(high + step, 1), capacity);
+    for (int64_t ending = 16;; ending *= 8) {
+        const int64_t from = max64(count - ending, 0);
+        int64_t low = 0, high = capacity, before = from ? positions[from - 1] : -1;
+        for (int64_t i = from; i < count; before = positions[i++]) {
+            int64_t step = 2 - (positions[i] - before);
+            low = min64(max64(low + step, 1), capacity);
+            high = min64(max64(high + step, 1), capacity);
+        }
+        map[0] = 2 * count - (before + 1), map[1] = low, map[2] = high;
+        if (low == high || !from) return;
     }
-    map[0] = 2 * count - (before + 1), map[1] = low, map[2] = high;
 }
 
 /* Step 7, from the true length before the first event. Those inside take phase one's next
