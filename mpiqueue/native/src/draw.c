@@ -272,8 +272,9 @@ bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
         case COIN: fits &= draw_level(law, seed, l, lane, out); break;
         case REPLAY: fits &= draw_replayed(law, l, lane, out); break;
         default:
-            fits &= law->kind == DISCRETE && law->size <= FEW ? draw_from_few(law, seed, l, lane, out)
-                                                              : draw_listed(law, seed, l, lane, out);
+            if (law->kind == DISCRETE && law->size <= FEW)
+                fits &= draw_from_few(law, seed, l, lane, out);
+            else fits &= draw_listed(law, seed, l, lane, out);
         }
     }
     if (law->shift) add_shift(atom_of(law->shift), l, out);

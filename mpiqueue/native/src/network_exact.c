@@ -23,7 +23,8 @@ EXPORT void mq_network_reduce(const int64_t *arrivals, const int64_t *services, 
 EXPORT int64_t mq_network_replay(const int64_t *arrivals, const int64_t *services, int64_t count,
                                  int64_t last, int64_t *departures)
 {
-    for (int64_t i = 0; i < count; i++) departures[i] = last = max64(last, arrivals[i]) + services[i];
+    for (int64_t i = 0; i < count; i++)
+        departures[i] = last = max64(last, arrivals[i]) + services[i];
     return last;
 }
 

@@ -45,7 +45,8 @@ EXPORT int64_t mq_network_keep(const int64_t *departures, const int64_t *values,
     int64_t kept = 0, i = 0;
 #if defined(MQ_AVX512)
     for (; i + HALF <= count; i += HALF) {
-        x86_int departure = (x86_int)load_i64(departures + i), value = (x86_int)load_i64(values + i);
+        x86_int departure = (x86_int)load_i64(departures + i);
+        x86_int value = (x86_int)load_i64(values + i);
         __mmask8 going = ~_mm512_movepi64_mask(departure);
         store_i64(times + kept, (vi64)_mm512_mask_compress_epi64(departure, going, departure));
         store_i64(out + kept, (vi64)_mm512_mask_compress_epi64(value, going, value));
@@ -137,7 +138,8 @@ INLINE int64_t tally(const int64_t *arrivals, const int64_t *services, const int
         running r = {0};
         const int64_t start = from, end = min64(to, from + 4096);
         for (; from + HALF <= end; from += HALF)
-            add_customers(&r, load_i64(arrivals + from), queue ? load_i64(services + from) : (vi64){0},
+            add_customers(&r, load_i64(arrivals + from),
+                          queue ? load_i64(services + from) : (vi64){0},
                           load_i64(departures + from), queue, wait_bins, delay_bins);
         if (from < end) {
             vi64 arrival = {0}, service = {0}, departure = splat_i64(LOST);
