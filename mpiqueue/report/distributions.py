@@ -29,7 +29,7 @@ _LARGEST_EXACT = 300
 def _chosen(data: xr.Dataset) -> tuple[list[int], str]:
     """The places to draw, and the words for that choice."""
     order, nouns = busiest(data), plural(data.attrs["place_kind"])
-    words = f" These are the {_MOST_CURVES} {nouns} with the longest mean waits."
+    words = f" The {_MOST_CURVES} busiest {nouns} are shown."
     return sorted(order[:_MOST_CURVES]), words * (len(order) > _MOST_CURVES)
 
 
@@ -66,15 +66,16 @@ def _tails(
         own = own.where((own["estimate"] > 0) & (shares * counts.sum() >= _TAIL_CUSTOMERS))
         value, width = own["estimate"], own["half_width"]
         axes.hlines(shares, value - width, value + width, color=colour, lw=1.2)
-        axes.plot(value, shares, "o", color=colour, ms=3)
+        for sure, face in ((width.notnull(), colour), (width.isnull(), "white")):
+            axes.plot(value.where(sure), shares, "o", color=colour, mfc=face, ms=3.5)
         draw.theory(axes, shares, own, colour if len(histograms) > 1 else None, across=True)
     if axes.lines:
         draw.logarithmic(axes, "y")
         axes.set_xlim(left=0)
         draw.legend(figure)
         caption = (
-            "An exponential tail is straight. Dots are percentiles, with 95% intervals where "
-            f"there are any. A curve ends with {_TAIL_CUSTOMERS} customers beyond it.{words}"
+            "An exponential tail is straight. Dots are percentiles, with 95% intervals unless "
+            f"hollow. The far end rests on a few busy periods, and tends to fall short.{words}"
         )
         yield Plot(f"{time}-tail", f"Tail of the {name}", caption, figure)
 
@@ -96,7 +97,7 @@ def lengths(data: xr.Dataset) -> Iterator[Plot]:
         least = min(least, np.nanmin(share))
         axes.plot(x, share, color=colour, lw=1.3, marker="o" * (len(x) <= draw.MOST_MARKERS), ms=3)
         draw.key(axes, _label(data, index), color=colour)
-        if "length_half_width" in data:
+        if "length_half_width" in data and data["half_width"].sel(metric="length")[index] > 0:
             width = data["length_half_width"][index].values[x]
             axes.fill_between(x, share - width, share + width, color=colour, alpha=0.2, lw=0)
         if "length_theory" in data and (known := data["length_theory"][index].values[x])[0] > 0:
@@ -105,9 +106,9 @@ def lengths(data: xr.Dataset) -> Iterator[Plot]:
     if axes.lines:
         axes.set_ylim(least / 3, min(3 * axes.dataLim.y1, 1.2))
         draw.logarithmic(axes, "y")
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         draw.legend(figure)
-        bands = " Bands are 95% intervals." * ("length_half_width" in data)
+        bands = " Bands are 95% intervals." * bool(axes.collections)
         caption = f"Those in service count as present.{bands}{words}"
         yield Plot("lengths", "Queue-length distribution", caption, figure)
 
@@ -173,8 +174,6 @@ def _gap_sample(data: xr.Dataset) -> tuple[Floats, str, str] | None:
         pairs = pairs[pairs < pairs[0] + _MOST_SAMPLES]
         span = slice(pairs[0], pairs[-1] + 2)
         times = departures[: _MOST_SAMPLES // (span.stop - span.start) + 1, span, -1].values
-        if data.attrs["model"] == "forkjoin" and (np.diff(times) < 0).any():
-            return None  # jobs overtake each other, so neighbours need not leave in turn
         gaps = np.diff(times)[:, pairs - pairs[0]].ravel()
         return gaps, "gap", f"{len(gaps):,} times between departures from the system"
     if runs >= _FEWEST_SAMPLES:
@@ -196,5 +195,5 @@ def gaps(data: xr.Dataset) -> Iterator[Plot]:
     x = -sample.mean() * np.log1p(-chances)
     figure, _ = _qq(x, values, x, "exponential of the same mean", "exponential quantile", name)
     draw.legend(figure)
-    caption = f"{capital(source)}. A Poisson stream would follow the straight line."
+    caption = f"{capital(source)}. Exponential gaps would follow the straight line."
     yield Plot("gaps-qq", "Q-Q plot of the departure gaps", caption, figure)

@@ -24,6 +24,7 @@ BLUE, ORANGE, INK, GREY = COLOURS[0], COLOURS[1], "#1c2430", "#8a94a3"
 WIDE, NARROW = (9.6, 3.7), (4.8, 3.4)
 #: More points than this are drawn as a line.
 MOST_MARKERS = 40
+_BAND_POINTS = 600
 
 _FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Arial Unicode MS")
 _STYLE: dict[Any, Any] = {
@@ -74,12 +75,15 @@ def styled() -> Iterator[None]:
 
 def canvas(size: tuple[float, float], x: str = "", y: str = "") -> tuple[Figure, Axes]:
     figure = Figure(size, layout="constrained")
-    return figure, plain(figure.add_subplot(xlabel=x, ylabel=y))
+    axes = plain(figure.add_subplot(xlabel=x, ylabel=y))
+    axes.locator_params("x", nbins=round(size[0]))
+    return figure, axes
 
 
 def plain(axes: Axes) -> Axes:
     axes.xaxis.set_major_formatter(_Numbers())
     axes.yaxis.set_major_formatter(_Numbers())
+    axes.locator_params(steps=[1, 2, 5, 10])
     return axes
 
 
@@ -107,7 +111,7 @@ def logarithmic(axes: Axes, which: str) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axis.get_view_interval()
-    if high < 100 * low:
+    if high < 500 * low and (which == "y" or high < 100 * low):
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(ticker.FuncFormatter(label))
     axis.set_minor_formatter(ticker.NullFormatter())
@@ -145,9 +149,8 @@ def estimates(
     value, width = finite(data["estimate"]), finite(data["half_width"])
     sure, few = ~np.isnan(width), len(x) <= MOST_MARKERS or not joined
     if joined:
-        band = {"color": colour, "alpha": 0.2, "lw": 0, "rasterized": len(x) > 1000}
-        axes.fill_between(x, value - width, value + width, **band)
-        axes.plot(x, value, color=colour, lw=1.4 if few else 1, zorder=3)
+        axes.fill_between(*_band(x, value - width, value + width), color=colour, alpha=0.2, lw=0)
+        axes.plot(x, value, color=colour, lw=1.4 if len(x) <= _BAND_POINTS else 0.6, zorder=3)
     if few:
         size = 4.5 if len(x) <= MOST_MARKERS else 2
         axes.vlines(x, value - width, value + width, color=colour, lw=1.2, zorder=3)
@@ -160,6 +163,15 @@ def estimates(
             if (chosen & ~np.isnan(value)).any() and (few or sure.any() == (chosen is sure)):
                 look: Any = {"marker": "o" if few else "", "ls": "-" if joined else "", "mfc": face}
                 key(axes, f"estimate{text}", color=colour, **look)
+
+
+def _band(x: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
+    """A band with more points than can be told apart is drawn as its envelope."""
+    if len(x) <= _BAND_POINTS:
+        return x, low, high
+    steps = (space(1, len(x), _BAND_POINTS // 2) for space in (np.linspace, np.geomspace))
+    starts = np.unique(np.concatenate(list(steps)).astype(int)) - 1
+    return x[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 
 
 def theory(
@@ -175,7 +187,7 @@ def theory(
         if count := np.count_nonzero(~np.isnan(shown)):
             look: dict[str, Any] = {"ls": dashes, "lw": 1.5}
             if count <= MOST_MARKERS:
-                size = (8.5 if len(x) <= 20 else 6) - (marker == "D")
+                size = (8.5 if len(x) <= (20 if colour is None else 8) else 6) - (marker == "D")
                 look = {"ls": "", "marker": marker, "ms": size, "mfc": "none", "mew": 0.9}
             points = (shown, x) if across else (x, shown)
             axes.plot(*points, color=own if colour is None else colour, zorder=5, **look)

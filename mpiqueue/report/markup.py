@@ -10,6 +10,7 @@ from mpiqueue.report.drawing import MARK, NARROW, Plot
 from mpiqueue.report.style import STYLE
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_LONG_TABLE = 50
 
 
 class Html(str):
@@ -38,10 +39,9 @@ def table(head: Sequence[str], rows: Iterable[Sequence[object]], texts: int = 1)
     def line(cell: str, cells: Sequence[object]) -> Html:
         return tag("tr", *(tag(cell, x, kind="t" * (i < texts)) for i, x in enumerate(cells)))
 
-    body = tag("tbody", *(line("td", row) for row in rows))
-    return tag(
-        "div", tag("table", tag("thead", line("th", head)), body), kind="scroll", tabindex="0"
-    )
+    lines = [line("td", row) for row in rows]
+    body, kind = tag("tbody", *lines), "scroll" + " long" * (len(lines) > _LONG_TABLE)
+    return tag("div", tag("table", tag("thead", line("th", head)), body), kind=kind, tabindex="0")
 
 
 def section(title: str, *parts: Html) -> Html:

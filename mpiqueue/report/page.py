@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -95,6 +96,7 @@ def _cards(result: Result) -> Iterator[Html]:
     found = (tables.lookup(result, metric, SYSTEM) for metric in metrics)
     for item in [x for x in found if x.estimate and not math.isnan(x.estimate)][:4]:
         kind = "exact theory" if item.theory_exact else "approximation"
+        kind += " of its mean:" if "makespan" in item.metric else ":"
         known = tables.theory_text(item).removeprefix("≈ ")
         yield tag(
             "div",
@@ -110,17 +112,21 @@ def _notes(notes: Iterable[str]) -> Html:
 
 
 def _case_notes(cases: Sequence[Result]) -> list[str]:
-    numbers: dict[str, list[int]] = defaultdict(list)
+    """Notes that differ only in their figures are given once."""
+    kinds: dict[str, dict[int, str]] = defaultdict(dict)
     for case in cases:
         for note in case.notes:
-            numbers[note].append(case.case)
+            kinds[re.sub(r"\d[\d,.]*", "0", note)][case.case] = note
     lines = []
-    for note, own in sorted(numbers.items(), key=lambda item: -len(item[1]))[:_MOST_NOTES]:
+    for notes in sorted(kinds.values(), key=len, reverse=True)[:_MOST_NOTES]:
+        own = list(notes)
         listed = ", ".join(map(str, own[:8])) + f" and {len(own) - 8:,} more" * (len(own) > 8)
         label = "All cases" if len(own) == len(cases) else f"Case{'s' * (len(own) > 1)} {listed}"
-        lines.append(f"{label}: {note}")
-    if len(numbers) > _MOST_NOTES:
-        lines.append(f"{counted(len(numbers) - _MOST_NOTES, 'more note')}: see each case in full.")
+        if len(set(notes.values())) > 1:
+            label += f" (figures for case {own[0]})"
+        lines.append(f"{label}: {notes[own[0]]}")
+    if len(kinds) > _MOST_NOTES:
+        lines.append(f"{counted(len(kinds) - _MOST_NOTES, 'more note')}: see each case in full.")
     return lines
 
 

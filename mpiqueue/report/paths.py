@@ -33,7 +33,8 @@ def running_mean(data: xr.Dataset) -> Iterator[Plot]:
     ratios = [1, 6] if apart else [1]
     panels = figure.subplots(1, len(ratios), sharey=True, squeeze=False, width_ratios=ratios)[0]
     for axes in map(draw.plain, panels):
-        axes.stairs(means, edges, baseline=None, color=draw.GREY, lw=1.1)
+        own = (ends <= warmup) == (axes is panels[0]) if apart else True
+        axes.stairs(np.where(own, means, np.nan), edges, baseline=None, color=draw.GREY, lw=1.1)
         axes.axvspan(0, warmup, color=draw.COLOURS[4], alpha=0.18, lw=0)
     axes.plot(ends[counted], running, color=draw.BLUE, lw=2)
     axes.set(xlim=(warmup * apart, ends[-1]), xlabel="customer")
@@ -64,15 +65,23 @@ def running_mean(data: xr.Dataset) -> Iterator[Plot]:
 
 def departures(data: xr.Dataset) -> Iterator[Plot]:
     """Only where all wait at time 0. Otherwise arrival times swamp the time at the queues."""
-    if "batch" in data.dims or data.sizes.get("queue", 0) < 2 or data.sizes["customer"] < 2:
+    if "batch" in data.dims or data.sizes.get("queue", 0) < 2:
         return
+    customers = data["customer"].values
+    chosen = np.arange(len(customers))
+    if len(customers) < customers[-1]:
+        # Of the neighbours recorded for a gap, one curve would hide the other.
+        chosen = chosen[(np.diff(customers, prepend=-1) > 1) & (customers < customers[-1] - 1)]
+        chosen = np.append(chosen, len(customers) - 1)
+    if len(chosen) < 2:
+        return
+    chosen = chosen[draw.spaced(len(chosen), _MOST_CUSTOMERS)]
     figure, axes = draw.canvas(draw.NARROW, "queue", "departure time")
-    chosen = draw.spaced(data.sizes["customer"], _MOST_CUSTOMERS)
     for colour, index in zip(draw.COLOURS, chosen, strict=False):
         times = data["departure"][:_MOST_RUNS, index]
         axes.plot(data["queue"], times.values.mean(axis=0), color=colour, lw=1.4)
         draw.key(axes, f"{times['customer'].item():,}", color=colour)
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     draw.from_zero(axes)
     draw.legend(figure, "customer")
     runs = len(times)

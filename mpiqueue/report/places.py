@@ -1,5 +1,6 @@
 """Plots of a case's estimates: along its places, and against theory."""
 
+import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,11 +21,19 @@ _ALONG = {
     "utilisation": "The share of time that a server is busy.",
     "iterations": "The passes over a round's batches until they agree.",
 }
+#: A metric that never passes this, or else 0, is not worth a plot.
+_DULL = {"iterations": 2}
 
 
 def busiest(data: xr.Dataset) -> list[int]:
-    """The places but for the system, from the longest mean wait to the shortest."""
-    waits = np.nan_to_num(data["estimate"].sel(metric="wait").values[:-1], nan=-1)
+    """The places but for the system, from the longest mean wait to the shortest.
+
+    Exact theory decides where there is any: of like places, the one with the longest estimate is
+    just the one furthest from its theory.
+    """
+    own = data[TABLES].sel(metric="wait")
+    known = (own["theory_exact"] == 1) & own["theory"].notnull()
+    waits = own["theory"].where(known, own["estimate"]).fillna(-1).values[:-1]
     return np.argsort(-waits, kind="stable").tolist()
 
 
@@ -33,7 +42,7 @@ def along(data: xr.Dataset) -> Iterator[Plot]:
         return
     for metric in (metric for metric in _ALONG if metric in data["metric"]):
         own = data[TABLES].sel(metric=metric).isel(place=slice(0, -1))
-        if (own["estimate"] > (metric == "iterations")).any() or metric == "delay":
+        if (own["estimate"] > _DULL.get(metric, 0)).any() or metric == "delay":
             yield _along(own, metric, _classical(data) if metric == "wait" else None)
 
 
@@ -41,7 +50,7 @@ def _classical(data: xr.Dataset) -> xr.DataArray | None:
     """The waits by the usual two-moment method, which misses a bottleneck behind other queues."""
     if "wait_approximation" not in data:
         return None
-    return data["wait_approximation"].sel(method="stationary-interval")
+    return data["wait_approximation"].sel({"method": "stationary-interval"})
 
 
 def _along(data: xr.Dataset, metric: str, classical: xr.DataArray | None) -> Plot:
@@ -54,8 +63,9 @@ def _along(data: xr.Dataset, metric: str, classical: xr.DataArray | None) -> Plo
     caption = _ALONG[metric]
     if numbered or len(x) > draw.MOST_MARKERS:
         figure, axes = draw.canvas(size, noun if numbered else f"{noun}, in listed order", label)
-        in_series = data.attrs["model"] == "tandem" or len(x) > draw.MOST_MARKERS
-        draw.estimates(axes, x, data, joined=in_series)
+        job = json.loads(data.attrs["description"])
+        in_series = job["model"] != "forkjoin" and "station" not in job
+        draw.estimates(axes, x, data, joined=in_series or len(x) > draw.MOST_MARKERS)
         draw.theory(axes, x, data)
         if classical is not None and np.isfinite(classical).any():
             axes.plot(x, draw.finite(classical), "-.", color=draw.GREY, lw=1.3)
@@ -63,10 +73,12 @@ def _along(data: xr.Dataset, metric: str, classical: xr.DataArray | None) -> Plo
         axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         if len(x) <= 12:
             axes.set_xticks(x)
-        if len(x) > draw.MOST_MARKERS and draw.spans(data["estimate"].values, 50):
-            draw.logarithmic(axes, "x")
+        if metric != "utilisation" and draw.spans(data["estimate"].values, 50):
             draw.logarithmic(axes, "y")
-            caption += " Both axes are logarithmic."
+            caption += " The scale is logarithmic."
+            # Along a long saturated series, most happens at the first few queues.
+            if len(x) > draw.MOST_MARKERS and np.nanargmax(data["estimate"].values) == 0:
+                draw.logarithmic(axes, "x")
         else:
             draw.from_zero(axes)
     else:
@@ -85,7 +97,7 @@ def agreement(data: xr.Dataset) -> Iterator[Plot]:
         own = data[TABLES].sel(place=place)
         known = np.isfinite(own["theory"] + own["half_width"]) & (own["theory"] > 0)
         own = own.isel(metric=known & (own["half_width"] > 1e-9 * own["theory"]))
-        if own.sizes["metric"]:
+        if set(own["metric"].values) - {"throughput", "utilisation", "gap"}:
             break
     else:
         return
@@ -101,7 +113,7 @@ def agreement(data: xr.Dataset) -> Iterator[Plot]:
     draw.rows(axes, labels, own["estimate"] * percent - 100, own["half_width"] * percent)
     draw.legend(figure)
     caption = (
-        "A bar misses exact theory about one time in twenty, and related metrics miss together."
+        "A sound interval misses exact theory one time in twenty; related metrics miss together."
     )
     if (own["theory_exact"] != 1).any():
         caption += " Where marked *, the theory is an approximation and may be far off."

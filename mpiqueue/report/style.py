@@ -16,18 +16,20 @@ p { margin: 10px 0; max-width: 58em; }
 .soft, figcaption { color: var(--soft); font-size: 0.875rem; }
 .notes { margin: 20px 0; padding: 10px 18px 10px 34px; background: #fff8e8;
   border-left: 4px solid #e69f00; font-size: 0.94rem; }
-.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(220px, 1fr));
-  gap: 12px; margin: 22px 0; }
-.cards div { padding: 12px 16px; background: var(--tint); border-radius: 8px; }
+.cards { display: flex; flex-wrap: wrap; gap: 12px; margin: 22px 0; }
+.cards div { flex: 1; white-space: nowrap;
+  padding: 12px 16px; background: var(--tint); border-radius: 8px; }
 .cards p { margin: 0; }
 .cards b { font-size: 1.3rem; font-weight: 600; }
 .gallery { display: grid; grid-template-columns: 1fr 1fr; gap: 30px 32px; }
 figure { margin: 0; min-width: 0; break-inside: avoid; }
 figure h3 { margin-top: 0; }
 figure.wide { grid-column: 1 / -1; }
-img { display: block; width: 100%; }
-.scroll { max-height: 640px; overflow: auto; margin: 8px 0; width: fit-content;
+img { display: block; width: 100%; margin-bottom: 4px; }
+.gallery > div { min-width: 0; }
+.scroll { overflow: auto; margin: 8px 0; width: fit-content;
   max-width: 100%; }
+.long { max-height: 640px; }
 table { border-collapse: collapse; font-size: 0.875rem; font-variant-numeric: tabular-nums; }
 th, td { padding: 5px 10px; text-align: right; white-space: nowrap;
   border-bottom: 1px solid var(--line); }

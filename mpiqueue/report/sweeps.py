@@ -142,12 +142,20 @@ def _curves(data: xr.Dataset, measure: Measure) -> Plot:
     draw.legend(figure, draw.short(curves[0], 60) if curves else None)
 
     if along := [str(name) for name in data[x].coords if name not in (x, CASE) and data[name].ndim]:
-        captions.append(f"Along with {x}, {' and '.join(along)} changes too.")
+        captions.append(f"Other keys change with {x}: {', '.join(along)}.")
+    if curves and _coincide(data["estimate"], curves[0]):
+        captions.append("Some curves coincide, and the later hides the earlier.")
     if curves and data.sizes[curves[0]] > _MOST_CURVES:
         captions.append(f"{_MOST_CURVES} of {data.sizes[curves[0]]:,} curves are shown.")
     if len(shown) < len(every):
         captions.append(f"{len(shown)} of {len(every):,} panels are shown.")
     return Plot(measure.metric, capital(f"{measure} against {x}"), " ".join(captions), figure)
+
+
+def _coincide(values: xr.DataArray, key: str) -> bool:
+    curves = values.transpose(key, ...).values.reshape(values.sizes[key], -1)
+    shown = curves[draw.spaced(len(curves), _MOST_CURVES)]
+    return any(np.allclose(*pair, rtol=5e-3, atol=0) for pair in itertools.combinations(shown, 2))
 
 
 def _series(data: xr.Dataset, keys: list[str]) -> Iterator[tuple[xr.Dataset, Any, str]]:
@@ -171,7 +179,7 @@ def _reading(data: xr.Dataset) -> str:
     if data["half_width"].isnull().all():
         return "These estimates have no intervals."
     text = "Intervals are 95%, and may be narrower than the dots."
-    return text + " A hollow dot has no interval." * bool(bare)
+    return text + " A hollow dot, or a curve without its band, has none." * bool(bare)
 
 
 def _listed(data: xr.Dataset, cases: Sequence[Result], measure: Measure) -> Plot:
@@ -206,7 +214,7 @@ def _differences(cases: Sequence[Result], measure: Measure) -> Iterator[Plot]:
     axes.axvline(0, color=draw.INK, lw=1)
     draw.rows(axes, list(found), *zip(*(item[2:4] for item in found.values()), strict=True))
     draw.legend(figure)
-    caption = "Cases share their random numbers, so the intervals are of paired differences."
+    caption = "The intervals are of paired differences, as cases of one seed share their numbers."
     if not all(item.paired for item in found.values()):
         caption += " Where replications do not match, it is the sum of both cases' own."
     yield Plot("differences", f"Differences from case {label(cases[0])}", caption, figure)

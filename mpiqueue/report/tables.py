@@ -56,12 +56,12 @@ def _one_place(result: Result, place: str) -> Html:
 
 def estimates(result: Result) -> Iterator[Html]:
     names, noun = result["place"][:-1].tolist(), result.attributes["place_kind"]
-    yield tag("h3", "The system")
-    yield _one_place(result, SYSTEM)
+    system = tag("div", tag("h3", "The system"), _one_place(result, SYSTEM))
     if len(names) == 1:
-        yield tag("h3", f"The {noun}")
-        yield _one_place(result, names[0])
+        own = tag("div", tag("h3", f"The {noun}"), _one_place(result, names[0]))
+        yield tag("div", system, own, kind="gallery")
         return
+    yield system
     metrics = result["metric"].tolist()
     longest = int(np.nan_to_num(result["estimate"][metrics.index("wait"), :-1], nan=-1).argmax())
     if len(names) > _MOST_PLACES:
