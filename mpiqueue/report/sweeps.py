@@ -129,7 +129,9 @@ def _curves(data: xr.Dataset, measure: Measure) -> Plot:
         if gaps.min() > gaps.sum() / 12:
             axes.xaxis.set_major_locator(ticker.FixedLocator(data[x].values.tolist()))
     if draw.spans(data["estimate"].values, 30):
-        values = draw.finite([data["estimate"], data["theory"]])
+        values = draw.finite(
+            [data["estimate"], data["estimate"] + data["half_width"], data["theory"]]
+        )
         axes.set_ylim(np.nanmin(values[values > 0]) / 1.5, np.nanmax(values) * 1.5)
         draw.logarithmic(axes, "y")
         captions.append("The vertical axis is logarithmic.")
