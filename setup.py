@@ -1,18 +1,25 @@
 """Compiles the kernels for each instruction set, and packs the papers. All else is in setup.cfg."""
 
+import copy
 import os
 import platform
+import shlex
 import shutil
-from glob import glob
+import zlib
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
+SOURCES = sorted(Path("mpiqueue/native/src").glob("*.[ch]"))
+
 # No contraction, so that every instruction set rounds alike.
 FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=off", "-fwrapv", "-fno-math-errno"]
-FLAGS += ["-fvisibility=hidden", "-Wall", "-Wextra"]
+FLAGS += ["-fvisibility=hidden", "-g1", "-Wall", "-Wextra"]
+# mpiqueue/native/library.py works out the same number, to notice a stale build.
+FLAGS.append(f"-DMQ_SOURCES={zlib.crc32(b''.join(path.read_bytes() for path in SOURCES))}")
+FLAGS += shlex.split(os.environ.get("MPIQUEUE_CFLAGS", ""))
 if os.environ.get("MPIQUEUE_WERROR"):
     FLAGS.append("-Werror")
 
@@ -23,12 +30,17 @@ if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx512"] += [f"-mavx512{part}" for part in ("f", "dq", "vl", "bw")]
 
 
-class BuildInTurn(build_ext):
-    """The libraries share their object files' names, so they cannot be built side by side."""
+class BuildApart(build_ext):
+    """Builds the libraries side by side. They share sources, so each gets its own objects."""
 
     def build_extensions(self) -> None:
-        self.parallel = None
+        self.parallel = self.parallel or True
         super().build_extensions()
+
+    def build_extension(self, extension: Extension) -> None:
+        own = copy.copy(self)
+        own.build_temp = str(Path(self.build_temp, extension.name))
+        build_ext.build_extension(own, extension)
 
 
 class BuildWithPapers(build_py):
@@ -40,19 +52,19 @@ class BuildWithPapers(build_py):
         shutil.rmtree(jobs, ignore_errors=True)
         for figures in Path("jobs").glob("*/published"):
             for path in [*figures.parent.glob("*.toml"), *figures.glob("*.csv")]:
-                copy = jobs / path.relative_to("jobs")
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                self.copy_file(str(path), str(copy))
+                target = jobs / path.relative_to("jobs")
+                target.parent.mkdir(parents=True, exist_ok=True)
+                self.copy_file(str(path), str(target))
 
 
 setup(
-    cmdclass={"build_ext": BuildInTurn, "build_py": BuildWithPapers},
+    cmdclass={"build_ext": BuildApart, "build_py": BuildWithPapers},
     ext_modules=[
         # Plain shared libraries, loaded by ctypes: the build needs no Python or MPI headers.
         Extension(
             f"mpiqueue.native._{name}",
-            sources=sorted(glob("mpiqueue/native/src/*.c")),
-            depends=sorted(glob("mpiqueue/native/src/*.h")),
+            sources=[str(path) for path in SOURCES if path.suffix == ".c"],
+            depends=[str(path) for path in SOURCES if path.suffix == ".h"],
             extra_compile_args=FLAGS + flags,
             libraries=["m"],
             py_limited_api=True,

@@ -62,7 +62,7 @@ def uniform(seed, replication, stream, customer):
 
 
 def fine_exponentials(*address):
-    return Samplers([Sampler(Kind.EXPONENTIAL, 1e12)]).draw(0, *address) / 1e12
+    return Samplers([Sampler(Kind.EXPONENTIAL, 1e12, usual_limit=14e12)]).draw(0, *address) / 1e12
 
 
 def test_draws_follow_their_definition(isa):

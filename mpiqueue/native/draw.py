@@ -2,6 +2,7 @@
 
 import ctypes
 import enum
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -45,8 +46,8 @@ class Sampler:
     size: int = 0
     values: NDArray[Any] | Callable[[], NDArray[Any]] | None = None
     thresholds: NDArray[np.uint64] | None = None
-    #: An upper bound, in ticks, on all but one draw in a million.
-    usual_limit: float = 0.0
+    #: An upper bound, in ticks, on all but one draw in a million. A low one is quicker.
+    usual_limit: float = math.inf
     read: Callable[[int, int], NDArray[np.int64]] | None = None
     #: Ticks added to every draw.
     shift: float = 0.0
@@ -60,7 +61,7 @@ class _Sampler(ctypes.Structure):
         ("values", ctypes.c_void_p),
         ("thresholds", ctypes.c_void_p),
         ("first", ctypes.c_int64),
-        ("wide", ctypes.c_int64),
+        ("range", ctypes.c_int64),
         ("shift", ctypes.c_double),
     )
 
@@ -75,7 +76,8 @@ class Samplers:
         for c, sampler, values in zip(self._array, samplers, self._values, strict=True):
             c.kind, c.scale, c.size = sampler.kind, sampler.scale, sampler.size
             c.values, c.thresholds = address(values), address(sampler.thresholds)
-            c.wide, c.shift = sampler.usual_limit > 2**51, sampler.shift
+            c.range = (sampler.usual_limit > 2**30) + (sampler.usual_limit > 2**51)
+            c.shift = sampler.shift
         self.address = ctypes.addressof(self._array)
         #: The indexes of the traces, which need `load`.
         self.replayed = [i for i, sampler in enumerate(samplers) if sampler.read is not None]

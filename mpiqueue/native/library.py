@@ -4,7 +4,9 @@ import ctypes
 import functools
 import importlib.util
 import os
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,9 +31,16 @@ _TYPES: dict[str, Any] = {
 @functools.cache
 def _library(name: str) -> ctypes.CDLL:
     spec = importlib.util.find_spec(f"mpiqueue.native._{name}")
+    cure = "in a checkout, run `make` or `pip install -e .`"
     if spec is None:
-        raise Error("the kernels are not compiled; in a checkout, run `make` or `pip install -e .`")
-    return ctypes.CDLL(spec.origin)
+        raise Error(f"the kernels are not compiled; {cure}")
+    library = ctypes.CDLL(spec.origin)
+    # A checkout's Python can move on without its build, and a mismatch would crash.
+    if sources := sorted(Path(__file__).with_name("src").glob("*.[ch]")):
+        checksum = zlib.crc32(b"".join(path.read_bytes() for path in sources))
+        if not hasattr(library, "mq_sources") or library.mq_sources() % 2**32 != checksum:
+            raise Error(f"the kernels are older than their sources; {cure}")
+    return library
 
 
 @functools.cache

@@ -22,7 +22,8 @@ _ABREAST = 4
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 #: A round makes dozens of calls with caches gone cold, so each must be lean. This is a quicker
 #: way to an address than `library.address`, for arrays that can be written.
-_view: Callable[[Any], Any] = (ctypes.c_char * 0).from_buffer
+_BYTES: Any = ctypes.c_char * 0
+_view = _BYTES.from_buffer
 _bound: dict[str, Callable[..., int]] = {}
 
 

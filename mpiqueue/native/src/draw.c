@@ -24,8 +24,8 @@ static vf32 refine(vf32 uniform, uint64_t seed, const lanes *l, int lane, int ro
 
 /* Rows go through the samplers AHEAD at a time, step by step. One row's steps depend on each
  * other for longer than a processor looks ahead, and would leave it half idle. */
-#define AHEAD 4
-#define EACH(i) _Pragma("GCC unroll 4") for (int i = 0; i < AHEAD; i++)
+#define AHEAD (WIDTH == 16 ? 8 : 4)
+#define EACH(i) _Pragma("GCC unroll 8") for (int i = 0; i < AHEAD; i++)
 
 /* log2(|uniform| / 2^31), never positive. The polynomial is a least-squares fit with a largest
  * error of 1e-7, constrained to a mean error of zero and to be exact at both ends. */
@@ -68,12 +68,13 @@ static bool store_carefully(vf32 value, const lanes *l, int lane, int row, tile 
     return fits;
 }
 
-/* WIDTH lanes of a continuous law. The quick pass returns false if it met a rare uniform; the
- * careful pass, if a draw was too long. */
-INLINE bool draw_continuous(const sampler *law, int kind, bool careful, uint64_t seed,
+/* WIDTH lanes of a continuous law. The quick passes return false if they met a rare uniform; the
+ * careful one, for HUGE_RANGE, if a draw was too long. */
+INLINE bool draw_continuous(const sampler *law, int kind, int range, uint64_t seed,
                             const lanes *l, int lane, tile *out)
 {
     const sampler s = *law;
+    const bool careful = range == HUGE_RANGE;
     const double *means = s.values;
     const float scale = kind == TABLE     ? (float)s.scale
                         : kind == MIXTURE ? exponential_factor(s.scale * means[0])
@@ -110,7 +111,10 @@ INLINE bool draw_continuous(const sampler *law, int kind, bool careful, uint64_t
             for (int i = 0; i < AHEAD; i++) fits &= store_carefully(value[i], l, lane, row + i, out);
         } else {
             EACH(i) smallest = min_f32(smallest, size[i]);
-            EACH(i) round_to_i64(value[i], low + row + i, high + row + i);
+            EACH(i) {
+                if (range == SMALL_RANGE) round_small_to_i64(value[i], low + row + i, high + row + i);
+                else round_to_i64(value[i], low + row + i, high + row + i);
+            }
         }
     }
     for (int i = 0; i < WIDTH; i++) fits &= smallest[i] >= (kind == TABLE ? RARE : RARE_BITS);
@@ -120,14 +124,16 @@ INLINE bool draw_continuous(const sampler *law, int kind, bool careful, uint64_t
 static __attribute__((noinline)) bool draw_carefully(const sampler *law, uint64_t seed,
                                                      const lanes *l, int lane, tile *out)
 {
-    return draw_continuous(law, (int)law->kind, true, seed, l, lane, out);
+    return draw_continuous(law, (int)law->kind, HUGE_RANGE, seed, l, lane, out);
 }
 
 INLINE bool draw_quickly(const sampler *law, int kind, uint64_t seed, const lanes *l, int lane,
                          tile *out)
 {
-    return (!law->wide && draw_continuous(law, kind, false, seed, l, lane, out)) ||
-           draw_carefully(law, seed, l, lane, out);
+    bool done = false;
+    if (law->range == SMALL_RANGE) done = draw_continuous(law, kind, SMALL_RANGE, seed, l, lane, out);
+    if (law->range == WIDE_RANGE) done = draw_continuous(law, kind, WIDE_RANGE, seed, l, lane, out);
+    return done || draw_carefully(law, seed, l, lane, out);
 }
 
 /* A value in ticks with a 32-bit fraction. Customer c rounds it up when (c + 1) * fraction

@@ -9,6 +9,9 @@
 
 enum { CONSTANT, COIN, EXPONENTIAL, MIXTURE, TABLE, DISCRETE, RESAMPLE, REPLAY };
 
+/* Below 2^31 ticks, below 2^52, or anything. */
+enum { SMALL_RANGE, WIDE_RANGE, HUGE_RANGE };
+
 typedef struct {
     int64_t kind;
     double scale;       /* ticks for a value of 1 */
@@ -16,7 +19,7 @@ typedef struct {
     const void *values; /* double; float[4] for a TABLE; int64_t ticks for REPLAY */
     const uint64_t *thresholds; /* MIXTURE, DISCRETE: value i + 1 starts at 64-bit word [i] */
     int64_t first;              /* REPLAY: the customer that values[0] belongs to */
-    int64_t wide;               /* whether ordinary draws can pass 2^52 ticks */
+    int64_t range;              /* of all but the rare draws */
     double shift;               /* ticks added to every draw */
 } sampler;
 

@@ -69,3 +69,6 @@ EXPORT int64_t mq_widest(void)
     return 0;
 #endif
 }
+
+/* A checksum of the sources that this library was built from. */
+EXPORT int64_t mq_sources(void) { return MQ_SOURCES; }

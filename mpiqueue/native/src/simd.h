@@ -181,6 +181,23 @@ INLINE void round_to_i64(vf32 x, vi64 *low, vi64 *high)
 #endif
 }
 
+/* The same, and quicker, for values below 2^31. */
+INLINE void round_small_to_i64(vf32 x, vi64 *low, vi64 *high)
+{
+#if defined(MQ_AVX512)
+    x86_int whole = _mm512_cvtps_epi32(x);
+    vi64 from = {0, 1, 2, 3, 4, 5, 6, 7};
+    *low = (vi64)_mm512_maskz_permutexvar_epi32(0x5555, (x86_int)from, whole);
+    *high = (vi64)_mm512_maskz_permutexvar_epi32(0x5555, (x86_int)(from + HALF), whole);
+#elif defined(MQ_AVX2)
+    x86_int whole = _mm256_permute4x64_epi64(_mm256_cvtps_epi32(x), 0xd8);
+    *low = (vi64)_mm256_unpacklo_epi32(whole, _mm256_setzero_si256());
+    *high = (vi64)_mm256_unpackhi_epi32(whole, _mm256_setzero_si256());
+#else
+    round_to_i64(x, low, high);
+#endif
+}
+
 /* The nearest doubles to integers that are not negative. */
 INLINE vf64 to_f64(vi64 x)
 {
