@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mpiqueue.cli.cells import spelled
 from mpiqueue.cli.numbers import counted, duration, figure, quantity
-from mpiqueue.cli.sweep_table import spelled
 from mpiqueue.cli.table import align, printable, wrap
 from mpiqueue.experiment.sweep import Point
 from mpiqueue.planning.length import Planner

@@ -41,21 +41,21 @@ def _terminal_width() -> int | None:
 class _Reporter:
     def __init__(self) -> None:
         self._first: tuple[float, float] | None = None
-        self._start = time.monotonic()
         self._due = _BAR_DELAY
         self._width: int | None = None
         self._bar: Any = None
 
     def __call__(self, done: float, total: float) -> None:
-        elapsed = time.monotonic() - self._start
+        now = time.monotonic()
         if self._first is None:
-            # Rates count from the first call, since a resumed run starts part-way.
-            self._first = (elapsed, done)
+            # Count from the first call: a resumed run starts part-way, and a trace is read first.
+            self._first = (now, done)
             self._width = None if os.environ.get("TERM") == "dumb" else _terminal_width()
             self._due = _BAR_DELAY if self._width else _FIRST_LINE
+        elapsed = now - self._first[0]
         if elapsed < self._due or not self._first[1] < done < total:
             return
-        rate = (done - self._first[1]) / (elapsed - self._first[0])
+        rate = (done - self._first[1]) / elapsed
         words = f"{quantity(rate)} services/s, {duration((total - done) / rate)} left"
         if self._width:
             self._draw(done / total, words)

@@ -15,7 +15,7 @@ from mpiqueue.tandem.theory.single import gg1_wait, gim1_wait
 def annotate(summary: Summary, model: ForkJoin) -> None:
     source, traffic = model.arrivals, model.traffic()
     means = model.each_queue([run.law.mean for run in model.runs])
-    known = {law: _wait(source, law) for law in {run.law for run in model.runs}}
+    known = {law: branch_wait(source, law) for law in {run.law for run in model.runs}}
     waits, exact = (model.each_queue([known[run.law][i] for run in model.runs]) for i in (0, 1))
     delays, gaps = waits + means, np.maximum(means, source.mean)
     summary.theory("wait", PLACES, waits, exact)
@@ -36,7 +36,7 @@ def annotate(summary: Summary, model: ForkJoin) -> None:
     if len(known) > 1 or traffic[0] >= 1 or not math.isfinite(delays[0]):
         return
     law = model.runs[0].law
-    response, sure = _response(model, law, float(delays[0]), bool(exact[0]))
+    response, sure = mean_response(model, law, float(delays[0]), bool(exact[0]))
     summary.theory("response", WHOLE, response, sure)
     summary.theory("length", WHOLE, response / source.mean, sure)
     if model.needed == model.width:
@@ -45,7 +45,7 @@ def annotate(summary: Summary, model: ForkJoin) -> None:
         _approximations(summary, source, law, model.width)
 
 
-def _wait(source: Law, law: Law) -> tuple[float, bool]:
+def branch_wait(source: Law, law: Law) -> tuple[float, bool]:
     """A branch's mean wait, and whether that is exact. A branch alone is a GI/G/1 queue."""
     traffic = law.mean / source.mean
     if traffic >= 1:
@@ -60,7 +60,7 @@ def _wait(source: Law, law: Law) -> tuple[float, bool]:
     return wait, source.exponential
 
 
-def _response(model: ForkJoin, law: Law, delay: float, exact: bool) -> tuple[float, bool]:
+def mean_response(model: ForkJoin, law: Law, delay: float, exact: bool) -> tuple[float, bool]:
     """The mean response of identical branches with this mean delay, and whether it is exact."""
     source, branches = model.arrivals, model.width
     if branches == 1 or law.scv == 0:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
-from mpiqueue.forkjoin.beside import _response, _wait
+from mpiqueue.forkjoin.beside import branch_wait, mean_response
 from mpiqueue.forkjoin.description import ForkJoin
 from mpiqueue.planning.formulas import shape_moments
 from mpiqueue.planning.queues import Queues, with_system
@@ -68,7 +68,7 @@ def _tandem(model: Tandem) -> View:
 def _forkjoin(model: ForkJoin) -> View:
     source, width = model.arrivals, model.width
     known = {run.law: (math.nan, False) for run in model.runs}
-    known |= {law: _wait(source, law) for law in known if model.steady}
+    known |= {law: branch_wait(source, law) for law in known if model.steady}
     waits = model.each_queue([known[run.law][0] for run in model.runs])
     view = _row(model, "branch", source, waits, np.full(width, source.exponential))
     forecasts, delay = view.forecasts, view.forecasts["delay"]
@@ -79,7 +79,7 @@ def _forkjoin(model: ForkJoin) -> View:
     last = np.argsort(delay.mean[:-1], kind="stable")[model.needed - 1]
     mean = math.nan
     if model.steady and len(known) == 1 and math.isfinite(delay.mean[last]):
-        mean = _response(model, model.runs[0].law, delay.mean[last], False)[0]
+        mean = mean_response(model, model.runs[0].law, delay.mean[last], False)[0]
     if math.isnan(mean):
         faster, alike = (
             test(delay.mean[:-1], delay.mean[last]).sum() for test in (np.less, np.equal)

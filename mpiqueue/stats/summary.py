@@ -48,6 +48,7 @@ class Summary:
         }
         #: The places whose batches look too correlated for their intervals to hold.
         self.doubtful = np.zeros(len(self.places), bool)
+        self._scarce_tail = False
         self.coordinate("replication", np.array(record.replications) + 1)
 
     @property
@@ -74,10 +75,10 @@ class Summary:
     ) -> None:
         """Store raw moments [replication, ..., order], from sums of powers of ticks."""
         self.coordinate("order", np.arange(1, 5))
-        moments = sums * self.clock.tick ** np.arange(1, 5)
-        moments /= np.where(count == 0, np.nan, count).reshape(
-            count.shape + (1,) * (sums.ndim - count.ndim)
-        )
+        counts = np.where(count == 0, np.nan, count)
+        moments = sums / counts.reshape(count.shape + (1,) * (sums.ndim - count.ndim))
+        for order in range(4):  # NumPy is slow to broadcast along so short an axis
+            moments[..., order] *= self.clock.tick ** (order + 1)
         self.dataset(name, ("replication", *dimensions, "order"), moments, meaning)
 
     def _set(self, column: str, metric: str, where: Where, values: ArrayLike) -> None:
@@ -136,12 +137,7 @@ class Summary:
             errors = intervals.residuals(sums, self.units["count"][:, None], estimate)
             scarce = customers * (1 - percent / 100) < _TAIL_CUSTOMERS * self.unit_count
             self._interval(label, where, np.where(scarce, np.nan, errors))
-            if scarce.any():
-                unit = "replication" if self._replicated else "batch"
-                self.note(
-                    f"A percentile with fewer than {_TAIL_CUSTOMERS} customers beyond it in each "
-                    f"{unit} has no interval. Run more customers."
-                )
+            self._scarce_tail |= bool(scarce.any())
 
     def histograms(self, named: dict[str, NDArray[np.int64]]) -> None:
         """Store histograms [place, bin], cut to the bins from the first in use to the last."""
@@ -219,14 +215,26 @@ class Summary:
         kind = "replications" if self._replicated else "batch means"
         return f"{self.unit_count:,} {kind}" if self.units else "none"
 
-    def finish(self) -> dict[str, Variable]:
-        """All the datasets, with the estimates as tables [metric, place]."""
+    def finish(self, *, replayed: bool = False) -> dict[str, Variable]:
+        """All the datasets, with the estimates as tables [metric, place].
+
+        A `replayed` run is of a trace, so the notes must not tell its user to make it longer.
+        """
+        longer = "" if replayed else " Run more customers."
+        if self._scarce_tail:
+            unit = "replication" if self._replicated else "batch"
+            self.note(
+                f"A percentile with fewer than {_TAIL_CUSTOMERS} customers beyond it in each "
+                f"{unit} has no interval.{longer}"
+            )
         if self.doubtful.any():
             self.note(
                 f"The batches at {self.name(self.doubtful)} are too correlated for the "
-                "intervals to hold: they are probably too narrow. Run more customers."
+                f"intervals to hold: they are probably too narrow.{longer}"
             )
-        if not self.units:
+        if not self.units and replayed:
+            self.note("The trace is too short, or too unlike a steady flow, to give intervals.")
+        elif not self.units:
             self.note("One run gives no confidence interval here. Ask for 2 or more replications.")
         metrics = self.metrics
         self.coordinate("metric", np.array(metrics, np.dtypes.StringDType()))
