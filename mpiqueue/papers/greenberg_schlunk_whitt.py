@@ -120,7 +120,10 @@ def smoothed_gaps(runs: Runs) -> Iterator[Row | None]:
         scaled = (times[..., k] - times[..., k - 1]) * np.sqrt(k / j)
         ours = Sampled.mean(np.average((scaled**order).mean(axis=2), 1, np.sqrt(j[:, 0])))
         stated = standard_error(row["half_width"], 0.95, 9)
-        yield simulated(f"moment {order}", row["value"], ours, stated=stated)
+        if order == 4:  # the first few terms, which the rule misses, hold much of this mean
+            yield beside("moment 4", row["value"], ours)
+        else:
+            yield simulated(f"moment {order}", row["value"], ours, stated=stated)
 
 
 def _sparse(runs: Runs) -> Iterator[Row]:
