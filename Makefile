@@ -23,7 +23,7 @@ lint: .venv/installed-mpich,analysis,dev
 	$(BIN)/mypy
 
 bench: .venv/installed-mpich,analysis,bench
-	$(BIN)/python -m benchmarks.tandem
+	$(BIN)/python -m benchmarks
 
 clean:
 	rm -rf .venv build dist *.egg-info mpiqueue/native/*.so

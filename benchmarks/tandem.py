@@ -13,17 +13,23 @@ from benchmarks.harness import Contender, compare, machine, measure, ours, ratio
 from mpiqueue import Tandem
 from mpiqueue.native.library import available
 
+BOTTLENECK = Tandem(arrivals="h2:1,scv=8", service=["exp:0.6,repeat=8", "exp:0.9"], customers=1e8)
+BOTTLENECK_MEANS = [0.6] * 8 + [0.9]
+
 
 @numba.njit
 def loop(
     rng: np.random.Generator, customers: int, means: NDArray[np.float64], scv: float
 ) -> NDArray[np.float64]:
-    """Sums of the powers of wait and delay. Arrivals are H2 of mean 1, or all at 0 if scv is 0."""
+    """Sums of the powers of wait and delay. Arrivals have mean 1, and are Poisson if scv is 1, H2
+    above that, and all at time 0 if it is 0."""
     last, sums = np.zeros(len(means)), np.zeros((len(means), 8))
     p = (1 + math.sqrt((scv - 1) / (scv + 1))) / 2 if scv else 0.0
     arrival = 0.0
     for _ in range(customers):
-        if scv:
+        if scv == 1:
+            arrival += rng.standard_exponential()
+        elif scv:
             arrival += rng.standard_exponential() / (2 * p if rng.random() < p else 2 - 2 * p)
         now = arrival
         for queue in range(len(means)):
@@ -59,10 +65,9 @@ def saturated() -> None:
 
 
 def bottleneck() -> None:
-    model = Tandem(arrivals="h2:1,scv=8", service=["exp:0.6,repeat=8", "exp:0.9"], customers=1e8)
-    short = model.replace(customers=2e7)
+    model, short = BOTTLENECK, BOTTLENECK.replace(customers=2e7)
     contenders = {
-        "Numba loop": numba_loop(10**7, [0.6] * 8 + [0.9], 8.0),
+        "Numba loop": numba_loop(10**7, BOTTLENECK_MEANS, 8.0),
         "one rank": ours(model),
         "two ranks": ours(model, ranks=2),
         "with percentiles": ours(short.replace(stats="percentiles")),
