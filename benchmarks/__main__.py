@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import growth, harness, plot, races, ranks
+from benchmarks import cost, growth, harness, plot, races, ranks
 
 SECTIONS = {
     "simulators": races.simulators,
@@ -11,6 +11,7 @@ SECTIONS = {
     "laws": races.laws,
     "ranks": ranks.two_ranks,
     "growth": growth.growth,
+    "cost": cost.cost,
 }
 _PLOTTED = ("simulators", "models")
 

@@ -81,7 +81,8 @@ def deal(work: list[Work], ranks: int, size: int | None, seconds: float) -> list
     if size is None:
         replications = sum(len(item.replications) for item in work)
         customers = sum(item.services * item.customers for item in work) // services
-        size = slices.ranks_per_run(ranks, replications, max(customers, 1))
+        width = sum(item.services * item.case.description.width for item in work) // services
+        size = slices.ranks_per_run(ranks, replications, max(customers, 1), width + 1)
     groups = ranks // size
     parts: list[Work] = []
     for item in work:

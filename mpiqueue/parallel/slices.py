@@ -8,46 +8,36 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mpiqueue.errors import InputError
-from mpiqueue.native.library import BLOCK, TILE
+from mpiqueue.native.library import BLOCK
 from mpiqueue.options import count
+from mpiqueue.parallel.cost import ALONE, PRICES, Machine, hops
 from mpiqueue.parallel.group import Group
 
-#: A rank alone needs no scan, so its slice can stay in the nearest caches.
-_ALONE = 4 * TILE
-_SMALLEST, _LARGEST = 16 * TILE, 512 * TILE
-#: A slice should take 60 times as long as a scan, at about a nanosecond a customer. It gives up
-#: that margin to stay in cache, but only down to 4 times.
-_WORK_PER_SCAN, _LEAST_WORK_PER_SCAN = 60, 4
-#: Bytes of cache for each customer: 16 for its time and its service, and the rest for headroom.
-_FOOTPRINT = 48
-#: One round of a scan costs about as much as this many customers' work.
-_ROUND = 5000
 
-
-def slice_size(group: Group) -> int:
-    """The customers that a rank holds at a time, or MPIQUEUE_SLICE. Collective."""
+def slice_size(group: Group, customers: int = 1, stages: int = 1) -> int:
+    """The customers that a rank should hold at a time, or MPIQUEUE_SLICE. Collective."""
     if forced := os.environ.get("MPIQUEUE_SLICE"):
         try:
             return count(1, 2**26)(forced)
         except InputError as error:
             raise InputError(f"MPIQUEUE_SLICE={forced}: {error.cause}") from None
     if group.size == 1:
-        return _ALONE
-    scan = group.scan_seconds() * 1e9
-    cached = group.broadcast(_cache_per_core()) / _FOOTPRINT
-    wanted = max(min(_WORK_PER_SCAN * scan, cached), _LEAST_WORK_PER_SCAN * scan, _SMALLEST)
-    return int(min(wanted, _LARGEST)) // TILE * TILE
+        return ALONE
+    prices = PRICES._replace(hop=group.scan_seconds() / hops(group.size))
+    machine = Machine(prices, cache_per_core(), group.neighbours)
+    # Nodes may differ, and the ranks must not.
+    return group.broadcast(machine.best_slice(customers, stages, group.size))
 
 
 @functools.cache
-def _cache_per_core() -> float:
+def cache_per_core() -> float:
     """Bytes of cache for each core if all are busy; a guess where the system does not say."""
     total = 0.0
     with contextlib.suppress(OSError, ValueError):
         for cache in Path("/sys/devices/system/cpu/cpu0/cache").glob("index*"):
             sharers = int((cache / "shared_cpu_map").read_text().replace(",", ""), 16).bit_count()
             total += int((cache / "size").read_text().strip().removesuffix("K")) * 1024 / sharers
-    return total or 2e6
+    return total or Machine().cache
 
 
 def batches(first: int, count: int, most: int) -> Iterator[tuple[int, int]]:
@@ -70,11 +60,14 @@ def share(first: int, count: int, group: Group, most: int) -> tuple[int, int]:
     return first + start, min(size, count - start)
 
 
-def ranks_per_run(ranks: int, replications: int, customers: int) -> int:
+def ranks_per_run(ranks: int, replications: int, customers: int, stages: int) -> int:
     """The group size that should finish soonest. Ranks that fill no group stay idle."""
+    machine = Machine(cache=cache_per_core())
 
-    def cost(size: int) -> float:
-        rounds = math.ceil(replications / (ranks // size))
-        return rounds * (customers / size + _ROUND * math.log2(size))
+    def seconds(size: int) -> float:
+        turns = math.ceil(replications / (ranks // size))
+        return turns * machine.best_seconds(customers, stages, size)
 
-    return min(range(1, ranks + 1), key=cost)
+    # The largest size for each number of groups, and for each number of hops.
+    sizes = {ranks // groups for groups in range(1, ranks + 1)}
+    return min(sorted(sizes | {2**power for power in range(hops(ranks))}), key=seconds)

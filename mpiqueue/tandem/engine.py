@@ -29,7 +29,7 @@ class TandemEngine(ServersEngine):
     def __init__(self, model: Tandem, case: Case, group: Group) -> None:
         self._lengths = "lengths" in model.stats
         self._stepwise = group.size > 1 or self._lengths
-        self._slice = slices.slice_size(group)
+        self._slice = slices.slice_size(group, case.customers, model.width + 1)
         kernel = TandemKernel(
             Samplers(case.samplers), model.law_of_stage(), model.seed, model.initial, self._slice
         )

@@ -1,0 +1,49 @@
+"""The choices that follow from the cost model."""
+
+import pytest
+
+from mpiqueue.native.library import TILE
+from mpiqueue.parallel.cost import PRICES, Machine
+from mpiqueue.parallel.slices import ranks_per_run
+
+
+def test_the_counts_are_those_of_the_scan():
+    # Five ranks take three hops, and 250,000 customers each take three slices of 100,000.
+    counts = Machine(cache=2.4e6).counts(customers=1_250_000, stages=4, ranks=5, slice_size=100_000)
+    assert (counts.service, counts.batch, counts.hop) == (10**6, 3, 3 * (4 + 1) * 3)
+    assert counts.miss == 10**6 / 2
+
+
+def test_a_rank_alone_pays_nothing_for_sharing():
+    machine = Machine()
+    counts = machine.counts(10**9, 10, 1, machine.best_slice(10**9, 10, 1))
+    assert {name for name, n in counts._asdict().items() if n} == {"run", "place", "service"}
+
+
+def test_slices_grow_with_the_latency_and_shrink_to_fit_a_busy_node():
+    def best(hop, neighbours=64, cache=4e6):
+        return Machine(PRICES._replace(hop=hop), cache, neighbours).best_slice(1e12, 10, 64)
+
+    assert best(5e-6, cache=1e6) < best(5e-6) < best(5e-3)
+    assert best(5e-6) < best(5e-6, neighbours=1)
+    assert 24 * best(5e-6) < 4e6
+    assert best(5e-6) % TILE == 0
+
+
+@pytest.mark.parametrize(
+    ("ranks", "replications", "customers", "stages", "size"),
+    [
+        (1, 5, 10**9, 10, 1),
+        (64, 1, 10**10, 10, 64),
+        (64, 640, 10**8, 10, 1),
+        (64, 4, 10**10, 10, 16),
+        (7, 2, 10**10, 10, 7),  # two turns of seven beat leaving a rank idle
+        (2, 3, 10**9, 10, 2),
+        (4096, 1, 1000, 10, 1),
+        (2, 1, 10, 10**6, 1),  # a scan for every ten services
+        (2, 1, 10**5, 2, 1),
+        (2, 1, 10**5, 5000, 2),
+    ],
+)
+def test_group_sizes(ranks, replications, customers, stages, size):
+    assert ranks_per_run(ranks, replications, customers, stages) == size
