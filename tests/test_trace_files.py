@@ -156,6 +156,7 @@ def test_date_spellings(spelling):
         ("01/02/2024 23:59|02/02/2024", ",format=dmy", "0 60"),
         ("01/02/2024|02/02/2024", ",format=mdy", f"0 {31 * 86400}"),
         ("09:14:02|09:14:05", "", "0 3"),
+        ("202401312359|202402010001", "", "0 120"),
         ("11:59 AM|12:01 PM", "", "0 120"),
         ("2023-11-16 18:17:03.9799601|2023-11-16 18:19:03.9799602", "", "0 120.0000001"),
         ("1700000000.000001|1700000100.000003", "", "0 100.000002"),
@@ -274,6 +275,24 @@ def test_bad_arrivals_are_refused(rows, options, message):
 def test_no_column_is_guessed(content, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "line"),
+    [
+        ('t\n1\n""\n2\n', "column=t", 3),
+        ("id,t\na,\nb,1\nc,2\n", "column=2", 2),
+        ("t\n?\n-\n1\n2\n", "", 2),
+    ],
+)
+def test_a_missing_value_passes_for_neither_a_header_nor_an_empty_row(content, options, line):
+    with pytest.raises(InputError, match=f"line {line}"):
+        read(content, options)
+
+
+@pytest.mark.parametrize("above", ["t\n----\n", "# my log\n#\n", "t\n\n"])
+def test_what_stands_under_a_header_is_no_missing_value(above):
+    assert read(above + "1\n\n2\n") == decimals("1 2")
 
 
 def test_npy_and_hdf5():

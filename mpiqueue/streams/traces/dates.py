@@ -27,8 +27,8 @@ _TIME = (
     r"(?::(?P<s>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?"
     r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?(?P<after>|[^\d:.,].*)$"
 )
-#: 20240131T091402. Without its T it is still no plausible number: Unix times have other lengths.
-COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d)([0-5]\d)([0-6]\d)(\D|$)"
+#: 20240131T091402 or 202401310914. Neither is a plausible number: Unix times have other lengths.
+COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d)([0-5]\d)([0-6]\d)?(\D|$)"
 _NUMERIC = re.compile(r"(?<!\d)(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
 _ZONE = re.compile(
     r"(?P<name>[A-Z]{1,5}\b)? ?(?:(?P<sign>[-+])(?P<h>[01]?\d):?(?P<m>[0-5]\d)?)?"
@@ -88,6 +88,7 @@ class Dates:
     def _spelled(self, cells: Any) -> Integers:
         if (bare := pc.invert(pc.match_substring(cells, ":"))).true_count:
             cells = pc.replace_substring_regex(cells, COMPACT, r"\1-\2-\3 \4:\5:\6\7")
+            cells = pc.replace_substring_regex(cells, r"(:\d\d):(\D|$)", r"\1\2")
             # A spreadsheet leaves out the time at midnight.
             bare = pc.invert(pc.match_substring(cells, ":"))
             cells = pc.if_else(bare, pc.binary_join_element_wise(cells, "00:00", " "), cells)

@@ -137,9 +137,9 @@ class TextTable(Table):
                     f"{self.name} line {done + start + 1}: a quotation mark is never closed; "
                     "close it or remove it"
                 ) from None
-            if "".join(row).strip("\x1a \t\n\xa0") and not (
-                is_comment(row, width) or own[start].startswith("# ")
-            ):
+            # In a table of one column, pandas writes a missing value as "", and no row as nothing.
+            filled = "".join(row).strip("\x1a \t\n\xa0") or (width == 1 and own[start] == '""\n')
+            if filled and not (is_comment(row, width) or own[start].startswith("# ")):
                 if len(row) != width:
                     row = self._fitted(row, layout, done + start + 1)
                 kept.append(row)

@@ -40,6 +40,8 @@ _CODE_PAGES = (
 )
 #: What no header looks like: a number, a time, or a mark for a missing one.
 _VALUE = re.compile(r"\s*([-+−]?[.,]?\d|.*\d:\d\d|(n/?a|nan|null|none|-?inf|#\S+[!?A])\s*$)", re.I)
+#: What may underline a header or close a comment.
+_RULE = re.compile(r"\s*([-=_:]{3,}|#+)\s*")
 _UNITS = {"ns", "us", "µs", "μs", "ms", "s", "sec", "seconds", "min", "minutes", "h", "hours"}
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.I)
 
@@ -185,6 +187,11 @@ class Head:
                 "two columns, or decimal=comma if it is a decimal mark"
             )
         index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))])
+        # Under a row that names the column, a row that does not is data that lacks its value.
+        named = [line for line, row in above if len(row) == width and re.search(r"\w", row[index])]
+        heading = _RULE.fullmatch(names[index]) or _are_units(names)
+        if named and len(above[-1][1]) == width and not heading:
+            skip = named[-1]
         return Layout(encoding, separator, skip, width), index
 
 
