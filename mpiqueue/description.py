@@ -89,7 +89,9 @@ class Case:
 
 
 def _warmup(value: Any) -> int | Literal["auto"]:
-    return "auto" if value == "auto" else count(0)(value)
+    if str(value).lower() == "auto":
+        return "auto"
+    return count(0)(value)
 
 
 def statistics(*names: str) -> Callable[[Any], tuple[str, ...]]:

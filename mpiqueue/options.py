@@ -7,6 +7,9 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any, Generic, Self, TypeVar, overload
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from mpiqueue.errors import InputError, unknown
 
 T = TypeVar("T")
@@ -133,6 +136,14 @@ def count(minimum: int = 1, maximum: int = 10**15) -> Callable[[Any], int]:
     return parse
 
 
+def whole(value: Any, name: str, minimum: int = 1, maximum: int = 10**15) -> int:
+    """A function's argument that must be a `count`."""
+    try:
+        return count(minimum, maximum)(value)
+    except InputError as error:
+        raise InputError(error.cause, name, value) from None
+
+
 def number(value: Any, name: str = "the value") -> float:
     """A finite number, from a number or text."""
     try:
@@ -150,6 +161,18 @@ def positive(value: Any, name: str = "the value") -> float:
     if result <= 0:
         raise InputError(f"{name} must be positive")
     return result
+
+
+def amounts(values: ArrayLike, name: str, *, zero: bool = True) -> NDArray[np.float64]:
+    """A formula's argument: a number or an array, none negative, and perhaps none `zero`."""
+    try:
+        array = np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError("expected a number or an array of numbers", name, values) from None
+    if (array < 0 if zero else array <= 0).any():
+        cause = "must not be negative" if zero else "must be positive"
+        raise InputError(cause, name, float(np.nanmin(array)))
+    return array
 
 
 def switch(value: Any) -> bool:

@@ -116,3 +116,20 @@ def test_an_infinite_mean_gets_no_claim_but_its_percentiles_do():
 def test_degenerate_runs_summarise_without_a_warning(service, arrivals, customers):
     model = Tandem(arrivals=arrivals, service=service, queues=2, customers=customers, stats="all")
     assert "makespan" in str(mpiqueue.run(model))
+
+
+def test_a_percentile_at_a_fixed_service_time_is_within_its_interval():
+    model = Tandem(arrivals="exp:1", service="det:0.3", customers=1e6, stats="percentiles")
+    result = mpiqueue.run(model)
+    median = result.estimate("delay_p50", 1)
+    assert abs(median.estimate - 0.3) <= median.half_width <= 0.008 * 0.3
+    # Where the law is smooth, the bins cost the interval nothing.
+    tail = result.estimate("delay_p90", 1)
+    assert tail.half_width < 0.002 * tail.estimate
+
+
+@pytest.mark.parametrize("model", [Tandem, mpiqueue.ForkJoin])
+def test_arrivals_of_infinite_variance_put_the_flows_intervals_in_doubt(model):
+    for shape, doubted in ((1.5, True), (2.5, False)):
+        run = model(arrivals=f"pareto:1,shape={shape}", service="exp:0.5", customers=1e4)
+        assert any("throughputs" in note for note in mpiqueue.run(run).notes) == doubted

@@ -37,7 +37,9 @@ def test_moments_and_distribution_function_match_scipy(text):
     assert law.mean == pytest.approx(reference.mean())
     assert law.scv == pytest.approx(reference.var() / reference.mean() ** 2)
     assert law.moment(2) == pytest.approx(reference.moment(2))
-    assert law.laplace(0.7) == pytest.approx(reference.expect(lambda x: np.exp(-0.7 * x)), rel=1e-6)
+    values, weights = law.quadrature()
+    transform = reference.expect(lambda x: np.exp(-0.7 * x))
+    assert weights @ np.exp(-0.7 * values) == pytest.approx(transform, rel=1e-6)
 
 
 @pytest.mark.parametrize("text", [*CONTINUOUS, *MIXTURES])
@@ -166,3 +168,8 @@ def test_a_frozen_discrete_distribution_and_a_frozen_one_in_a_run():
     )
     np.testing.assert_array_equal(own["departure"], frozen["departure"])
     assert frozen.description["service"] == ["scipy:gamma,2,scale=0.5"]
+
+
+def test_a_scipy_distribution_without_parameters_needs_no_freezing():
+    assert parse_law(stats.rv_histogram(([1, 3], [0, 1, 2]))).mean == pytest.approx(1.25)
+    assert parse_law(stats.rv_discrete(values=([1, 2], [0.5, 0.5]))).mean == 1.5

@@ -130,10 +130,6 @@ def test_rbm_against_its_integrals():
     assert planning.rbm_bias(3, 1) == approx(integral(planning.rbm_mean, 1, 4) / 3 - 0.5)
     assert planning.rbm_bias(1e6) == approx(-1 / 4e6)
     assert planning.rbm_bias(1e6, 4) == approx(-0.0085e-6, rel=0.03)  # the paper's is from (39)
-    for length in (0.5, 20, 1e4):
-        top = min(length, 200)
-        area = integral(lambda s, t=length: (1 - s / t) * planning.rbm_covariance(s), 0, top)
-        assert planning.rbm_average_variance(length) == approx(2 * area / length, rel=1e-6)
 
 
 def test_the_start_and_the_refinements():
@@ -240,3 +236,22 @@ def test_finite_queue_variances_with_ample_room_are_those_of_mm1():
 def test_bad_arguments(call, words):
     with pytest.raises(InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "words"),
+    [
+        (planning.gigm, (0.5, -1, 0), "arrival_scv"),
+        (planning.gigm, (0.5, 1, 1, 0), "servers"),
+        (planning.gg1, (0.5, -1), "variability"),
+        (planning.heavy_traffic, (0.5, 0, 1), "drift"),
+        (planning.mg1_from_scv, (0.5, -1), "scv"),
+        (planning.open_network, ([1], [[0]], -0.5), "service_mean"),
+        (planning.open_network, ([1], [[0]], [0.5, 0.5]), "one for each"),
+        (planning.packet_variability, (2, -1, 1, 1), "gap"),
+        (planning.share_budget, ([], "1h"), "at least one model"),
+    ],
+)
+def test_a_senseless_argument_gives_no_number(function, arguments, words):
+    with pytest.raises(InputError, match=words):
+        function(*arguments)

@@ -189,3 +189,37 @@ def test_deterministic_series_are_known_exactly():
         "makespan"
     )
     assert found.estimate == found.theory == 33
+
+
+def test_the_smallest_makespans_are_exact():
+    """D(2, 2) is two services and the longer of two more."""
+    assert theory.makespan_moments(2, 2) == pytest.approx((3.5, math.sqrt(3.25)), abs=1e-6)
+    assert theory.makespan_moments(2, 3)[0] == pytest.approx(39 / 8, abs=1e-6)
+
+
+def test_theory_reads_a_file_as_a_run_does(here):
+    (here / "log.csv").write_text("at\n" + "\n".join(map(str, range(1, 101))))
+    regular = theory.gim1_wait("det:1", 2)
+    assert theory.gim1_wait("empirical:log.csv", 2) == pytest.approx(regular)
+    for call in (
+        lambda: theory.gim1_wait("trace:log.csv", 2),
+        lambda: theory.mg1_wait(0.01, "trace:log.csv"),
+        lambda: theory.series_waits("trace:log.csv", "exp:0.5"),
+    ):
+        with pytest.raises(mpiqueue.InputError, match="independent draws"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "name"),
+    [
+        (theory.gg1_wait, (-0.5, 1, 1, 1), "traffic"),
+        (theory.gg1_wait, (0.5, 1, [1, -3], 1), "arrival_scv"),
+        (theory.hydrodynamic_limit, (-1,), "ratio"),
+        (theory.approximate_makespan, (10, 100, "limit", -1), "scv"),
+        (theory.makespan_moments, (1, 0), "queues"),
+    ],
+)
+def test_a_bad_argument_is_named(function, arguments, name):
+    with pytest.raises(mpiqueue.InputError, match=f"^{name}"):
+        function(*arguments)

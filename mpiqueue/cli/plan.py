@@ -16,10 +16,9 @@ from mpiqueue.cli.flags import Parser, given, guarded
 from mpiqueue.cli.job import job_parser, read_job
 from mpiqueue.cli.model import model_parser
 from mpiqueue.description import MODELS, model_named
-from mpiqueue.errors import InputError
 from mpiqueue.experiment.jobfile import Job, blaming
 from mpiqueue.experiment.sweep import Point, Sweep
-from mpiqueue.options import count
+from mpiqueue.options import whole
 from mpiqueue.planning.budget import bid, parse_budget, share
 from mpiqueue.planning.plans import Plan, Prospect
 from mpiqueue.planning.target import Precision
@@ -73,10 +72,7 @@ def _read(words: list[str]) -> tuple[Sweep, Job | None, argparse.Namespace]:
 
 def _plan(words: list[str]) -> None:
     sweep, job, flags = _read(words)
-    try:
-        ranks = count()(flags.ranks or (job.cluster.ranks if job else 1))
-    except InputError as error:
-        raise InputError(error.cause, "ranks", flags.ranks) from None
+    ranks = whole(flags.ranks or (job.cluster.ranks if job else 1), "ranks")
     budget = None if flags.budget is None else parse_budget(flags.budget)
 
     def blame() -> contextlib.AbstractContextManager[None]:

@@ -14,7 +14,7 @@ from mpiqueue.tandem.theory.single import gg1_wait, gim1_wait
 
 def annotate(summary: Summary, model: ForkJoin) -> None:
     source, traffic = model.arrivals, model.traffic()
-    means = model.each_queue([run.law.mean for run in model.runs])
+    means = model.means()
     known = {law: branch_wait(source, law) for law in {run.law for run in model.runs}}
     waits, exact = (model.each_queue([known[run.law][i] for run in model.runs]) for i in (0, 1))
     delays, gaps = waits + means, np.maximum(means, source.mean)
@@ -26,7 +26,7 @@ def annotate(summary: Summary, model: ForkJoin) -> None:
     summary.theory("throughput", EVERYWHERE, 1 / np.append(gaps, slowest), True)
     if "percentiles" in model.stats:
         # A GI/M/1 queue's delay is exponential, and so is its wait if there is one.
-        scale = np.where(model.each_queue([r.law.exponential for r in model.runs]), delays, np.nan)
+        scale = np.where(model.exponential(), delays, np.nan)
         for percent in PERCENTS:
             tail = 1 - percent / 100
             waited = scale * np.log(np.maximum(waits / scale / tail, 1))

@@ -94,10 +94,10 @@ class ForkJoin(Servers):
         return "percentiles" in self.stats or not brief
 
     def traffic(self) -> Floats:
-        return self.each_queue([run.law.mean for run in self.runs]) / self.arrivals.mean
+        return self.means() / self.arrivals.mean
 
     def variability(self) -> Floats:
-        return self.each_queue([run.law.scv for run in self.runs]) + self.arrivals.scv
+        return self.scvs() + self.arrivals.scv
 
     def relaxation(self) -> float:
         """The relaxation time of the stable branch that settles last, in customers."""

@@ -99,6 +99,7 @@ def _cautions(summary: Summary, model: ForkJoin, case: Case) -> None:
             "The quorum needs some of those branches, so the mean response may be infinite too, "
             "and its interval is probably too narrow."
         )
+    cautions.erratic_flows(summary, case)
     cautions.short_warmup(summary, case)
     if unbounded(1):
         summary.withdraw(["join_wait"], EVERYWHERE, percentiles=False)

@@ -10,9 +10,8 @@ from typing import Any
 
 from mpiqueue.errors import InputError
 from mpiqueue.forkjoin import light
-from mpiqueue.options import count, number, positive
-from mpiqueue.streams.law import Law
-from mpiqueue.streams.text import MOST_REPEATS, parse_arrivals, parse_law
+from mpiqueue.options import amounts, positive, whole
+from mpiqueue.streams.text import MOST_REPEATS, independent, parse_arrivals, parse_law
 
 __all__ = [
     "constants",
@@ -31,27 +30,12 @@ _TABULATED = {"HV": "exp:1", "FG": "erlang:1,k=2", "DE": "hyperexp:probs=0.05/0.
 
 
 def _branches(value: Any) -> int:
-    try:
-        return count(1, MOST_REPEATS)(value)
-    except InputError as error:
-        raise InputError(error.cause, "branches", value) from None
-
-
-def _scv(value: Any, name: str) -> float:
-    if value != math.inf and number(value, name) < 0:
-        raise InputError(f"{name} must not be negative")
-    return float(value)
-
-
-def _independent(law: Law) -> Law:
-    if law.length is not None:
-        raise InputError(f"{law}: theory needs independent draws; use empirical: for this file")
-    return law
+    return whole(value, "branches", 1, MOST_REPEATS)
 
 
 def light_traffic(service: Any, branches: int) -> float:
     """T(0), the mean response of a job that meets no other: (3.7). Exact for any arrivals."""
-    return light.value(_independent(parse_law(service)), _branches(branches))
+    return light.value(independent(parse_law(service)), _branches(branches))
 
 
 def light_traffic_derivative(service: Any, branches: int) -> float:
@@ -60,7 +44,7 @@ def light_traffic_derivative(service: Any, branches: int) -> float:
     Right to 1e-8 for exponential, hyperexponential and Erlang-2 service, to about 0.01% for other
     smooth laws, and to 0.5% for those with sharp edges or many separate values.
     """
-    return light.derivative(_independent(parse_law(service)), _branches(branches))
+    return light.derivative(independent(parse_law(service)), _branches(branches))
 
 
 def constants(branches: int) -> dict[str, float]:
@@ -79,7 +63,8 @@ def heavy_traffic(arrival_scv: float, service_scv: float, branches: int) -> floa
     Exact for one branch, for deterministic arrivals or service, and for two branches with equal
     scvs.
     """
-    arrival, service = _scv(arrival_scv, "the arrival scv"), _scv(service_scv, "the service scv")
+    arrival = float(amounts(arrival_scv, "arrival_scv"))
+    service = float(amounts(service_scv, "service_scv"))
     h, v = light_traffic(_EXPONENTIAL, branches), light_traffic_derivative(_EXPONENTIAL, branches)
     total = arrival + service
     if total in (0, math.inf):
@@ -96,7 +81,7 @@ def interpolation(
     Order 1 also matches T′(0), and so needs Poisson arrivals. `arrival_scv` is that of the
     arrivals in heavy traffic, if their shape changes with their rate, as in (6.24).
     """
-    source, law = _independent(parse_arrivals(arrivals)), parse_law(service)
+    source, law = independent(parse_arrivals(arrivals)), parse_law(service)
     if order not in (0, 1):
         raise InputError("must be 0 or 1", "order", order)
     if order == 1 and not source.exponential:

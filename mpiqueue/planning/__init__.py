@@ -8,12 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mpiqueue.planning.brownian import (
-        rbm_average_variance,
-        rbm_bias,
-        rbm_covariance,
-        rbm_mean,
-    )
+    from mpiqueue.planning.brownian import rbm_bias, rbm_covariance, rbm_mean
     from mpiqueue.planning.budget import share_budget
     from mpiqueue.planning.formulas import (
         Forecast,
@@ -27,12 +22,11 @@ if TYPE_CHECKING:
         starting_length,
     )
     from mpiqueue.planning.networks import open_network
-    from mpiqueue.planning.plans import Plan, plan
+    from mpiqueue.planning.plans import plan
     from mpiqueue.planning.variability import estimate_variability, packet_variability
 
 __all__ = [
     "Forecast",
-    "Plan",
     "estimate_variability",
     "gg1",
     "gigm",
@@ -44,7 +38,6 @@ __all__ = [
     "open_network",
     "packet_variability",
     "plan",
-    "rbm_average_variance",
     "rbm_bias",
     "rbm_covariance",
     "rbm_mean",

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiqueue.errors import InputError
+from mpiqueue.options import amounts
 from mpiqueue.streams.law import Floats
 
 #: All that decays with time has underflowed by now.
@@ -19,9 +19,7 @@ def _normal(time: ArrayLike) -> tuple[Floats, Floats, Floats]:
     """t, 1 − Φ(√t) and √t φ(√t)."""
     from scipy.special import ndtr
 
-    t = np.minimum(np.asarray(time, float), _FOREVER)
-    if (t < 0).any():
-        raise InputError("a time cannot be negative")
+    t = np.minimum(amounts(time, "time"), _FOREVER)
     return t, ndtr(-np.sqrt(t)), np.sqrt(t / (2 * math.pi)) * np.exp(-t / 2)
 
 
@@ -42,23 +40,9 @@ def rbm_bias(length: ArrayLike, deleted: ArrayLike = 0) -> Floats:
 
     For a long run with nothing deleted it is −1/(4·length): (40), with its sign restored.
     """
-    length, deleted = np.asarray(length, float), np.asarray(deleted, float)
-    if (length <= 0).any() or (deleted < 0).any():
-        raise InputError("the length must be positive, and the time deleted cannot be negative")
+    length, deleted = amounts(length, "length", zero=False), amounts(deleted, "deleted")
     # The integral of ½ − rbm_mean from t onwards is the covariance at lag t.
     return (rbm_covariance(deleted + length) - rbm_covariance(deleted)) / length
-
-
-def rbm_average_variance(length: ArrayLike) -> Floats:
-    """The exact variance of a stationary average over `length`, (38). It nears 1/(2·length)."""
-    length = np.asarray(length, float)[..., None]
-    if (length <= 0).any():
-        raise InputError("the length must be positive")
-    # (26) is a mixture of exponentials, and its weight √(x(1 − x)) suits Gauss-Chebyshev.
-    angles = np.linspace(0, math.pi, 202)[1:-1]
-    weights = np.sin(angles) ** 2 / (2 * (len(angles) + 1))
-    decay = length / (1 + np.cos(angles))
-    return 2 * ((decay + np.expm1(-decay)) / decay**2) @ weights
 
 
 def percentile_inflation(tail: float) -> float:

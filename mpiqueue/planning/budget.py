@@ -51,6 +51,8 @@ def share_budget(
     The budget is core time such as "2h", or a number of customers.
     """
     prospects, parsed = list(map(Prospect, descriptions)), parse_budget(budget)
+    if not prospects:
+        raise InputError("give at least one model to share the budget among")
     precision, lengths = share([bid(p, parsed, relative) for p in prospects], parsed, relative)
     return str(precision), [p.at(n, precision) for p, n in zip(prospects, lengths, strict=True)]
 

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiqueue.errors import InputError, unknown
+from mpiqueue.options import amounts
 from mpiqueue.planning.target import Precision, parse_precision
 from mpiqueue.streams.law import Floats, Law
-from mpiqueue.streams.text import parse_law
+from mpiqueue.streams.text import independent, parse_law
 
 #: The two-sided 95% point of the normal law.
 Z = 1.959963984540054
@@ -33,7 +34,7 @@ class Forecast(NamedTuple):
 
     def half_width(self, length: ArrayLike, z: float = Z) -> Floats:
         """Half the absolute width (8) of the interval from a run of this length."""
-        return z * np.sqrt(self.variance / np.asarray(length, float))
+        return z * np.sqrt(self.variance / amounts(length, "length", zero=False))
 
     def run_length(self, precision: str | float | Precision, z: float = Z) -> Floats:
         """The length for a half-width such as "1%" or 0.05: (10) or (9), where ε is twice that."""
@@ -43,7 +44,7 @@ class Forecast(NamedTuple):
 
 
 def stable(traffic: ArrayLike) -> Floats:
-    traffic = np.asarray(traffic, float)
+    traffic = amounts(traffic, "traffic")
     if not ((traffic > 0) & (traffic < 1)).all():
         raise InputError("must lie between 0 and 1 for a steady state", "traffic", traffic.tolist())
     return traffic
@@ -60,7 +61,7 @@ def mg1(traffic: ArrayLike, service: str | Law, process: Process = "wait") -> Fo
 
     The variance is infinite if the service time's fourth moment is.
     """
-    law = parse_law(service)
+    law = independent(parse_law(service))
     return mg1_from_moments(stable(traffic), shape_moments(law), process)
 
 
@@ -101,10 +102,14 @@ def mg1_from_moments(rho: Floats, moments: Sequence[Any], process: Process) -> F
 def mg1_from_scv(traffic: ArrayLike, scv: ArrayLike) -> Forecast:
     """The number waiting in M/G/1 when only the service's scv is known: (17) times ρ from an scv
     of 1 up, and below that (18), which is what (16) becomes once (15) has its factor ρ."""
-    rho, scv = stable(traffic), np.asarray(scv, float)
+    rho, scv = stable(traffic), amounts(scv, "scv")
     m2 = 1 + scv
     mean, variance = mg1_from_moments(rho, [m2, 3 * scv * m2, 12 * scv * m2**2], "waiting")
     return Forecast(mean, np.where(scv >= 1, variance, gigm(rho, 1, scv).variance)[()])
+
+
+def _speed(drift: ArrayLike) -> Floats:
+    return amounts(np.abs(drift), "the size of the drift", zero=False)
 
 
 def heavy_traffic(
@@ -112,7 +117,7 @@ def heavy_traffic(
 ) -> Forecast:
     """The number waiting in any queue whose heavy-traffic limit is RBM with drift a and diffusion
     coefficient b: (34), or refined by M/M/1 (35). Its `run_length` is (36)."""
-    rho, a, b = stable(traffic), np.abs(np.asarray(drift, float)), np.asarray(diffusion, float)
+    rho, a, b = stable(traffic), _speed(drift), amounts(diffusion, "diffusion")
     factor = rho**2 if refined else 1
     return Forecast(factor * b / (2 * a * (1 - rho)), factor * b**3 / (2 * a**4 * (1 - rho) ** 4))
 
@@ -125,22 +130,22 @@ def gigm(
     service_mean: ArrayLike = 1,
 ) -> Forecast:
     """The number waiting in GI/G/m, (42). It worsens as the servers grow many."""
-    rate = np.asarray(servers, float) / np.asarray(service_mean, float)
-    return heavy_traffic(traffic, -rate, rate * np.add(arrival_scv, service_scv))
+    mean = amounts(service_mean, "service_mean", zero=False)
+    rate = amounts(servers, "servers", zero=False) / mean
+    variability = amounts(arrival_scv, "arrival_scv") + amounts(service_scv, "service_scv")
+    return heavy_traffic(traffic, -rate, rate * variability)
 
 
 def gg1(traffic: ArrayLike, variability: ArrayLike, *, refined: bool = True) -> Forecast:
     """The wait in G/G/1, whose `variability` is c²_A + c²_S − 2c²_AS: (47), or refined (48)."""
-    mean, variance = heavy_traffic(traffic, -1, variability, refined=False)
+    mean, variance = heavy_traffic(traffic, -1, amounts(variability, "variability"), refined=False)
     factor = stable(traffic) if refined else 1
     return Forecast(factor * mean, factor * variance)
 
 
 def initial_segment(traffic: ArrayLike, drift: ArrayLike, diffusion: ArrayLike) -> Floats:
     """The time to delete after an empty start, 4b / a²(1 − ρ)² (section 4.6)."""
-    return (
-        4 * np.asarray(diffusion, float) / (np.asarray(drift, float) * (1 - stable(traffic))) ** 2
-    )
+    return 4 * amounts(diffusion, "diffusion") / (_speed(drift) * (1 - stable(traffic))) ** 2
 
 
 def starting_length(traffic: ArrayLike, drift: ArrayLike, diffusion: ArrayLike) -> Floats:

@@ -48,18 +48,14 @@ def _tandem(model: Tandem) -> View:
             "without arrivals there is no steady state, and more customers narrow no interval; "
             "give arrivals, or choose the number of replications instead"
         )
-    means = model.each_queue([run.law.mean for run in model.runs])
-
-    def reached(order: int) -> Mask:
-        """The backlog behind a long service piles up again at any later queue that is no faster."""
-        return means >= np.minimum.accumulate(np.where(model.lacks_moment(order), means, np.inf))
-
     waits = best_waits(model, model.arrivals)[0]
-    waits = np.where(reached(2), np.inf, np.where(np.isinf(waits), np.nan, waits))
+    waits = np.where(
+        model.behind_long_services(2), np.inf, np.where(np.isinf(waits), np.nan, waits)
+    )
     metered = np.logical_or.accumulate(model.traffic() >= 1)
     poisson = poisson_fed(model, model.arrivals) & ~metered
     view = _row(model, "queue", model.arrivals, waits, poisson)
-    view.erratic, view.overall = reached(4), (*view.overall, "wait")
+    view.erratic, view.overall = model.behind_long_services(4), (*view.overall, "wait")
     if "percentiles" in model.stats:
         view.add_percentiles(("wait", "delay", "response"))
     return view
@@ -111,7 +107,7 @@ def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -
     moments = np.repeat(moments, [run.repeat for run in model.runs], axis=1)
     with np.errstate(invalid="ignore"):
         arrival_scvs = variability - (moments[0] - 1)
-    means = model.each_queue([run.law.mean for run in model.runs])
+    means = model.means()
     if not model.steady:
         inputs = {law: long_run(source, law, law.mean / source.mean) for law in shapes}
         arrival_scvs = model.each_queue([inputs[run.law].arrivals for run in model.runs])

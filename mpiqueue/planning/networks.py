@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiqueue.errors import InputError
+from mpiqueue.options import amounts
 from mpiqueue.planning.formulas import Forecast, Z, gigm
 from mpiqueue.streams.law import Floats
 
@@ -55,8 +56,16 @@ def open_network(
         raise InputError("some must be positive, and none negative", "arrival_rates")
     if np.abs(np.linalg.eigvals(matrix)).max() > 1 - 1e-12:
         raise InputError("some customers can never leave", "routing")
+    for name, values in (
+        ("service_mean", service_mean),
+        ("arrival_scv", arrival_scv),
+        ("service_scv", service_scv),
+        ("servers", servers),
+    ):
+        if amounts(values, name, zero=name.endswith("scv")).shape not in ((), (1,), outside.shape):
+            raise InputError(f"give one value, or one for each of the {len(outside)} queues", name)
     rates = _solve(matrix, outside)
-    traffic = rates * np.asarray(service_mean, float) / np.asarray(servers, float)
+    traffic = rates * np.divide(service_mean, servers)
     if (traffic >= 1).any():
         cause = f"the traffic at queue {traffic.argmax() + 1} is {traffic.max():.4g}"
         raise InputError(f"{cause}, so there is no steady state")
@@ -104,7 +113,8 @@ def arrival_scvs(
         share * chance * (pull * spread)[source]
     )
     passed = weight[target] * share * chance * (1 - pull[source])
-    return 1 + _solve(sparse.coo_array((passed, (source, target)), edges.shape), weight * added)
+    excess = _solve(sparse.coo_array((passed, (source, target)), edges.shape), weight * added)
+    return np.maximum(1 + excess, 0)
 
 
 def _solve(matrix: Any, constant: Floats) -> Floats:

@@ -144,7 +144,7 @@ def _variability(layout: Layout, reach: Floats, service_scvs: Floats) -> Floats:
             for far in (False, True)
         ]
     )
-    scvs = np.where(scvs > math.sqrt(huge), np.inf, np.maximum(scvs, 0))
+    scvs = np.where(scvs > math.sqrt(huge), np.inf, scvs)
     totals = scvs + service_scvs
     for index, station in enumerate(layout.stations):
         if station.service is None and rates[index]:

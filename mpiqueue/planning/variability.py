@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiqueue.errors import InputError
+from mpiqueue.options import amounts
 from mpiqueue.streams.law import Floats
 
 
@@ -65,14 +66,15 @@ def packet_variability(
     the `service` time are means. By default batches are geometric, idle times exponential, and the
     rest fixed, as in section 6.2.
     """
-    size = np.asarray(batch, float)
+    size = amounts(batch, "batch")
     if (size < 1).any():
         raise InputError("a batch has at least one packet", "batch", size.tolist())
-    busy = size * np.asarray(gap, float)
-    cycle = busy + np.asarray(idle, float)
+    busy = size * amounts(gap, "gap")
+    cycle = busy + amounts(idle, "idle")
     spread = np.add(1 - 1 / size if batch_scv is None else batch_scv, idle_scv)
     scvs = size * (1 - busy / cycle) ** 2 * spread + (busy / cycle) ** 2 * np.asarray(gap_scv)
-    columns = np.broadcast_arrays(np.multiply(sources, size / cycle), scvs, service, service_scv)
+    rates = amounts(sources, "sources") * size / cycle
+    columns = np.broadcast_arrays(rates, scvs, amounts(service, "service", zero=False), service_scv)
     return mixed_variability(*(np.atleast_1d(column).astype(float) for column in columns))
 
 

@@ -80,6 +80,18 @@ class Servers(Description):
         """Spread a value for each of `runs` over the queues."""
         return np.repeat(values, [run.repeat for run in self.runs])
 
+    def means(self) -> Floats:
+        """Each queue's mean service time."""
+        return self.each_queue([run.law.mean for run in self.runs])
+
+    def scvs(self) -> Floats:
+        """The scv of each queue's service time."""
+        return self.each_queue([run.law.scv for run in self.runs])
+
+    def exponential(self) -> NDArray[np.bool_]:
+        """The queues whose service time is exponential."""
+        return self.each_queue([run.law.exponential for run in self.runs])
+
     def lacks_moment(self, order: int) -> NDArray[np.bool_]:
         """The queues whose service time has no finite moment of this order."""
         return self.each_queue([math.isinf(run.law.moment(order)) for run in self.runs])

@@ -49,6 +49,15 @@ def heavy_tails(summary: Summary, infinite: NDArray[np.bool_], erratic: NDArray[
         )
 
 
+def erratic_flows(summary: Summary, case: Case) -> None:
+    """A sum of times with infinite variance is not normal, however long."""
+    if any(math.isinf(law.scv) for law in case.description.laws()):
+        summary.note(
+            "A time with infinite variance makes utilisations, throughputs and lengths converge "
+            "slowly: their intervals are probably too narrow."
+        )
+
+
 def short_warmup(summary: Summary, case: Case) -> None:
     """An automatic warm-up that the length of the run has cut short."""
     needed = case.description.warmup_needed()

@@ -19,17 +19,42 @@ def edges() -> NDArray[np.float64]:
     return np.append(0.0, np.ldexp(1 + part / _PER_OCTAVE, octave))
 
 
-def percentiles(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
-    """The PERCENTS, in ticks, of each histogram along the last axis. Zero for an empty one."""
-    rows = histograms.reshape(-1, BINS)
-    out = np.zeros((len(rows), len(PERCENTS)))
-    starts = edges()
-    # A bin narrower than two ticks holds one whole number only.
-    widths = np.where(np.diff(starts) > 1, np.diff(starts), 0)
+@functools.cache
+def _widths() -> NDArray[np.float64]:
+    """The range of ticks in each bin. One narrower than two ticks holds one whole number only."""
+    return np.where(np.diff(edges()) > 1, np.diff(edges()), 0)
+
+
+def _locate(histograms: NDArray[np.int64]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+    """[..., percent]: the bin that holds each of the PERCENTS, and how far along that bin it is."""
+    rows, shares = histograms.reshape(-1, BINS), np.array(PERCENTS)
+    bins, along = np.zeros((len(rows), len(shares)), np.intp), np.zeros((len(rows), len(shares)))
     for row, counts in enumerate(rows):
         below = counts.cumsum()
         if below[-1]:
-            ranks = below[-1] * np.array(PERCENTS) / 100
-            bins = np.searchsorted(below, ranks)
-            out[row] = starts[bins] + widths[bins] * (1 - (below[bins] - ranks) / counts[bins])
-    return out.reshape(*histograms.shape[:-1], len(PERCENTS))
+            ranks = below[-1] * shares / 100
+            found = bins[row] = np.searchsorted(below, ranks)
+            along[row] = 1 - (below[found] - ranks) / counts[found]
+    shape = (*histograms.shape[:-1], len(shares))
+    return bins.reshape(shape), along.reshape(shape)
+
+
+def percentiles(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
+    """The PERCENTS, in ticks, of each histogram along the last axis. Zero for an empty one."""
+    bins, along = _locate(histograms)
+    return edges()[bins] + _widths()[bins] * along
+
+
+def blur(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
+    """How far the bins may have moved each of the `percentiles`, in ticks.
+
+    Those take a bin to be evenly filled. Whatever it holds beyond its neighbours' density may lie
+    at one point instead, as do the delays of all who have a fixed service time and no wait.
+    """
+    bins, _ = _locate(histograms)
+    before, own, after = (
+        np.take_along_axis(histograms, near, -1) / np.diff(edges())[near]
+        for near in (np.maximum(bins - 1, 0), bins, np.minimum(bins + 1, BINS - 1))
+    )
+    even = np.divide(before + after, 2 * own, out=np.ones(own.shape), where=own > 0)
+    return _widths()[bins] * np.maximum(1 - even, 0)

@@ -88,8 +88,8 @@ class Summary:
             rows[metric] = np.full((*units, len(self.places)), np.nan)
         rows[metric][..., where] = values
 
-    def _interval(self, metric: str, where: Where, errors: Floats) -> None:
-        self._set("half_width", metric, where, intervals.half_width(errors))
+    def _interval(self, metric: str, where: Where, errors: Floats, least: ArrayLike = 0) -> None:
+        self._set("half_width", metric, where, np.maximum(intervals.half_width(errors), least))
         if self.unit_count * len(self.places) <= _MOST_UNIT_VALUES:
             self._set("residual", metric, where, errors)
 
@@ -128,6 +128,7 @@ class Summary:
         counts = self.record.histograms[name][rows]
         customers = counts.sum(axis=-1)
         pooled = np.where(customers[:, None] > 0, histogram.percentiles(counts), np.nan)
+        blur = self.clock.time(histogram.blur(counts))
         for index, percent in enumerate(histogram.PERCENTS):
             label, estimate = f"{metric}_p{percent}", self.clock.time(pooled[:, index])
             self._set("estimate", label, where, estimate)
@@ -136,7 +137,7 @@ class Summary:
             sums = self.clock.time(self.units[f"{name}_percentiles"][:, rows, index])
             errors = intervals.residuals(sums, self.units["count"][:, None], estimate)
             scarce = customers * (1 - percent / 100) < _TAIL_CUSTOMERS * self.unit_count
-            self._interval(label, where, np.where(scarce, np.nan, errors))
+            self._interval(label, where, np.where(scarce, np.nan, errors), blur[:, index])
             self._scarce_tail |= bool(scarce.any())
 
     def histograms(self, named: dict[str, NDArray[np.int64]]) -> None:

@@ -110,6 +110,8 @@ class Gamma(Tabulated):
     def _shape(self) -> float:
         if self._one_of("scv", "shape") == "scv":
             return 1 / self._scv("0.5")
+        if not 1e-6 <= self._positive("shape") <= 1e9:
+            raise InputError("the shape must lie between 1e-6 and 1e9")
         return self._positive("shape")
 
     @property
@@ -121,9 +123,6 @@ class Gamma(Tabulated):
 
     def survival(self, x: ArrayLike) -> Floats:
         return _special().gammaincc(self.shape, np.maximum(x, 0) / self.scale)
-
-    def laplace(self, s: float) -> float:
-        return math.exp(-self.shape * math.log1p(s * self.scale))
 
     def lower(self, p: Floats) -> Floats:
         return self.scale * _special().gammaincinv(self.shape, p)

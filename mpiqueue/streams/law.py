@@ -104,11 +104,6 @@ class Law(ABC):
     def quadrature(self) -> tuple[Floats, Floats]:
         """Values and weights with E[f(X)] = Σ weight · f(value), for a smooth f."""
 
-    def laplace(self, s: float) -> float:
-        """E[exp(−sX)]."""
-        values, weights = self.quadrature()
-        return float(weights @ np.exp(-s * values))
-
     @abstractmethod
     def sampler(self, clock: Clock) -> Sampler: ...
 

@@ -66,8 +66,5 @@ class OnOff(Law):
         values, weights = self._pause.quadrature()
         return values + self.gap, weights
 
-    def laplace(self, s: float) -> float:
-        return math.exp(-s * self.gap) * self._pause.laplace(s)
-
     def sampler(self, clock: Clock) -> Sampler:
         return replace(self._pause.sampler(clock), shift=clock.ticks(self.gap))

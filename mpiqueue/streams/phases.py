@@ -47,9 +47,6 @@ class Mixture(Law):
         weights = np.outer(self.probabilities, np.tile(weights, 2))
         return np.outer(self.means, unit).ravel(), weights.ravel()
 
-    def laplace(self, s: float) -> float:
-        return float(self.probabilities @ (1 / (1 + s * self.means)))
-
     def sampler(self, clock: Clock) -> Sampler:
         limit = clock.ticks(_USUAL_MEANS * float(self.means.max()))
         if self.exponential:

@@ -94,6 +94,8 @@ def parse_repeated(value: Any) -> Repeated:
         return value
     if isinstance(value, Law):
         return Repeated(value)
+    if getattr(value, "numargs", None) == 0:
+        value = value.freeze()  # a scipy distribution that takes no parameters, as rv_histogram
     if hasattr(value, "dist") and hasattr(value, "ppf"):
         return Repeated(from_scipy(value))
     if hasattr(value, "__array__") and hasattr(value, "__len__") and not isinstance(value, str):
@@ -101,7 +103,7 @@ def parse_repeated(value: Any) -> Repeated:
 
         return Repeated(Trace.of_array(value))
     if not isinstance(value, str):
-        raise InputError("expected a distribution, such as exp:1")
+        raise InputError("expected text such as exp:1, a frozen scipy distribution or an array")
     law, parameters = _split(value)
     repeat = _repeat(parameters.pop("repeat", 1))
     return Repeated(law(**parameters), repeat)
@@ -116,6 +118,13 @@ def parse_law(value: Any) -> Law:
 
 def parse_arrivals(value: Any) -> Law:
     return parse_law(value).as_arrivals()
+
+
+def independent(law: Law) -> Law:
+    """The law, unless it is a trace."""
+    if law.length is not None:
+        raise InputError(f"{law}: theory needs independent draws; use empirical: for this file")
+    return law
 
 
 def parse_laws(value: Any) -> tuple[Repeated, ...]:

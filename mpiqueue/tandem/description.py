@@ -80,7 +80,7 @@ class Tandem(Servers):
 
     def traffic(self) -> Floats:
         """Each queue's traffic intensity. An overloaded queue meters the flow to those behind."""
-        means = self.each_queue([run.law.mean for run in self.runs])
+        means = self.means()
         first = 0.0 if self.arrivals is None else self.arrivals.mean
         with np.errstate(divide="ignore"):
             return means / np.maximum.accumulate(np.append(first, means[:-1]))
@@ -88,9 +88,15 @@ class Tandem(Servers):
     def variability(self) -> Floats:
         """A cautious c²ₐ + c²ₛ for each queue: variability can pass through any number of lighter
         queues to a bottleneck (Suresh and Whitt, 1990), so c²ₐ is the largest scv upstream."""
-        scvs = self.each_queue([run.law.scv for run in self.runs])
+        scvs = self.scvs()
         first = 0.0 if self.arrivals is None else self.arrivals.scv
         return np.maximum.accumulate(np.append(first, scvs[:-1])) + scvs
+
+    def behind_long_services(self, order: int) -> NDArray[np.bool_]:
+        """The queues that a service time without this moment reaches. The backlog behind a long
+        service piles up again at any later queue that is no faster."""
+        means = self.means()
+        return means >= np.minimum.accumulate(np.where(self.lacks_moment(order), means, np.inf))
 
     def warmup_needed(self) -> float:
         if not self.steady:

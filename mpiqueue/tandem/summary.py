@@ -101,17 +101,10 @@ def _gaps(summary: Summary, customers: NDArray[np.int64], departures: Floats) ->
 def _cautions(summary: Summary, model: Tandem, case: Case) -> None:
     """Withdraw or qualify each steady-state claim that does not hold."""
     traffic = model.traffic()
-    overloaded = traffic >= 1
-    means = model.each_queue([run.law.mean for run in model.runs])
-
-    def heavy(order: int) -> NDArray[np.bool_]:
-        """Stable queues that a service time without this moment reaches. The backlog behind a
-        long service piles up again at any later queue that is no faster."""
-        own = model.lacks_moment(order)
-        return (means >= np.minimum.accumulate(np.where(own, means, np.inf))) & ~overloaded
-
-    infinite, erratic = heavy(2), heavy(4) & ~heavy(2)
+    infinite, erratic = (model.behind_long_services(order) & (traffic < 1) for order in (2, 4))
+    erratic &= ~infinite
     cautions.short_batches(summary, traffic, model.variability())
     cautions.overload(summary, traffic, system=True)
     cautions.heavy_tails(summary, np.append(infinite, infinite.any()), np.append(erratic, False))
+    cautions.erratic_flows(summary, case)
     cautions.short_warmup(summary, case)

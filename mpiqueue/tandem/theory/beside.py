@@ -59,7 +59,7 @@ def _saturated(summary: Summary, model: Tandem, case: Case) -> None:
 
 def _means(summary: Summary, model: Tandem, source: Law) -> None:
     traffic = model.traffic()
-    means = model.each_queue([run.law.mean for run in model.runs])
+    means = model.means()
     gaps = np.maximum.accumulate(np.maximum(means, source.mean))
     waits, exact = series.best_waits(model, source)
     # An overloaded queue has no steady state, and two moments say nothing without a second one.
@@ -89,8 +89,8 @@ def _means(summary: Summary, model: Tandem, source: Law) -> None:
 def _distributions(summary: Summary, model: Tandem, source: Law) -> None:
     """Where a queue is GI/M/1, its delay is exponential and its length geometric."""
     traffic, first = model.traffic(), model.runs[0].law
-    means = model.each_queue([run.law.mean for run in model.runs])
-    exponential = model.each_queue([run.law.exponential for run in model.runs])
+    means = model.means()
+    exponential = model.exponential()
     markov = series.poisson_fed(model, source) & exponential
     markov &= np.logical_and.accumulate(traffic < 1)
     no_wait = np.where(markov, 1 - traffic, np.nan)

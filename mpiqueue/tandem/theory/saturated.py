@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiqueue.errors import InputError, unknown
-from mpiqueue.options import count
+from mpiqueue.options import amounts, whole
 from mpiqueue.streams.law import Floats
 
 #: The mean of the Tracy–Widom law for complex matrices.
@@ -25,7 +25,7 @@ _PANELS = 44
 
 
 def _sorted(customers: int, queues: int) -> tuple[int, int]:
-    k, n = sorted(map(count(1, 10**18), (customers, queues)))
+    k, n = sorted((whole(customers, "customers", 1, 10**18), whole(queues, "queues", 1, 10**18)))
     return k, n
 
 
@@ -94,17 +94,19 @@ def makespan_cdf(customers: int, queues: int, x: ArrayLike) -> Floats:
 
 @functools.lru_cache(maxsize=4096)
 def makespan_moments(customers: int, queues: int) -> tuple[float, float]:
-    """The mean and the standard deviation of D for exponential service. Exact to within 1e-3 of
+    """The mean and the standard deviation of D for exponential service. Exact to within 1e-6 of
     the standard deviation, in time proportional to min(k, n)."""
     k, n = _sorted(customers, queues)
     if k == 1:
         return float(n), math.sqrt(n)
     low, high = _range(k, n)
-    step = (high - low) / _PANELS
-    beyond = 1 - _cdf_at(k, n, np.linspace(low, high, _PANELS + 1), _PANELS)
+    # A law that starts at 0 has a corner there, which takes finer panels.
+    panels = _PANELS if low else 8 * _PANELS
+    step = (high - low) / panels
+    beyond = 1 - _cdf_at(k, n, np.linspace(low, high, panels + 1), panels)
     # The trapezoid rule converges very fast on so smooth a curve, given its end correction.
     first = step * (beyond.sum() - 0.5)
-    second = step**2 * (2 * np.arange(_PANELS) @ beyond + 1 / 6)
+    second = step**2 * (2 * np.arange(panels) @ beyond + 1 / 6)
     return low + float(first), math.sqrt(second - first**2)
 
 
@@ -117,7 +119,7 @@ def sample_makespan(customers: int, queues: int, size: int, seed: int = 1) -> Fl
     from scipy.linalg import eigvalsh_tridiagonal
 
     k, n = _sorted(customers, queues)
-    rng, draws = np.random.default_rng(seed), np.empty(count(0)(size))
+    rng, draws = np.random.default_rng(seed), np.empty(whole(size, "size", 0))
     for i in range(len(draws)):
         main, beside = rng.standard_gamma(n - np.arange(k)), rng.standard_gamma(np.arange(k)[:0:-1])
         diagonal, off = main + np.append(0, beside), np.sqrt(main[:-1] * beside)
@@ -128,7 +130,7 @@ def sample_makespan(customers: int, queues: int, size: int, seed: int = 1) -> Fl
 def brownian_limit(customers: int) -> tuple[float, float]:
     """The mean and the standard deviation of the limit of (D(k, n) − n) / (σ√n) as n grows, for
     any service law with standard deviation σ: (3.1). The mean over √k tends to 2: (3.5)."""
-    n = 10**12 * count(1, 10**6)(customers)
+    n = 10**12 * whole(customers, "customers", 1, 10**6)
     mean, deviation = makespan_moments(customers, n)
     # Less the drift of one service for each later customer, which vanishes in the limit.
     return (mean - n - (customers - 1)) / math.sqrt(n), deviation / math.sqrt(n)
@@ -136,7 +138,7 @@ def brownian_limit(customers: int) -> tuple[float, float]:
 
 def hydrodynamic_limit(ratio: ArrayLike) -> Floats:
     """The limit of D(⌊ratio · n⌋, n) / n for exponential service: (3.7). Exact."""
-    return (1 + np.sqrt(ratio)) ** 2
+    return (1 + np.sqrt(amounts(ratio, "ratio"))) ** 2
 
 
 def approximate_makespan(
@@ -152,6 +154,7 @@ def approximate_makespan(
     """
     k, n = _sorted(customers, queues)
     edge, scale = _edge(k, n)
+    scv = float(amounts(scv, "scv"))
     values = {
         "crude": float(n),
         "limit": n + 2 * math.sqrt(scv * k * n),

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.streams.law import Floats, Law
+from mpiqueue.streams.text import independent
 from mpiqueue.tandem.description import Tandem
 from mpiqueue.tandem.theory.single import gg1_wait, gim1_wait
 
@@ -77,6 +78,8 @@ def series_waits(
     model = Tandem(arrivals=arrivals, service=service)
     if model.arrivals is None:
         raise InputError("a steady state needs arrivals")
+    for law in model.laws():
+        independent(law)
     if method == "best":
         return best_waits(model, model.arrivals)[0]
     if method not in METHODS:
@@ -86,8 +89,8 @@ def series_waits(
 
 def approximate_waits(model: Tandem, source: Law, method: Method, refined: bool) -> Floats:
     traffic = model.traffic()
-    means = model.each_queue([run.law.mean for run in model.runs])
-    scvs = model.each_queue([run.law.scv for run in model.runs])
+    means = model.means()
+    scvs = model.scvs()
     arrival_scvs = method(source.scv, traffic.tolist(), scvs.tolist())
     return gg1_wait(traffic, means, arrival_scvs, scvs, refined=refined)
 
@@ -95,7 +98,7 @@ def approximate_waits(model: Tandem, source: Law, method: Method, refined: bool)
 def poisson_fed(model: Tandem, source: Law) -> NDArray[np.bool_]:
     """The queues whose arrivals are a Poisson process: by Burke's theorem, an M/M/1 queue's
     departures are one too."""
-    exponential = model.each_queue([run.law.exponential for run in model.runs])
+    exponential = model.exponential()
     return np.logical_and.accumulate(np.append(source.exponential, exponential[:-1]))
 
 

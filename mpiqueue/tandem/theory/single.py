@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiqueue.options import positive
+from mpiqueue.options import amounts, positive
 from mpiqueue.streams.law import Floats, Law
-from mpiqueue.streams.text import parse_law
+from mpiqueue.streams.text import independent, parse_arrivals, parse_law
 
 
 def mm1_wait(arrival_rate: float, service_rate: float) -> float:
@@ -21,7 +21,7 @@ def mm1_wait(arrival_rate: float, service_rate: float) -> float:
 
 def mg1_wait(arrival_rate: float, service: Any) -> float:
     """M/G/1, by the Pollaczek–Khinchine formula. Exact."""
-    law = parse_law(service)
+    law = independent(parse_law(service))
     return float(
         gg1_wait(positive(arrival_rate, "the arrival rate") * law.mean, law.mean, 1, law.scv)
     )
@@ -29,7 +29,8 @@ def mg1_wait(arrival_rate: float, service: Any) -> float:
 
 def gim1_wait(arrivals: Any, service_rate: float) -> float:
     """GI/M/1. Exact."""
-    idle = gim1_no_wait(parse_law(arrivals), positive(service_rate, "the service rate"))
+    source = independent(parse_arrivals(arrivals))
+    idle = gim1_no_wait(source, positive(service_rate, "the service rate"))
     return (1 - idle) / (service_rate * idle) if idle else math.inf
 
 
@@ -67,12 +68,13 @@ def gg1_wait(
     `refined` applies Kraemer and Langenbach-Belz's (1976) factor, which lowers the wait unless the
     arrivals' scv is 1. Arrays give an array.
     """
-    rho, arrival, service = (np.asarray(x, float) for x in (traffic, arrival_scv, service_scv))
+    rho, mean = amounts(traffic, "traffic"), amounts(mean_service, "mean_service")
+    arrival, service = amounts(arrival_scv, "arrival_scv"), amounts(service_scv, "service_scv")
     with np.errstate(all="ignore"):
-        wait = np.multiply(mean_service, rho / (1 - rho) * (arrival + service) / 2)
+        wait = mean * (rho / (1 - rho) * (arrival + service) / 2)
         if refined:
             smooth = 2 * (1 - arrival) ** 2 / (3 * rho * (arrival + service))
             bursty = (arrival - 1) / (arrival + 4 * service)
             factor = np.exp(-(1 - rho) * np.where(arrival < 1, smooth, bursty))
             wait = np.where(np.isfinite(wait), wait * factor, wait)
-    return np.where(rho < 1, wait, np.inf)[()]
+    return np.where(rho >= 1, np.inf, wait)[()]
