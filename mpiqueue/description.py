@@ -207,6 +207,10 @@ class Description(Options, ABC):
     @abstractmethod
     def engine(self, case: Case, group: Group) -> Engine: ...
 
+    def advice(self, case: Case, ranks: int) -> str | None:
+        """What to change, if the case would use this many ranks poorly."""
+        return None
+
     def carried_paths(self, paths: Arrays, customers: int, longer: int) -> Arrays:
         """What a run that goes on to `longer` customers keeps of the paths of its first ones."""
         return paths

@@ -55,7 +55,7 @@ class Dealer:
         self._unbooked: dict[str, Effort] = defaultdict(Effort)
         #: For growing cases, the records of the packs that have reached the present length.
         self._arrived: dict[str, list[Record]] = defaultdict(list)
-        self._held, self._warned = 0, False
+        self._held, self._warned = 0, set[str]()
         self._total = sum(self._services(self._members[x], wanted[x]) for x in pending)
         self._later, self._done, self._dealt = self._total, 0, 0
         for lineage in pending:
@@ -100,7 +100,15 @@ class Dealer:
         seconds = min(self._due, self.alarm.deadline) - self._start
         shares = deal(work, self.world.size, self.settings.ranks_per_run, seconds)
         self._size = shares[0].size
+        case = max(work, key=lambda item: item.services).case
+        if advice := case.description.advice(case, self._size):
+            self._warn("ranks", advice)
         return shares
+
+    def _warn(self, topic: str, text: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            print(f"warning: {text}", file=sys.stderr, flush=True)
 
     def _admit(self) -> None:
         """Open more cases, as far as memory allows."""
@@ -146,9 +154,7 @@ class Dealer:
             try:
                 self.save()
             except Error as error:
-                if not self._warned:
-                    print(f"warning: {error}; going on, and trying again later", file=sys.stderr)
-                self._warned = True
+                self._warn("saving", f"{error}; going on, and trying again later")
 
     def _enter(self, outcome: Outcome, effort: Effort) -> None:
         lineage = outcome.lineage

@@ -34,6 +34,8 @@ METHODS = ("exact", "psm-d", "psm-s", "psm-scan")
 #: A round has this many customers for each batch, but is never cut below that of 64 batches.
 _BATCH, _FEWEST_BATCHES = 8192, 64
 _LONGEST_ROUND = 1 << 25
+#: With fewer batches for each rank, the messages and the Python of a round outweigh its work.
+_BATCHES_PER_RANK, _MOST_BATCHES = 32, 2**16
 
 
 def _method(value: Any) -> str:
@@ -96,10 +98,10 @@ class Network(Description):
         "exact (the default), or an approximation by partial state matching",
     )
     batches = Option(
-        count(1, 2**16),
+        count(1, _MOST_BATCHES),
         64,
         "P",
-        "batches that are simulated side by side; at most this many ranks share them (default 64)",
+        "batches that are simulated side by side; allow about 32 for each rank (default 64)",
     )
     stats = Option(
         statistics("percentiles", "lengths"),
@@ -250,6 +252,15 @@ class Network(Description):
         working = 16 * (size + int(held)) + places * stretches * (words + bins)
         kept = words * (1 + 2 * BATCHES // self.replications) + bins // self.replications
         return 8 * working, 8 * places * kept
+
+    def advice(self, case: Case, ranks: int) -> str | None:
+        enough = min(_BATCHES_PER_RANK * ranks, _MOST_BATCHES)
+        if ranks == 1 or 2 * self.batches >= enough or case.customers <= _BATCH * enough:
+            return None
+        return (
+            f"--batches {self.batches} is too few to keep {ranks:,} ranks busy; "
+            f"use --batches {enough}, or more replications"
+        )
 
     def engine(self, case: Case, group: Group) -> Engine:
         from mpiqueue.network.engine import NetworkEngine

@@ -71,6 +71,15 @@ def test_the_scan_matches_psm_d_where_that_needs_dozens_of_iterations(comm):
             np.testing.assert_array_equal(iterated[name], scanned[name])
 
 
+def test_too_few_batches_for_the_ranks_get_one_warning(comm, capsys, monkeypatch):
+    monkeypatch.setattr("mpiqueue.network.description._BATCH", 4)
+    for batches in (1, 32 * comm.size):
+        model = Network(capacity=3, customers=900, warmup=0, batches=batches)
+        together(model, comm)
+    advice = f"use --batches {32 * comm.size},"
+    assert capsys.readouterr().err.count(advice) == (comm.size > 1 and comm.rank == 0)
+
+
 def test_a_callers_own_messages_are_left_alone(comm):
     mine = np.zeros(1, np.int64)
     waiting = comm.Irecv(mine)

@@ -4,16 +4,31 @@ import time
 
 import pytest
 from interrupting import assert_same_results, strides
+from plain_network import rounds_of
 from support import assert_same_result
 
 import mpiqueue
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
 from mpiqueue.errors import Stopped
 from mpiqueue.experiment import rounds
+from mpiqueue.network.description import METHODS
 
 pytestmark = pytest.mark.mpi
 
 QUEUE = Tandem(arrivals="exp:1", service="exp:0.8", queues=2, customers=3000, warmup=0)
+#: Its checkpoints have customers inside the stations, and others held back at the merge.
+DIAMOND = Network(
+    station=[
+        {"name": "a", "service": "det:1", "to": {"b": 0.5, "c": 0.5}},
+        {"name": "b", "service": "det:2.1", "to": "c"},
+        {"name": "c", "service": "det:1.1"},
+    ],
+    capacity=6,
+    batches=8,
+    customers=440,
+    warmup=0,
+    stats="all",
+)
 
 
 def test_a_sweep_does_not_depend_on_the_ranks(comm):
@@ -54,14 +69,16 @@ def test_idle_ranks_join_the_case_that_is_left(comm, monkeypatch):
     [
         Tandem(queues=2, customers=3000, replications=3, stats="percentiles", record=9),
         ForkJoin(arrivals="exp:2", service="exp:1", branches=3, customers=300, replications=2),
-        Network(arrivals="exp:1", service="exp:1", queues=2, capacity=5, customers=400),
+        *(DIAMOND.replace(method=method) for method in METHODS),
     ],
-    ids=lambda model: model.model,
+    ids=lambda model: getattr(model, "method", model.model),
 )
+@rounds_of(110, drained=False)
 def test_a_checkpoint_resumes_on_other_groups(comm, tmp_path, model):
+    """A network stops inside its second round, and then its third."""
     out = comm.bcast(tmp_path / "a.h5")
     if comm.rank == 0:
-        with pytest.raises(Stopped), strides(model.customers // 8, at=1):
+        with pytest.raises(Stopped), strides(model.customers // 8, at=3):
             mpiqueue.run(model, out=out)
     # Only the last rank gets the signal.
     last = comm.rank == comm.size - 1
