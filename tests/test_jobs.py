@@ -4,6 +4,7 @@ import csv
 import io
 import json
 
+import h5py
 import numpy as np
 import pytest
 import xarray
@@ -135,6 +136,12 @@ def test_a_file_saved_on_windows(here, encoding):
         (BASE + "[sweep]\nseed.x = [1]", 'seed has no part "x"'),
         (BASE + "[sweep]\nservice.mean = [1, -1]", "case 2 (service.mean = -1): the mean must"),
         (BASE + "[sweep]\nwarmup = [1, 1e9]", "case 2 (warmup = 1000000000.0): warmup"),
+        (BASE + "[[case]]\n[[case]]", "the listed cases change nothing"),
+        (BASE + "[slurm]\nseed = 2", '"seed" is for the whole job, but stands in [slurm]'),
+        (BASE + "[[case]]\nout = 'a.h5'", "move it above the first table"),
+        (BASE + "[slurm]\nsbatch = '--array=1-3'", "submit sets this itself"),
+        (BASE + "out = 'new/'", "this is a folder"),
+        (BASE + "out = 'job.toml'\nforce = true", "a result is an HDF5 file"),
         (BASE + "[case]\nseed = 1", "a [[case]] for each"),
         (BASE + "[[case]]\nseed = 1\n[sweep]\nseed = [2]", "both swept and set"),
     ],
@@ -233,12 +240,33 @@ def test_show_of_a_sweep(here, capsys, stored):
         stored().difference(case, 1, "wait", 3).half_width for case in (2, 3, 4)
     ]
     assert "Each case less case 1, for queue 3" in show(*flags)
+    assert show("--against", 1, "--case", 1).count("\n1 ") == 1
+    error = command(capsys, "show", stored().path, "--metric", "makespan", "--place", 1)[2]
+    assert "makespan has no estimate at '1'; try system" in error
     for form in ("table", "csv", "json"):
         status, out, error = command(
             capsys, "show", stored().path, "--metric", "wiat", "--format", form
         )
         assert (status, out) == (2, "")
         assert 'did you mean "wait"?' in error
+
+
+def test_every_case_of_a_file_has_its_own_values_and_scales(here):
+    """Cases of one form are copies of each other at first. Here their batches differ."""
+    sweep = Sweep(MODEL.replace(replications=1), {"warmup": [10, 20, 10], "record": [5, 6]})
+    assert_same_results(mpiqueue.run(sweep, out="a.h5"), expected := mpiqueue.run(sweep))
+    with h5py.File("a.h5") as file:
+        for result in expected:
+            group = file[f"case_{result.case}"]
+            assert group.attrs["description"] == result.attributes["description"]
+            assert group.attrs["warmup"] == result.swept["warmup"]
+            for name, axis, scale in ("batch_mean", 0, "batch"), ("departure", 1, "customer"):
+                assert group[name].dims[axis][0] == group[scale]
+
+
+def test_a_sweep_over_the_models_from_python():
+    results = mpiqueue.run(Sweep(MODEL, {"model": ["tandem", "network"]}))
+    assert results.difference(2, 1, "response").estimate == pytest.approx(0, abs=1e-9)
 
 
 def test_a_table_of_many_cases_stays_readable():

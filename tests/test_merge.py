@@ -141,6 +141,13 @@ def test_a_dry_run_prints_the_script_and_leaves_nothing(here, job, cluster):
     assert (status, cluster.scripts, os.listdir(here)) == (0, [], ["j.toml"])  # noqa: PTH208
 
 
+def test_a_case_named_by_a_date_can_be_submitted(here, job, cluster):
+    (here / "j.toml").write_text(JOB + "[[case]]\nname = 2024-01-31\n")
+    assert (job("submit")[0], cluster.run(1, 0, "merge")) == (0, [0, 0])
+    assert read_all(here / "a.h5")[0].swept["name"] == "2024-01-31"
+    assert "Finished" in job("status")[1]
+
+
 def test_small_units_share_a_task_and_a_precision_is_never_split(job, cluster):
     assert "--array=0-0\n" in job("submit", "--dry-run")[1]
     flags = ("--precision", "50%", "--customers", 1e6, "--units-per-task", 1)

@@ -74,8 +74,12 @@ def check_result(ranks):
     assert results.attributes["ranks"] == ranks
 
 
-def test_an_array_of_mpi_tasks_beyond_max_array_size(job):
-    status, out, _ = job("submit", "--tasks", 2, "--units-per-task", 1, "--throttle", 2)
+def test_an_array_of_mpi_tasks_beyond_max_array_size(job, monkeypatch):
+    # A login profile may set these, and sbatch would prefer them to the script.
+    monkeypatch.setenv("SBATCH_PARTITION", "nowhere")
+    monkeypatch.setenv("SBATCH_ARRAY_INX", "0")
+    flags = ("--tasks", 2, "--units-per-task", 1, "--throttle", 2, "--partition", "local")
+    status, out, _ = job("submit", *flags)
     assert (status, "6 replications in 3 tasks" in out) == (0, True)
     Path("my $job.toml").write_text(JOB.replace("1e4", "5"))
     check_result(2)

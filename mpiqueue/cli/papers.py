@@ -16,7 +16,7 @@ from mpiqueue.cli.table import align, wrap
 from mpiqueue.experiment.jobfile import Job
 from mpiqueue.experiment.roster import Roster
 from mpiqueue.experiment.runner import run_job
-from mpiqueue.experiment.settings import Settings
+from mpiqueue.experiment.settings import Settings, file_name
 from mpiqueue.papers.compare import LIMIT, Row, Table
 from mpiqueue.papers.paper import NAMES, Paper, Runs, paper_named
 from mpiqueue.parallel.group import Group
@@ -56,7 +56,7 @@ def main(arguments: list[str]) -> int:
     def command(world: Group) -> None:
         flags = world.on_leader(lambda: parser.read(arguments))
         names = world.on_leader(lambda: [paper_named(word).name for word in flags.names])
-        out = world.on_leader(lambda: Settings(out=flags.out).out or Path())
+        out = world.on_leader(lambda: file_name(flags.out))
         rows: list[list[object]] = []
 
         def show(paper: Paper, runs: Runs) -> None:

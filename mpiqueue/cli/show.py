@@ -48,7 +48,8 @@ def _table(results: Results, flags: argparse.Namespace) -> None:
         if not (flags.metric or flags.place) and flags.against is None:
             print(render(result, everything=flags.all))
             return
-        results = results.only(number for number in (flags.against, flags.case) if number)
+        both = dict.fromkeys((flags.against, flags.case))
+        results = results.only(number for number in both if number is not None)
     chosen = {"metrics": flags.metric, "place": flags.place, "against": flags.against}
     print(render_all(results, everything=flags.all, **chosen))
 

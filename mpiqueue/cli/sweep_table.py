@@ -44,6 +44,8 @@ def render_all(
         methods.add(result.attributes["interval_method"].lstrip("0123456789, "))
         for note in [*result.notes, *_unpaired(found)]:
             notes[note].append(result.case)
+    if metrics and not any(row.keys() & set(metrics) for row in cells):
+        shown[0].estimate(metrics[0], place or SYSTEM)  # raises, with the places that have it
     if cut:
         rows.insert(-10, ["…"] + [""] * len(results.keys))
         cells.insert(-10, {})

@@ -55,6 +55,7 @@ class JobFile:
                     raise InputError(f'"{key}" belongs under [slurm]')
                 if key not in known:
                     raise InputError(unknown("key", key, known))
+                _check_placing(key, self.keys[key])
 
     def job(
         self, flags: Mapping[str, Any], settings: Mapping[str, Any], cluster: Mapping[str, Any]
@@ -96,6 +97,16 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _check_placing(name: str, value: Any) -> None:
+    """In TOML, a line added at the end of the file falls into the last table."""
+    outer = [*Settings.options(), *([] if name in ("sweep", "case") else Description.options())]
+    for table in value if isinstance(value, list) else [value]:
+        for key in table if isinstance(table, dict) else ():
+            if key.replace("-", "_") in outer:
+                cure = "move it above the first table"
+                raise InputError(f'"{key}" is for the whole job, but stands in [{name}]; {cure}')
 
 
 def _decoded(data: bytes) -> str:

@@ -8,11 +8,31 @@ from typing import Any
 from mpiqueue.errors import InputError
 from mpiqueue.options import Option, Options, count, number, optional, switch
 
+#: Such a name is a mistake, and with --force it could cost a job file or a trace.
+_OTHER_FORMATS = (".toml", ".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".gz", ".html", ".py")
+#: The options of sbatch that the array depends on, and the key that sets each, if any.
+_OWN_OPTIONS = {
+    "--array": "use throttle or units_per_task",
+    "--nodes": "use nodes",
+    "--ntasks": "use tasks",
+    "--output": "the logs go beside the result, where status reads them",
+}
+
 
 def file_name(value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
         raise InputError("expected a file name")
     return Path(os.path.expanduser(value))  # noqa: PTH111 - Path's raises for an unknown user
+
+
+def _result_file(value: Any) -> Path:
+    path = file_name(value)
+    if str(value).endswith(os.sep):
+        raise InputError(f"this is a folder; name a file in it, such as {path / 'run.h5'}")
+    if path.suffix.lower() in _OTHER_FORMATS:
+        cure = "mpiqueue show --format csv or json converts it"
+        raise InputError(f"a result is an HDF5 file, so end its name in .h5; {cure}")
+    return path
 
 
 def _seconds(value: Any) -> float:
@@ -35,7 +55,7 @@ class Settings(Options):
         "how often to save the work so far (default 60; 0 saves it only when told to stop)",
     )
     out = Option(
-        optional(file_name), None, "FILE", "the result file (default: a name under results/)"
+        optional(_result_file), None, "FILE", "the result file (default: a name under results/)"
     )
     force = Option(switch, False, None, "run again, and replace the file if it exists")
 
@@ -58,6 +78,8 @@ def _sbatch_options(value: Any) -> tuple[str, ...]:
     for option in options:
         if not re.fullmatch(r"--[a-z][a-z-]*(=.*)?", option):
             raise InputError("expected a long option, such as --mem=8G", value=option)
+        if cure := _OWN_OPTIONS.get(option.partition("=")[0]):
+            raise InputError(f"submit sets this itself; {cure}", value=option)
     return options
 
 

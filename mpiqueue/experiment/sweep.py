@@ -39,7 +39,12 @@ class Sweep:
     ) -> None:
         if not isinstance(description, Description):
             raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
-        values = {key: getattr(description, key) for key in description.options()}
+        # Without the defaults, which another model in the sweep may not know.
+        values = {
+            key: getattr(description, key)
+            for key, option in description.options().items()
+            if getattr(description, key) not in (None, option.default)
+        }
         self._define({"model": description.model} | values, grid, cases, None)
 
     @classmethod
@@ -58,6 +63,8 @@ class Sweep:
         #: The keys that vary. Without any, this is a single case.
         self.keys = [*listed, *self.grid]
         self._count = len(self.cases) * math.prod(map(len, self.grid.values()))
+        if self._count > 1 and not self.keys:
+            raise InputError("the listed cases change nothing; give each the keys that it sets")
         if self._count > MOST_CASES:
             raise InputError(f"the sweep has {self._count:,} cases; at most {MOST_CASES:,} can run")
 
@@ -114,7 +121,8 @@ def _axes(grid: Any) -> dict[str, Sequence[Any]]:
     axes: dict[str, Sequence[Any]] = {}
     for key, values in (grid or {}).items():
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
-            raise InputError(f"expected a list of values to sweep, such as [{values!r}]", key)
+            cure = f"such as [{values!r}]; a key that does not vary goes above [sweep]"
+            raise InputError(f"expected a list of values to sweep, {cure}", key)
         axes[str(key)] = values.tolist() if hasattr(values, "tolist") else list(values)
         if not axes[str(key)]:
             raise InputError("the list of values to sweep is empty", key)

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from mpiqueue.errors import InputError
 from mpiqueue.options import count, positive
 
+__all__ = ["Steady", "erlang_b", "erlang_c", "mmck", "mmck_lengths"]
+
 
 class Steady(NamedTuple):
     """Means, named as a run's metrics. Wait and delay are of the customers who get in."""

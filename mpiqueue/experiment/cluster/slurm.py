@@ -15,6 +15,8 @@ _ENDED = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
     *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
 }
+#: The options of sbatch whose variable SBATCH_... is not named after them.
+_VARIABLES = {"array": "ARRAY_INX", "mem": "MEM_PER_NODE", "time": "TIMELIMIT"}
 #: SLURM's own default for MaxArraySize.
 _USUAL_ARRAY_SIZE = 1001
 
@@ -29,16 +31,22 @@ class State(NamedTuple):
         return self.name not in _ENDED
 
 
-def _call(*words: str, script: str | None = None, timeout: float = 120) -> str:
-    # A user's defaults could hide jobs from squeue.
-    variables = {key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")}
+def _environment(script: str) -> dict[str, str]:
+    """Without a user's defaults that would hide jobs from squeue, or override the script's own
+    directives, as sbatch lets them."""
+    options = re.findall(r"^#SBATCH --([\w-]+)", script, re.MULTILINE)
+    own = {f"SBATCH_{_VARIABLES.get(x, x.upper().replace('-', '_'))}" for x in options}
+    return {k: v for k, v in os.environ.items() if k not in own and not k.startswith("SQUEUE_")}
+
+
+def _call(*words: str, script: str = "", timeout: float = 120) -> str:
     try:
         done = subprocess.run(
             words,
-            input=os.fsencode(script or ""),
+            input=os.fsencode(script),
             capture_output=True,
             timeout=timeout,
-            env=variables,
+            env=_environment(script),
             check=False,
         )
     except FileNotFoundError:

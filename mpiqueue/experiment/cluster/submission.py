@@ -59,7 +59,7 @@ class Submission:
     def write(self) -> None:
         fields = {key: value for key, value in asdict(self).items() if key != "path"}
         with whole_file(self.path, replace=True) as temporary:
-            temporary.write_text(json.dumps(fields))
+            temporary.write_text(json.dumps(fields, default=str))  # TOML has dates too
 
     @classmethod
     def read(cls, path: Path) -> Self:
