@@ -171,7 +171,8 @@ def test_imports_stay_light(here):
     heavy = "print(sorted({'scipy', 'h5py', 'rich', 'mpi4py.MPI'} & set(sys.modules)))"
     script = f"import sys; from mpiqueue.cli.main import main; main(sys.argv[1:]); {heavy}"
     assert python("-c", script, "tandem", "--help").stdout.endswith("\n[]\n")
-    job = python("-c", script, "tandem", "--arrivals", "erlang:2,k=2", "--customers", 1e5, ranks=2)
+    shared = ("--arrivals", "erlang:2,k=2", "--customers", 1e5, "--ranks-per-run", 2)
+    job = python("-c", script, "tandem", *shared, ranks=2)
     assert "['mpi4py.MPI']" in job.stdout
 
 

@@ -18,3 +18,12 @@ def pytest_runtest_makereport(item):
         print(f"\n{report.nodeid} on rank {MPI.COMM_WORLD.rank}\n{report.longreprtext}", flush=True)
         MPI.COMM_WORLD.Abort(1)
     return report
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Share even the runs that are too small to gain by it."""
+    monkeypatch.setattr(
+        "mpiqueue.parallel.slices.ranks_per_run",
+        lambda ranks, replications, *_: max(ranks // replications, 1),
+    )

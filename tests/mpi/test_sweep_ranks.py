@@ -31,7 +31,7 @@ DIAMOND = Network(
 )
 
 
-def test_a_sweep_does_not_depend_on_the_ranks(comm):
+def test_a_sweep_does_not_depend_on_the_ranks(comm, eager):
     cases = [{"customers": 50_000}, {"replications": 20}, {"customers": None, "precision": "20%"}]
     sweep = Sweep(QUEUE.replace(stats="percentiles"), {"service.mean": [0.5, 0.6]}, cases)
     results = mpiqueue.run(sweep, comm=comm)
@@ -39,7 +39,7 @@ def test_a_sweep_does_not_depend_on_the_ranks(comm):
         assert_same_results(results, mpiqueue.run(sweep))
 
 
-def test_idle_ranks_join_the_case_that_is_left(comm, monkeypatch):
+def test_idle_ranks_join_the_case_that_is_left(comm, eager, monkeypatch):
     """The first deal gives each case one rank, and the slow one waits to be called."""
     deal, sizes = rounds.deal, []
 

@@ -47,7 +47,7 @@ def test_more_ranks_than_customers(comm, isa, customers):
         Tandem(arrivals="exp:1e7", service=["exp:1", "exp:9e6"], customers=1e6, warmup=0),
     ],
 )
-def test_the_result_does_not_depend_on_the_ranks(comm, isa, model):
+def test_the_result_does_not_depend_on_the_ranks(comm, isa, eager, model):
     result = mpiqueue.run(model, comm=comm)
     assert (result is None) == (comm.rank > 0)
     if result is not None:
