@@ -13,7 +13,7 @@ from mpiqueue.errors import InputError, unknown
 from mpiqueue.native.draw import STREAM_VERSION, Sampler
 from mpiqueue.options import Option, Options, count, items, optional
 from mpiqueue.parallel.group import Group
-from mpiqueue.planning.target import parse_goals, parse_precision
+from mpiqueue.planning.target import Precision, parse_goals, parse_precision
 from mpiqueue.stats.tallies import Arrays, Record, Tallies
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Law
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 #: Each model's name, which is also its package, and its description class there.
 MODELS = {"tandem": "Tandem", "network": "Network", "forkjoin": "ForkJoin"}
+MOST_REPLICATIONS = 2**32 - 1
 
 
 def model_named(name: str) -> type["Description"]:
@@ -130,10 +131,11 @@ class Description(Options, ABC):
         optional(parse_goals),
         None,
         "METRIC[:PLACE]",
-        "what the precision applies to, such as delay_p99 or wait:3 (default: every mean delay)",
+        "what the precision applies to, such as delay_p99 or wait:3 (default: every mean delay, "
+        "or the makespan of a tandem without arrivals)",
         many=True,
     )
-    replications = Option(count(1, 2**32 - 1), 1, "R", "independent runs (default 1)")
+    replications = Option(count(1, MOST_REPLICATIONS), 1, "R", "independent runs (default 1)")
     warmup = Option(
         _warmup,
         "auto",
@@ -145,18 +147,30 @@ class Description(Options, ABC):
 
     def prepare(self) -> Case:
         """Settle all that needs files or tables, and refuse what cannot run."""
+        clock = self.load()
+        if self.precision is not None:
+            return self.case_for(self.precision, clock)
+        if self.precision_of is not None:
+            cause = "needs a precision, such as 1%"
+            raise InputError(cause, "precision_of", list(self.precision_of))
+        return self.case_of(self.own_length(), clock)
+
+    def load(self) -> Clock:
+        """Read the laws' files as they now are, and choose a clock that holds all the laws."""
         laws = self.laws()
         for law in laws:
             law.load(laws)
-        clock = Clock.for_laws(laws)
-        customers, cap = self._customers(laws), None
-        if self.precision is not None:
-            from mpiqueue.planning.length import planned_length
+        return Clock.for_laws(laws)
 
-            customers, cap = planned_length(self, self.precision)
-        elif self.precision_of is not None:
-            cause = "needs a precision, such as 1%"
-            raise InputError(cause, "precision_of", list(self.precision_of))
+    def case_for(self, precision: Precision, clock: Clock) -> Case:
+        """The case with which a run to this precision starts."""
+        from mpiqueue.planning.length import planned_length
+
+        customers, cap = planned_length(self, precision)
+        return self.case_of(customers, clock, cap)
+
+    def case_of(self, customers: int, clock: Clock, cap: int | None = None) -> Case:
+        """The case of this many customers, whatever the options say of the length."""
         if self.warmup == "auto":
             warmup = int(min(self.warmup_needed(), customers // 2))
         elif self.warmup < customers:
@@ -166,11 +180,17 @@ class Description(Options, ABC):
                 f"must be less than the {customers:,} customers", "warmup", self.warmup
             )
         self.check_length(customers, clock)
-        samplers = tuple(law.sampler(clock) for law in laws)
+        samplers = tuple(law.sampler(clock) for law in self.laws())
         return Case(self, customers, warmup, clock, samplers, cap)
 
-    def _customers(self, laws: Sequence[Law]) -> int:
-        lengths = [law.length for law in laws if law.length is not None]
+    @property
+    def replayed(self) -> bool:
+        """Whether any law is a trace, rather than independent draws."""
+        return any(law.length is not None for law in self.laws())
+
+    def own_length(self) -> int:
+        """The customers that the options and the traces give, a precision aside."""
+        lengths = [law.length for law in self.laws() if law.length is not None]
         if not lengths:
             return self.customers or self.default_customers
         if self.customers is not None and self.customers > min(lengths):

@@ -11,6 +11,7 @@ from support import ROOT, command, python
 
 import mpiqueue
 from mpiqueue import ForkJoin, Network, Tandem, planning
+from mpiqueue.planning.length import Planner
 
 MM1 = ["tandem", "--arrivals", "exp:1", "--service", "exp:0.9"]
 SWEEP = """\
@@ -192,3 +193,22 @@ def test_bad_input(capsys, here, flags, words):
 @pytest.mark.parametrize("job", sorted(ROOT.glob("jobs/whitt/*.toml")), ids=lambda job: job.stem)
 def test_the_papers_jobs_can_be_planned(capsys, job):
     assert all(case["mean"] > 0 and case["half_width"] > 0 for case in planned(capsys, job))
+
+
+def test_a_long_series_is_planned_from_its_few_distinct_queues(capsys):
+    service = ["exp:0.5,repeat=5e4", "exp:0.9", "exp:0.5,repeat=5e4"]
+    planner = Planner.of(Tandem(arrivals="exp:1", service=service))
+    assert (planner.count, len(planner.places)) == (100_002, 26)
+    words = [word for law in service for word in ("--service", law)]
+    status, out, _ = command(capsys, "plan", "tandem", "--arrivals", "exp:1", *words)
+    assert status == 0
+    assert "delay at queue 50001: 9 ±" in out
+    assert "(the 12 slowest of 100,002)" in out
+
+
+def test_a_plan_gives_the_replications_for_a_makespan(capsys):
+    status, out, _ = command(capsys, "plan", "tandem", "--customers", "10", "--precision", "1%")
+    assert status == 0
+    assert "makespan of the system: 30.99 ±" in out
+    # (1.96 × 4.26 / 0.3099)² is 726, and a margin comes on top.
+    assert 726 < int(out.split("in each of ")[1].split()[0]) < 1.25 * 726

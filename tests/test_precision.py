@@ -8,6 +8,7 @@ from support import command
 import mpiqueue
 from benchmarks.coverage import TRIALS, measure
 from mpiqueue import ForkJoin, InputError, Network, Tandem, planning
+from mpiqueue.planning import makespan
 from mpiqueue.planning.models import view_of
 
 MM1 = {"arrivals": "exp:1", "service": "exp:0.8"}
@@ -122,6 +123,34 @@ def test_nothing_seen_is_no_relative_precision_unless_there_is_nothing_to_see():
     assert closing_note(never).startswith("Reached")
 
 
+@pytest.mark.parametrize(
+    ("service", "loosest"),
+    [
+        ("exp:1,repeat=10", 0.008),
+        ("erlang:1,k=4,repeat=30", 0.005),
+        ("lognormal:1,scv=4,repeat=10", 0.003),
+        (["det:1", "exp:0.99"], 0.002),
+    ],
+    ids=str,
+)
+def test_without_arrivals_the_replications_make_the_makespan_precise(service, loosest):
+    model = Tandem(service=service, customers=50, precision="1%")
+    result = mpiqueue.run(model)
+    assert loosest < widest(result, "makespan") <= 0.01
+    assert closing_note(result).startswith("Reached the precision of ±1%")
+    assert result.attributes["customers"] == 50
+    assert planning.plan(model).replications == result.attributes["replications"]
+
+
+def test_a_makespan_that_falls_short_says_how_many_replications_would_do(monkeypatch):
+    monkeypatch.setattr(makespan, "forecast", lambda *_: (1.0, 0.0, False))
+    model = Tandem(customers=10, precision="2%", precision_of="makespan", replications=100)
+    note = closing_note(mpiqueue.run(model))
+    assert note.startswith("Stopped at 100 replications, short of the precision of ±2%")
+    enough = int(note.split("about ")[1].split()[0])
+    assert closing_note(mpiqueue.run(model.replace(replications=enough))).startswith("Reached")
+
+
 def test_the_start_leaves_room_for_the_other_options():
     model = Tandem(**MM1, precision="20%")
     assert model.replace(record=5e6).prepare().customers == 5e6
@@ -139,7 +168,11 @@ def test_the_start_leaves_room_for_the_other_options():
         ({"precision": "100%"}, "less than 100%"),
         ({"precision": "1e-7%"}, "beyond the default cap"),
         ({"precision": None, "precision_of": "wait"}, "needs a precision"),
-        ({"arrivals": None}, "without arrivals there is no steady state"),
+        ({"arrivals": None, "precision_of": "wait"}, "applies only to the makespan"),
+        ({"arrivals": None, "service": "pareto:1,shape=1.5"}, "infinite variance"),
+        ({"arrivals": None, "service": "trace:times.csv"}, "every replication the same"),
+        ({"arrivals": None, "precision": 1e-9}, "ask for less"),
+        ({"precision_of": "makespan"}, "only in a tandem without arrivals"),
         ({"service": ["exp:0.5", "exp:1"]}, "the traffic at queue 2 is 1"),
         ({"service": "pareto:0.5,shape=1.5"}, "infinite mean"),
         ({"service": "trace:times.csv,column=t"}, "a trace has a fixed length"),
@@ -158,8 +191,13 @@ def test_a_target_that_cannot_be_met_is_refused(keys, words, here):
 
 @pytest.mark.parametrize("name", ["mm1-5%", "lognormal-light"])
 def test_coverage(name):
-    """Fails 2 standard errors below 92%. `python -m benchmarks.coverage` measures it closely."""
-    runs = 200
-    coverage, growth = measure(TRIALS[name], runs)
-    assert coverage >= 0.92 - 2 * (0.92 * 0.08 / runs) ** 0.5
+    """92% is 2.3 standard errors below 95%, and as far above 88.5%."""
+    coverage, growth = measure(TRIALS[name], 300)
+    assert coverage >= 0.92
     assert 1 <= growth < 1.2
+
+
+def test_a_run_that_its_cap_cuts_short_covers_less():
+    """So the test above can fail, and the shortest honest run is needed."""
+    trial = TRIALS["mm1-5%"]
+    assert measure(trial._replace(model=trial.model.replace(customers=5000)), 100)[0] < 0.92

@@ -223,3 +223,13 @@ def test_theory_reads_a_file_as_a_run_does(here):
 def test_a_bad_argument_is_named(function, arguments, name):
     with pytest.raises(mpiqueue.InputError, match=f"^{name}"):
         function(*arguments)
+
+
+def test_a_stretch_of_like_queues_follows_the_recursion_of_the_stationary_interval():
+    service = ["erlang:0.6,k=2,repeat=5", "h2:1.25,scv=3", "det:1,repeat=3"]
+    scv, expected = 8, []
+    for rho, mean, own in [(0.6, 0.6, 0.5)] * 5 + [(1.25, 1.25, 3)] + [(0.8, 1, 0)] * 3:
+        expected.append(mean * rho / (1 - rho) * (scv + own) / 2 if rho < 1 else math.inf)
+        scv += min(rho, 1) ** 2 * (own - scv)
+    found = theory.series_waits("h2:1,scv=8", service, "stationary-interval")
+    assert found == pytest.approx(expected)

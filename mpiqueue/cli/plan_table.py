@@ -9,12 +9,11 @@ from mpiqueue.cli.cells import spelled
 from mpiqueue.cli.numbers import counted, duration, figure, quantity
 from mpiqueue.cli.table import align, printable, wrap
 from mpiqueue.experiment.sweep import Point
-from mpiqueue.planning.length import Planner
+from mpiqueue.planning.length import MOST_SHOWN, Planner
 from mpiqueue.planning.plans import LONGEST, ONE_PERCENT, Plan, Prospect
 from mpiqueue.planning.target import Precision
 from mpiqueue.store.result import SYSTEM
 
-_MOST_ESTIMATES = 12
 _MOST_LISTED = 8
 _LONG_RUN = 10**5
 
@@ -76,18 +75,20 @@ def _facts(prospect: Prospect, plan: Plan, ranks: int) -> str:
     facts = {"customers": customers, "warm-up": f"{plan.warmup:,} of them"}
     if plan.start is not None and plan.cap is not None and plan.cap > plan.customers:
         facts["the run"] = f"checks its precision at {plan.start:,}, and has a cap of {plan.cap:,}"
-    if prospect.view is not None:
-        noun = prospect.view.noun
-        facts = {"bottleneck": f"{noun} {plan.bottleneck}, traffic {plan.traffic:.4g}"} | facts
-        place = "of the system" if plan.place == SYSTEM else f"at {noun} {plan.place}"
-        if math.isfinite(plan.mean):
-            facts["prediction"] = f"{plan.metric} {place}: {_mean(plan.mean, plan.exact)}"
+    view = prospect.view
+    if view is not None:
+        bottleneck = f"{view.noun} {plan.bottleneck}, traffic {plan.traffic:.4g}"
+        facts = {"bottleneck": bottleneck} | facts
+    if math.isfinite(plan.mean):
+        place = f"at {view.noun} {plan.place}" if view and plan.place != SYSTEM else "of the system"
+        facts["prediction"] = f"{plan.metric} {place}: {_mean(plan.mean, plan.exact)}"
         if math.isfinite(plan.half_width):
             width = _width(plan.half_width, plan.mean)
             facts["prediction"] += f" ± {figure(plan.half_width, 2)} ({width})"
-            facts["bias"] = f"{plan.bias + 0:.2g} left from an empty start"
-        if 1 <= plan.starting_length < math.inf and not prospect.view.bounded.any():
-            facts["warm start"] = f"{plan.starting_length:,.0f} waiting at the bottleneck"
+    if math.isfinite(plan.half_width + plan.bias):
+        facts["bias"] = f"{plan.bias + 0:.2g} left from an empty start"
+    if view and 1 <= plan.starting_length < math.inf and not view.bounded.any():
+        facts["warm start"] = f"{plan.starting_length:,.0f} waiting at the bottleneck"
     facts["time"] = (
         f"{duration(plan.core_seconds / ranks)} on {counted(ranks, 'rank')}, "
         f"{_hours(plan.core_seconds)} core-hours"
@@ -101,13 +102,13 @@ def _estimates(planner: Planner, plan: Plan, precision: Precision) -> str:
     if len(view.names) == 1 and planner.description.precision_of is None:
         return ""
     widths = planner.half_widths(plan.customers - plan.warmup)
-    places, traffic = view.places, np.append(view.traffic, np.nan)
+    traffic = np.append(view.traffic, np.nan)
     rows = [[view.noun, "traffic", "metric", "mean", "precision", f"customers for ±{precision}"]]
-    for index in sorted(np.argsort(-needs, kind="stable")[:_MOST_ESTIMATES].tolist()):
+    for index in sorted(np.argsort(-needs, kind="stable")[:MOST_SHOWN].tolist()):
         place, mean = planner.places[index], planner.forecast.mean[index]
         rows.append(
             [
-                printable(str(places[place])),
+                printable(view.label(place)),
                 figure(traffic[place], 4),
                 planner.metrics[index],
                 _mean(mean, planner.exact(index)),
@@ -115,13 +116,13 @@ def _estimates(planner: Planner, plan: Plan, precision: Precision) -> str:
                 quantity(needs[index]),
             ]
         )
-    cut = f"\n(the {len(rows) - 1} slowest of {len(needs):,})"
-    return align(rows) + cut * (len(needs) > _MOST_ESTIMATES)
+    cut = f"\n(the {len(rows) - 1} slowest of {planner.count:,})"
+    return align(rows) + cut * (planner.count > MOST_SHOWN)
 
 
 def _price(prospect: Prospect, plan: Plan) -> float:
     """Core-seconds for each customer of a long run. A short one's are mostly overhead."""
-    if plan.customers < _LONG_RUN and not prospect.replayed:
+    if plan.customers < _LONG_RUN and not prospect.description.replayed:
         plan = prospect.at(plan.warmup + _LONG_RUN, ONE_PERCENT)
     return plan.core_seconds / plan.customers
 

@@ -59,9 +59,9 @@ def share_budget(
 
 def bid(prospect: Prospect, budget: Budget, relative: bool) -> Bid:
     planner, unit = prospect.need_planner("budget", budget.text), Precision(1.0, relative)
-    if prospect.replayed:
+    if prospect.description.replayed:
         raise InputError("a trace has a fixed length", "budget", budget.text)
-    need, warmup = planner.needs(unit).max(), planner.warmup()
+    need, warmup = planner.needs(unit).max(), planner.warmup
     if not (np.isfinite(planner.forecast.variance).all() and math.isfinite(warmup + need)):
         raise InputError("the formulas give this case no run length", "budget", budget.text)
     least = max(planner.shortest, warmup, planner.view.least - warmup)

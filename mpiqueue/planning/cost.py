@@ -3,20 +3,21 @@
 import dataclasses
 import math
 import time
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 from mpiqueue.description import Case, Description
 from mpiqueue.experiment.memory import check_memory
 from mpiqueue.native.library import LANES, TILE
 from mpiqueue.network.description import Network
 from mpiqueue.parallel.group import Group
+from mpiqueue.streams.text import Repeated
 from mpiqueue.tandem.description import Tandem
 
 #: A calibration grows by this factor until one call of the engine takes long enough: the first
 #: time once it has its usual size, and the second before that.
 _GROWTH, _SECONDS, _SLOW = 8, 0.003, 0.1
-#: A longer series is timed on about this many of its queues.
-_MOST_QUEUES = 2000
+#: A longer series is timed on about this many of its queues, or of a network's stations.
+_MOST_QUEUES, _MOST_STATIONS = 2000, 50
 #: Fewer services than about this many would mostly time the overhead of a call.
 _USUAL_SERVICES = 4 * 10**6
 
@@ -60,12 +61,20 @@ def _stations(model: Description) -> Hashable:
     return kinds, sum(source.copies for source in layout.sources)
 
 
+def _fewer(runs: Sequence[Repeated], share: float) -> list[Repeated]:
+    return [Repeated(run.law, math.ceil(run.repeat * share)) for run in runs]
+
+
 def _miniature(case: Case) -> Case:
     model: Description = case.description
     if isinstance(model, Tandem) and model.width > _MOST_QUEUES:
-        share = _MOST_QUEUES / model.width
-        runs = [dataclasses.replace(r, repeat=math.ceil(r.repeat * share)) for r in model.runs]
-        model = model.replace(service=runs, queues=None)
+        model = model.replace(service=_fewer(model.runs, _MOST_QUEUES / model.width), queues=None)
+    elif isinstance(model, Network) and model.station is None and model.width > _MOST_STATIONS:
+        if model.service is None or len(model.service) == model.service[0].repeat == 1:
+            model = model.replace(queues=_MOST_STATIONS)
+        else:
+            runs = _fewer(model.service, _MOST_STATIONS / model.width)
+            model = model.replace(service=runs, queues=None)
     return dataclasses.replace(case, description=model)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError, unknown
@@ -14,6 +15,7 @@ from mpiqueue.planning.models import NoSteadyState, view_of
 from mpiqueue.planning.target import Precision
 from mpiqueue.planning.view import Mask, View
 from mpiqueue.stats.intervals import student
+from mpiqueue.stats.stretches import stretches
 from mpiqueue.stats.summary import BATCHES
 from mpiqueue.streams.law import Floats, Law
 
@@ -38,6 +40,8 @@ _FLOWS = ("utilisation", "throughput")
 _MARGIN = 1.3
 #: The bias of the start may be this share of the half-width, which costs 0.1% of coverage.
 _BIAS_SHARE = 0.1
+#: A plan lists this many estimates.
+MOST_SHOWN = 12
 
 
 def goals(description: Description, view: View) -> dict[str, Mask]:
@@ -59,6 +63,8 @@ def _places(view: View, metric: str, place: str) -> Mask:
             raise InputError("a percentile needs --stats percentiles")
         if metric == "loss":
             raise InputError("nobody is lost where the waiting room is unlimited")
+        if metric == "makespan":
+            raise InputError("has a precision only in a tandem without arrivals")
         near = unknown("metric", metric, view.forecasts)
         raise InputError(near.replace("unknown metric", "a precision cannot apply to", 1))
     where = view.applies(metric)
@@ -74,28 +80,39 @@ def _places(view: View, metric: str, place: str) -> Mask:
     return named
 
 
+def _telling(view: View, metric: str, where: Mask) -> NDArray[np.intp]:
+    """The indexes of the places `where`, less those that repeat the MOST_SHOWN before them."""
+    own = (values[:-1] for values in (where, *view.forecasts[metric]))
+    starts, lengths = stretches(*own, view.traffic, view.relaxation)
+    early = np.arange(len(view.names)) - np.repeat(starts, lengths) < MOST_SHOWN
+    return np.flatnonzero(where & np.append(early, True))
+
+
 @dataclass
 class Planner:
-    """The estimates that a case aims at, in one flat list."""
+    """The estimates that a case aims at, in one flat list. Of many alike in a row, it holds only
+    the first MOST_SHOWN."""
 
     description: Description
     view: View
     metrics: np.ndarray
     places: np.ndarray  #: indexes, where the last is the system
     forecast: Forecast
+    count: int  #: of the estimates, those left out included
 
     @classmethod
     def of(cls, description: Description) -> "Planner":
         view = view_of(description)
         chosen = goals(description, view)
-        places = [np.flatnonzero(where) for where in chosen.values()]
-        parts = [[values[where] for values in view.forecasts[m]] for m, where in chosen.items()]
+        places = {metric: _telling(view, metric, where) for metric, where in chosen.items()}
+        parts = [[values[where] for values in view.forecasts[m]] for m, where in places.items()]
         return cls(
             description,
             view,
-            np.repeat(list(chosen), [len(indexes) for indexes in places]),
-            np.concatenate(places),
+            np.repeat(list(chosen), [len(indexes) for indexes in places.values()]),
+            np.concatenate(list(places.values())),
             Forecast(*map(np.concatenate, zip(*parts, strict=True))),
+            sum(int(where.sum()) for where in chosen.values()),
         )
 
     def name(self, index: int) -> str:
@@ -156,6 +173,7 @@ class Planner:
         with np.errstate(invalid="ignore"):
             return np.where(growing, 2 * means * lost * unit / kept, 0)
 
+    @cached_property
     def warmup(self) -> float:
         """The warm-up of a long run, which is infinite if no formula bounds it."""
         chosen = self.description.warmup
@@ -165,7 +183,7 @@ class Planner:
         """The customers in all the replications that make the mean delays near enough normal."""
         places = self.places[~np.isin(self.metrics, _FLOWS)]
         pairs = zip(self.view.forecasts["delay"], self.view.forecasts["response"], strict=True)
-        delays = Forecast(*(np.fmax(*pair)[places] for pair in pairs))
+        delays = Forecast(*(np.fmax(own[places], whole[places]) for own, whole in pairs))
         lengths = [delays.run_length(loosest, student(BATCHES - 1)) for loosest in _LOOSEST]
         light, heavy = (length.max(initial=0, where=np.isfinite(length)) for length in lengths)
         return min(max(light, *map(_customers_to_even_out, self.description.laws())), heavy)
@@ -186,7 +204,7 @@ class Planner:
 
     def customers(self, precision: Precision) -> float:
         """The planned length of each replication, the warm-up included."""
-        kept, warmup = max(self.needs(precision).max(), self.shortest), self.warmup()
+        kept, warmup = max(self.needs(precision).max(), self.shortest), self.warmup
         if math.isinf(warmup) or math.isinf(kept):
             return max(2 * kept, self.view.least)
         # More replications narrow the interval but leave the bias, which only length removes.
@@ -230,7 +248,7 @@ def cap_for(description: Description, planned: float) -> int:
 def planned_length(description: Description, precision: Precision) -> tuple[int, int]:
     """The customers to start with, and the most to go on to."""
     try:
-        if any(law.length is not None for law in description.laws()):
+        if description.replayed:
             raise NoSteadyState(
                 "a trace has a fixed length, so it cannot go on; resample it with empirical:"
             )

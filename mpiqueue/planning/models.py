@@ -34,7 +34,7 @@ def view_of(description: Description) -> View:
         "network": network_view,
     }
     view = views[description.model](description)
-    if any(law.length is not None for law in description.laws()):
+    if description.replayed:
         view.cautions.append(
             "The variability is estimated from the trace, which the formulas take to be "
             "stationary. They are poor if it has trends, rush hours or closed periods."
@@ -45,8 +45,8 @@ def view_of(description: Description) -> View:
 def _tandem(model: Tandem) -> View:
     if model.arrivals is None:
         raise NoSteadyState(
-            "without arrivals there is no steady state, and more customers narrow no interval; "
-            "give arrivals, or choose the number of replications instead"
+            "without arrivals there is no steady state; give arrivals, or give a precision to "
+            "plan the replications for the makespan"
         )
     waits = best_waits(model, model.arrivals)[0]
     waits = np.where(

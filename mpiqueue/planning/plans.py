@@ -10,17 +10,21 @@ from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.planning.cost import core_seconds
 from mpiqueue.planning.length import Planner, about, cap_for
+from mpiqueue.planning.makespan import forecast
 from mpiqueue.planning.models import NoSteadyState
 from mpiqueue.planning.target import Precision, parse_precision
 from mpiqueue.planning.view import View
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.summary import BATCHES
-from mpiqueue.streams.clock import Clock
+from mpiqueue.store.result import SYSTEM
+from mpiqueue.tandem.description import Tandem
+from mpiqueue.tandem.theory.saturated import LARGEST_EXACT
 
 #: Below this traffic the heavy-traffic mean can be out by a multiple (Whitt, 1989, Table 4).
 _LIGHT_TRAFFIC = 0.5
 #: With fewer replications, Student's t costs over a quarter more customers than with one run.
 _FEW_REPLICATIONS = 10
+_SATURATED = "Without arrivals, the precision is that of the makespan, and sets the replications."
 LONGEST = 10**15
 ONE_PERCENT = Precision(1.0, relative=True)
 
@@ -69,12 +73,8 @@ class Prospect:
         if not isinstance(description, Description):
             raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
         self.description = description
-        laws = description.laws()
-        for law in laws:
-            law.load(laws)
         # Means that no clock can hold would overflow the formulas too.
-        Clock.for_laws(laws)
-        self.replayed = any(law.length is not None for law in laws)
+        self.clock = description.load()
         self.planner: Planner | None = None
         self.view: View | None = None
         self.obstacle = ""
@@ -94,9 +94,11 @@ class Prospect:
     def plan(self, precision: Precision | None) -> Plan:
         if precision is None:
             return self.at(None, ONE_PERCENT)
+        if isinstance(self.description, Tandem) and self.description.arrivals is None:
+            return self._of_makespan(self.description, precision)
         planner = self.need_planner("precision", precision)
         needed = planner.customers(precision)
-        if self.replayed:
+        if self.description.replayed:
             note = (
                 f"±{precision} would take a trace of {about(needed)} rows. A replay cannot go "
                 "on, so run it without a precision."
@@ -113,6 +115,18 @@ class Prospect:
         start = int(min(planner.start(precision), cap))
         return replace(self.at(min(needed, cap), precision, notes), start=start, cap=cap)
 
+    def _of_makespan(self, model: Tandem, precision: Precision) -> Plan:
+        case = model.case_for(precision, self.clock)
+        count = case.description.replications
+        found = Plan(case.customers, case.warmup, count, core_seconds(case), notes=[_SATURATED])
+        found = replace(found, metric="makespan", place=SYSTEM)
+        mean, deviation, known = forecast(model, case.customers)
+        if not known:
+            return found
+        exact = min(case.customers, model.width) <= LARGEST_EXACT
+        width = student(count - 1) * deviation / math.sqrt(count)
+        return replace(found, mean=mean, exact=exact, half_width=width)
+
     def at(
         self,
         customers: float | None,
@@ -120,11 +134,10 @@ class Prospect:
         notes: Sequence[str] = (),
     ) -> Plan:
         """The plan at some length, or at the description's own."""
-        fixed = self.description.replace(precision=None, precision_of=None)
-        if customers is not None:
-            fixed = fixed.replace(customers=int(min(customers, LONGEST)))
-        case = fixed.prepare()
-        found = Plan(case.customers, case.warmup, fixed.replications, core_seconds(case))
+        model = self.description
+        length = model.own_length() if customers is None else int(min(customers, LONGEST))
+        case = model.case_of(length, self.clock)
+        found = Plan(case.customers, case.warmup, model.replications, core_seconds(case))
         planner, view = self.planner, self.view
         if view is not None:
             busiest = int(view.traffic.argmax())
@@ -148,7 +161,7 @@ class Prospect:
             found,
             starting_length=float(1.5 * wait * throughput),
             metric=metric,
-            place=str(view.places[place]),
+            place=view.label(place),
             mean=float(planner.forecast.mean[hardest]),
             exact=planner.exact(hardest),
             asymptotic_variance=float(planner.forecast.variance[hardest]),

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpiqueue.planning.formulas import Forecast, Process, gg1, mg1_from_moments
 from mpiqueue.planning.view import Mask
+from mpiqueue.stats.stretches import stretches
 from mpiqueue.streams.law import Floats
 
 _PER_CUSTOMER: tuple[Process, ...] = ("wait", "delay")
@@ -27,6 +28,15 @@ class Queues:
 
     def forecasts(self) -> dict[str, Forecast]:
         """Exact for M/G/1. Elsewhere the relative variance is that of Whitt's (48)."""
+        arrays = {name: values for name, values in vars(self).items() if name != "rate"}
+        starts, lengths = stretches(*(row for x in arrays.values() for row in np.atleast_2d(x)))
+        distinct = Queues(self.rate, **{name: x[..., starts] for name, x in arrays.items()})
+        return {
+            metric: Forecast(*(np.repeat(values, lengths) for values in forecast))
+            for metric, forecast in distinct._each().items()
+        }
+
+    def _each(self) -> dict[str, Forecast]:
         steady = self.traffic < 1
         rho = np.where(steady & (self.traffic > 0), self.traffic, 0.5)
         scv, flow = self.moments[0] - 1, self.rate * self.visits

@@ -1,5 +1,6 @@
 """The planner's view of a network."""
 
+import functools
 import math
 
 import numpy as np
@@ -28,7 +29,8 @@ def network_view(model: Network) -> View:
     servers = np.array(layout.servers)
     bounded = np.array([capacity is not None for capacity in layout.capacities])
     laws = [layout.service_laws(index) for index in range(len(rates))]
-    moments = np.array([np.max([shape_moments(law) for law in own], axis=0) for own in laws]).T
+    shape = functools.cache(lambda *own: np.max([shape_moments(law) for law in own], axis=0))
+    moments = np.array([shape(*own) for own in laws]).T
     reach = _reach(layout)
     near, far, near_total, far_total = _variability(layout, reach, moments[0] - 1)
 
@@ -123,7 +125,8 @@ def _variability(layout: Layout, reach: Floats, service_scvs: Floats) -> Floats:
     source_scvs = np.array([source.arrivals for source in sources])
     service_scvs = service_scvs.copy()
 
-    outside, outside_scv, routing = np.zeros(size), np.ones(size), sparse.dok_array((size, size))
+    outside, outside_scv, links = np.zeros(size), np.ones(size), []
+    long_scv = functools.cache(lambda law: long_run(None, law, busiest).service)
     for index, station in enumerate(layout.stations):
         entries = [(s, share) for s, share in layout.entries[index] if share]
         outside[index] = sum(layout.source_rates[s] * share for s, share in entries)
@@ -131,9 +134,11 @@ def _variability(layout: Layout, reach: Floats, service_scvs: Floats) -> Floats:
             weight = layout.source_rates[source] * share / outside[index]
             outside_scv[index] += weight * share * (source_scvs[source] - 1)
         for other, share in layout.feeders[index]:
-            routing[other, index] = share * loads[other].passed / (loads[other].rate or 1)
+            links.append((share * loads[other].passed / (loads[other].rate or 1), other, index))
         if station.service is not None:
-            service_scvs[index] = long_run(None, station.service, busiest).service
+            service_scvs[index] = long_scv(station.service)
+    chances, *ends = np.reshape(links, (-1, 3)).T
+    routing = sparse.coo_array((chances, tuple(np.array(ends, int))), (size, size))
 
     # An infinite scv would spread NaN through the equations to stations that it never reaches.
     huge = 1e100

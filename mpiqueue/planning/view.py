@@ -47,6 +47,10 @@ class View:
     def places(self) -> NDArray[np.generic]:
         return np.append(self.names.astype(np.dtypes.StringDType()), SYSTEM)
 
+    def label(self, index: int) -> str:
+        """One of `places`."""
+        return SYSTEM if index == len(self.names) else str(self.names[index])
+
     def name(self, index: int) -> str:
         return "the system" if index == len(self.names) else f"{self.noun} {self.names[index]}"
 

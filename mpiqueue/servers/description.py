@@ -107,7 +107,7 @@ class Servers(Description):
     @property
     def steady(self) -> bool:
         """Whether the estimates are of a steady state, rather than of one start or one replay."""
-        return self.source is not None and all(law.length is None for law in self.laws())
+        return self.source is not None and not self.replayed
 
     def recorded(self, customers: int) -> NDArray[np.int64]:
         """The customers, counted from 1, whose departures are stored."""

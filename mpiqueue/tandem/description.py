@@ -11,6 +11,7 @@ from mpiqueue.description import Case, Engine, statistics
 from mpiqueue.errors import InputError
 from mpiqueue.options import Option, count, optional
 from mpiqueue.parallel.group import Group
+from mpiqueue.planning.target import Precision
 from mpiqueue.servers.description import Servers, check_listed
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.summary import BATCHES
@@ -102,6 +103,16 @@ class Tandem(Servers):
         if not self.steady:
             return 0
         return warmup_customers(self.traffic(), self.variability(), self.initial)
+
+    def case_for(self, precision: Precision, clock: Clock) -> Case:
+        """Without arrivals the customers are part of the model, and the replications give way."""
+        if self.arrivals is not None:
+            return super().case_for(precision, clock)
+        from mpiqueue.planning.makespan import planned_replications
+
+        customers = self.own_length()
+        replications = planned_replications(self, customers, precision)
+        return self.replace(replications=replications).case_of(customers, clock)
 
     def recorded(self, customers: int) -> NDArray[np.int64]:
         chosen = super().recorded(customers)

@@ -59,6 +59,10 @@ def _elapsed(sums: Arrays) -> Floats:
 
 def _makespan(summary: Summary, model: Tandem, makespans: Floats) -> None:
     summary.mean("makespan", WHOLE, makespans)
+    if model.arrivals is None and model.precision is not None:
+        from mpiqueue.planning.makespan import conclude
+
+        conclude(summary, model.precision)
     laws = model.laws()
     if model.arrivals is None and len(laws) == 1:
         # Greenberg, Schlunk and Whitt's (D − n)/√(kn), in units of the mean service time.

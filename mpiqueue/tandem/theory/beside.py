@@ -12,15 +12,13 @@ from mpiqueue.tandem.description import Tandem
 from mpiqueue.tandem.theory import saturated, series
 from mpiqueue.tandem.theory.single import gim1_no_wait
 
-#: Beyond this min(k, n), the exact makespan would take longer than a glance.
-_LARGEST_EXACT = 5000
 #: The most unlike queues for which the response time's percentiles are worked out.
 _MOST_PHASES = 50
 _TAILS = 1 - np.array(PERCENTS) / 100
 
 
 def annotate(summary: Summary, model: Tandem, case: Case) -> None:
-    if any(law.length is not None for law in model.laws()):
+    if model.replayed:
         return  # theory assumes independent draws, which a trace is not
     if model.arrivals is None:
         _saturated(summary, model, case)
@@ -44,12 +42,10 @@ def _saturated(summary: Summary, model: Tandem, case: Case) -> None:
         makespan = passage + (customers - 1) * max(other.mean for other in laws)
     elif len(laws) > 1:
         return
-    elif law.exponential and k <= _LARGEST_EXACT:
-        makespan = law.mean * saturated.makespan_moments(k, n)[0]
     elif law.exponential:
-        makespan, exact = law.mean * saturated.approximate_makespan(k, n, "tracy-widom"), False
+        makespan, exact = law.mean * saturated.quick_moments(k, n)[0], k <= saturated.LARGEST_EXACT
     elif 10 * k <= n and math.isfinite(law.scv):
-        limit = saturated.brownian_limit(k)[0] if k <= _LARGEST_EXACT else 2 * math.sqrt(k)
+        limit = saturated.brownian_limit(k)[0] if k <= saturated.LARGEST_EXACT else 2 * math.sqrt(k)
         makespan, exact = law.mean * (n + max(math.sqrt(law.scv * n) * limit, k - 1)), False
     else:
         return

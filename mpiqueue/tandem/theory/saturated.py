@@ -17,8 +17,10 @@ from mpiqueue.errors import InputError, unknown
 from mpiqueue.options import amounts, whole
 from mpiqueue.streams.law import Floats
 
-#: The mean of the Tracy–Widom law for complex matrices.
-_TRACY_WIDOM_MEAN = -1.7710868074
+#: The Tracy–Widom law for complex matrices.
+_TRACY_WIDOM_MEAN, _TRACY_WIDOM_DEVIATION = -1.7710868074, 0.9017731382
+#: Beyond this min(k, n), the exact law would take longer than a glance.
+LARGEST_EXACT = 5000
 #: D lies within these many Tracy–Widom scales of the edge, but for a chance below 1e-9.
 _BELOW, _ABOVE = 7.5, 9.0
 _PANELS = 44
@@ -108,6 +110,14 @@ def makespan_moments(customers: int, queues: int) -> tuple[float, float]:
     first = step * (beyond.sum() - 0.5)
     second = step**2 * (2 * np.arange(panels) @ beyond + 1 / 6)
     return low + float(first), math.sqrt(second - first**2)
+
+
+def quick_moments(customers: int, queues: int) -> tuple[float, float]:
+    """`makespan_moments` up to LARGEST_EXACT, and beyond it those of the Tracy–Widom limit."""
+    if min(customers, queues) <= LARGEST_EXACT:
+        return makespan_moments(customers, queues)
+    edge, scale = _edge(customers, queues)
+    return edge + _TRACY_WIDOM_MEAN * scale, _TRACY_WIDOM_DEVIATION * scale
 
 
 def sample_makespan(customers: int, queues: int, size: int, seed: int = 1) -> Floats:

@@ -4,65 +4,79 @@ Each method treats a queue as GI/G/1 and differs in the scv that it gives the ar
 equation numbers are those of Suresh and Whitt (1990).
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError, unknown
+from mpiqueue.stats.stretches import stretches
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import independent
 from mpiqueue.tandem.description import Tandem
 from mpiqueue.tandem.theory.single import gg1_wait, gim1_wait
 
 #: Gives each queue's arrival scv from the source's scv, and each queue's traffic and service scv.
-Method = Callable[[float, list[float], list[float]], list[float]]
+Method = Callable[[float, Floats, Floats], Floats]
 
 
-def _stationary_interval(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
-    """(1): each queue pulls the scv of the flow towards that of its own service."""
-    found = [source]
-    for rho, scv in zip(traffic[:-1], scvs, strict=False):
-        found.append(scv if rho >= 1 else rho**2 * scv + (1 - rho**2) * found[-1])
-    return found
+def _alike(traffic: Floats, scvs: Floats) -> Iterator[tuple[int, int, float, float]]:
+    """The start, the end, the traffic and the scv of each stretch of like queues."""
+    starts, lengths = stretches(traffic, scvs)
+    columns = (starts, starts + lengths, traffic[starts], scvs[starts])
+    return zip(*(column.tolist() for column in columns), strict=True)
 
 
-def _asymptotic(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
+def _stationary_interval(source: float, traffic: Floats, scvs: Floats) -> Floats:
+    """(1): each queue pulls the scv of the flow towards that of its own service, by ρ²."""
+    found = np.full(len(traffic) + 1, source)
+    for start, end, rho, scv in _alike(traffic, scvs):
+        if rho >= 1:
+            found[start + 1 : end + 1] = scv
+        elif math.isinf(scv + found[start]):
+            found[start + 1 : end + 1] = math.inf
+        else:
+            kept = np.exp(math.log1p(-(rho**2)) * np.arange(1, end - start + 1))
+            found[start + 1 : end + 1] = scv + (found[start] - scv) * kept
+    return found[:-1]
+
+
+def _asymptotic(source: float, traffic: Floats, scvs: Floats) -> Floats:
     """(3): over long times every stable queue passes on the variability of the source."""
-    found = [source]
-    for rho, scv in zip(traffic[:-1], scvs, strict=False):
-        found.append(scv if rho >= 1 else found[-1])
-    return found
+    origins = np.where(np.append(False, traffic[:-1] >= 1), np.arange(len(traffic)), 0)
+    return np.append(source, scvs)[np.maximum.accumulate(origins)]
 
 
-def _sequential_bottleneck(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
+def _sequential_bottleneck(source: float, traffic: Floats, scvs: Floats) -> Floats:
     """Reiman's method (their section 2): the busiest queue sees the source and is itself the
     source of those behind it, and so on in each part. So a queue sees the nearest one upstream
     that is at least as busy."""
-    found, busier = [], [(np.inf, source)]
-    for rho, scv in zip(traffic, scvs, strict=True):
+    found, busier = scvs.copy(), [(math.inf, source)]
+    for start, _, rho, scv in _alike(traffic, scvs):
         while busier[-1][0] < min(rho, 1):
             busier.pop()
-        found.append(busier[-1][1])
+        found[start] = busier[-1][1]
         busier.append((rho, scv))
     return found
 
 
-def _hybrid(source: float, traffic: list[float], scvs: list[float]) -> list[float]:
+def _hybrid(source: float, traffic: Floats, scvs: Floats) -> Floats:
     """The sequential bottleneck at a queue with under half the idle time of the one before it,
     and the stationary interval elsewhere."""
-    near = _stationary_interval(source, traffic, scvs)
-    far = _sequential_bottleneck(source, traffic, scvs)
-    before = [1.0, *traffic]
-    return [far[i] if 1 - rho < (1 - before[i]) / 2 else near[i] for i, rho in enumerate(traffic)]
+    return np.where(
+        1 - traffic < (1 - np.append(1, traffic[:-1])) / 2,
+        _sequential_bottleneck(source, traffic, scvs),
+        _stationary_interval(source, traffic, scvs),
+    )
 
 
 METHODS: dict[str, Method] = {
     "stationary-interval": _stationary_interval,
     "asymptotic": _asymptotic,
     "sequential-bottleneck": _sequential_bottleneck,
-    "jackson": lambda source, traffic, scvs: [1.0] * len(traffic),
+    "jackson": lambda source, traffic, scvs: np.ones(len(traffic)),
 }
 
 
@@ -91,7 +105,7 @@ def approximate_waits(model: Tandem, source: Law, method: Method, refined: bool)
     traffic = model.traffic()
     means = model.means()
     scvs = model.scvs()
-    arrival_scvs = method(source.scv, traffic.tolist(), scvs.tolist())
+    arrival_scvs = method(source.scv, traffic, scvs)
     return gg1_wait(traffic, means, arrival_scvs, scvs, refined=refined)
 
 
