@@ -113,6 +113,15 @@ def test_a_run_that_hits_its_cap_says_so(capsys, here):
     assert "Raise customers to about" in text
 
 
+def test_a_percentile_that_its_bin_keeps_from_the_precision_ends_the_run():
+    model = Tandem(arrivals="exp:1", service="det:0.3", stats="percentiles")
+    model = model.replace(precision="0.1%", precision_of="delay_p50")
+    result = mpiqueue.run(model)
+    assert result.attributes["customers"] == model.prepare().customers
+    assert "short of the precision" in closing_note(result)
+    assert "no run narrows its bin" in closing_note(result)
+
+
 def test_nothing_seen_is_no_relative_precision_unless_there_is_nothing_to_see():
     limits = {"precision": "5%", "customers": 10**5}
     rare = mpiqueue.run(

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError
-from mpiqueue.options import count, positive
+from mpiqueue.options import positive, whole
 
 __all__ = ["Steady", "erlang_b", "erlang_c", "mmck", "mmck_lengths"]
 
@@ -33,13 +32,6 @@ class Steady(NamedTuple):
         return cls(loss, throughput, busy / servers, busy + waiting, wait, wait + mean)
 
 
-def _whole(value: int, name: str, least: int = 1) -> int:
-    try:
-        return count(least)(value)
-    except InputError as error:
-        raise InputError(error.cause, name, value) from None
-
-
 def _log_weights(load: float, servers: int) -> NDArray[np.float64]:
     """log(load^n / n!) for n = 0 … servers."""
     return np.append(0.0, np.log(load / np.arange(1, servers + 1)).cumsum())
@@ -47,7 +39,7 @@ def _log_weights(load: float, servers: int) -> NDArray[np.float64]:
 
 def erlang_b(load: float, servers: int) -> float:
     """The share of customers lost by M/G/c/c (Erlang, 1917), whatever the service law."""
-    logs = _log_weights(positive(load, "the load"), _whole(servers, "servers"))
+    logs = _log_weights(positive(load, "the load"), whole(servers, "servers"))
     weights = np.exp(logs - logs.max())
     return float(weights[-1] / weights.sum())
 
@@ -73,7 +65,7 @@ def mmck(rate: float, mean: float, servers: int = 1, capacity: int | None = None
     `capacity` counts those in service. Without one, an overloaded queue has an infinite wait.
     """
     rate, mean = positive(rate, "the rate"), positive(mean, "the mean")
-    servers = _whole(servers, "servers")
+    servers = whole(servers, "servers")
     load, traffic = rate * mean, rate * mean / servers
     if capacity is None:
         if traffic >= 1:
@@ -82,7 +74,7 @@ def mmck(rate: float, mean: float, servers: int = 1, capacity: int | None = None
         return Steady.of(rate, mean, servers, 0.0, waiting)
 
     # With all servers busy the weights are geometric. Sum them from their heavier end.
-    room, slope = _whole(capacity, "capacity", servers) - servers, math.log(traffic)
+    room, slope = whole(capacity, "capacity", servers) - servers, math.log(traffic)
     total, from_end = _geometric(abs(slope), room + 1)
     logs = _log_weights(load, servers)
     full = logs[-1] + slope * room
@@ -94,7 +86,7 @@ def mmck(rate: float, mean: float, servers: int = 1, capacity: int | None = None
 
 def mmck_lengths(load: float, servers: int, capacity: int) -> NDArray[np.float64]:
     """The share of time that M/M/c/K holds 0, 1, … K customers."""
-    servers = _whole(servers, "servers")
-    busy = np.minimum(np.arange(1, _whole(capacity, "capacity", servers) + 1), servers)
+    servers = whole(servers, "servers")
+    busy = np.minimum(np.arange(1, whole(capacity, "capacity", servers) + 1), servers)
     logs = np.append(0.0, np.log(positive(load, "the load") / busy).cumsum())
     return np.exp(logs - np.logaddexp.reduce(logs))

@@ -33,6 +33,8 @@ class _Worst(NamedTuple):
     name: str
     state: str
     measured: bool
+    #: Whether it is a percentile that misses the target only by the width of its bin.
+    stuck: bool
 
 
 def next_length(case: Case, summary: Summary) -> int | None:
@@ -53,6 +55,13 @@ def conclude(case: Case, summary: Summary) -> None:
     if precision is None:
         return
     worst, target = _worst(case, summary, precision), f"±{precision}"
+    if worst.stuck:
+        summary.note(
+            f"Stopped after {case.customers:,} customers, short of the precision of {target}: "
+            f"{worst.name} {worst.state}. Many customers share that time, and no run narrows its "
+            "bin of the histogram."
+        )
+        return
     if worst.growth <= 1:
         summary.note(
             f"Reached the precision of {target} after {case.customers:,} customers, within the "
@@ -93,6 +102,8 @@ def _worst_place(
     unseen = (estimate == 0) & ~may_vanish & precision.relative
     doubtful = np.append(summary.doubtful[:-1], summary.doubtful.any())
     growth = np.where(np.isnan(measured) | unseen, _UNMEASURED, measured)
+    stuck = summary.binned.get(metric, False) & (measured > 1)
+    growth = np.where(stuck, 1, growth)
     growth = np.where(doubtful, np.maximum(growth, _CORRELATED), growth)
     index = int(np.where(where, growth, -1).argmax())
 
@@ -106,4 +117,5 @@ def _worst_place(
         state = "comes from batches that are too correlated"
     else:
         state = f"is the least precise, at ±{precision.scaled(measured[index] ** 0.5)}"
-    return _Worst(float(growth[index]), name, state, growth[index] == measured[index])
+    needed = float(growth[index])
+    return _Worst(needed, name, state, needed == measured[index], stuck[index] and needed == 1)

@@ -48,6 +48,8 @@ class Summary:
         }
         #: The places whose batches look too correlated for their intervals to hold.
         self.doubtful = np.zeros(len(self.places), bool)
+        #: For each percentile, the places where the histogram's bins set the interval's width.
+        self.binned: dict[str, NDArray[np.bool_]] = {}
         self._scarce_tail = False
         self.coordinate("replication", np.array(record.replications) + 1)
 
@@ -138,6 +140,8 @@ class Summary:
             errors = intervals.residuals(sums, self.units["count"][:, None], estimate)
             scarce = customers * (1 - percent / 100) < _TAIL_CUSTOMERS * self.unit_count
             self._interval(label, where, np.where(scarce, np.nan, errors), blur[:, index])
+            binned = self.binned.setdefault(label, np.zeros(len(self.places), bool))
+            binned[where] = self.estimates(label)[1][where] == blur[:, index]
             self._scarce_tail |= bool(scarce.any())
 
     def histograms(self, named: dict[str, NDArray[np.int64]]) -> None:
