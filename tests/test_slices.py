@@ -9,7 +9,7 @@ from mpiqueue.parallel.slices import ranks_per_run
 
 def test_the_counts_are_those_of_the_scan():
     # Five ranks take three hops, and 250,000 customers each take three slices of 100,000.
-    counts = Machine(cache=2.4e6).counts(customers=1_250_000, stages=4, ranks=5, slice_size=100_000)
+    counts = Machine(cache=3e6).counts(customers=1_250_000, stages=4, ranks=5, slice_size=100_000)
     assert (counts.service, counts.batch, counts.hop) == (10**6, 3, 3 * (4 + 1) * 3)
     assert counts.miss == 10**6 / 2
 

@@ -14,6 +14,8 @@ ALONE = 4 * TILE
 _SLICES = tuple(round(16 * 2 ** (step / 2)) * TILE for step in range(11))
 #: Bytes that a slice holds for each customer: its time, its service and its arrival.
 _FOOTPRINT = 24
+#: The part of its share of the cache that a slice can fill before it slows down.
+_USABLE = 0.4
 #: Bytes to and from memory for a service that is not in cache: two words, read and written.
 _TRAFFIC = 32
 #: An assumption: the bytes a second that a node's memory gives all of its ranks together.
@@ -68,8 +70,7 @@ class Machine(NamedTuple):
             place=stages,
             service=services,
             spill=services * (held > _FOOTPRINT * ALONE),
-            # Half of the cache is left for everything else.
-            miss=services * max(1 - self.cache / 2 / held, 0),
+            miss=services * max(1 - _USABLE * self.cache / held, 0),
             # The largest of n normal delays grows as the root of log n.
             straggle=services * math.sqrt(math.log2(ranks)),
             # A scan for each stage, and a broadcast of where the next batch starts.
