@@ -15,7 +15,7 @@ _BLUE, _PALE, _GREY = "#0072b2", "#9ecae1", "#8c8c8c"
 def draw(path: Path, rates: dict[str, float], ratios: dict[str, float]) -> None:
     """The simulators' rates, beside each model's ratio to its Numba loop."""
     page = Figure(figsize=(11, 3.8), layout="constrained")
-    left, right = page.subplots(1, 2)
+    left, right = page.subplots(1, 2, width_ratios=(4, 3))
     colours = [{OURS: _BLUE, CEILING: _PALE}.get(name, _GREY) for name in rates]
     _dots(left, {name: rate / 1e6 for name, rate in rates.items()}, colours)
     left.set(title="Nine queues in series", xlabel="Million services a second")

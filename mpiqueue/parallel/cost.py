@@ -38,15 +38,15 @@ class Terms(NamedTuple):
 
 #: Fitted on two cores of an AMD EPYC with AVX-512, under MPICH.
 PRICES = Terms(
-    run=3e-3,
-    place=4.7e-5,
+    run=3.4e-3,
+    place=4.8e-5,
     service=8e-10,
-    spill=8.7e-11,
-    miss=1.3e-10,
-    straggle=2.8e-11,
-    hop=4.3e-6,
-    batch=2.9e-5,
-    meeting=3.7e-3,
+    spill=8.9e-11,
+    miss=2.8e-10,
+    straggle=1.4e-11,
+    hop=4.2e-6,
+    batch=3.2e-5,
+    meeting=4.9e-3,
 )
 
 
