@@ -283,6 +283,7 @@ def test_no_column_is_guessed(content, message):
         ('t\n1\n""\n2\n', "column=t", 3),
         ("id,t\na,\nb,1\nc,2\n", "column=2", 2),
         ("t\n?\n-\n1\n2\n", "", 2),
+        ("t\nabout 42\n1\n2\n", "column=1", 2),
     ],
 )
 def test_a_missing_value_passes_for_neither_a_header_nor_an_empty_row(content, options, line):

@@ -195,7 +195,7 @@ class Network(Description):
     @property
     def steady(self) -> bool:
         """Whether the estimates are of a steady state, rather than of one replay."""
-        return all(law.length is None for law in self.laws())
+        return not self.replayed
 
     @property
     def longest(self) -> int:

@@ -42,6 +42,8 @@ _CODE_PAGES = (
 _VALUE = re.compile(r"\s*([-+−]?[.,]?\d|.*\d:\d\d|(n/?a|nan|null|none|-?inf|#\S+[!?A])\s*$)", re.I)
 #: What may underline a header or close a comment.
 _RULE = re.compile(r"\s*([-=_:]{3,}|#+)\s*")
+#: The end of "about 7.5", which may be a header or a spoilt value.
+_WORDY = re.compile(r"\s\d[\d.,]+\s*$")
 _UNITS = {"ns", "us", "µs", "μs", "ms", "s", "sec", "seconds", "min", "minutes", "h", "hours"}
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.I)
 
@@ -176,7 +178,7 @@ class Head:
         if len(names) != width:
             names = [""] * width
         used = max(len(_trimmed(row)) for _, row in data)
-        if field.column is None and width == 1 and re.search(r"\s\d[\d.,]+\s*$", names[0]):
+        if field.column is None and width == 1 and _WORDY.search(names[0]):
             raise InputError(
                 f'{self.name} line {skip}: "{shown(names[0])}" could be a header or a value; '
                 "correct it, or add column=1 if it is a header"
@@ -187,10 +189,11 @@ class Head:
                 "two columns, or decimal=comma if it is a decimal mark"
             )
         index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))])
-        # Under a row that names the column, a row that does not is data that lacks its value.
-        named = [line for line, row in above if len(row) == width and re.search(r"\w", row[index])]
+        # Under a row that names the column, a row that does not is data with a bad value.
+        cells = {line: row[index] for line, row in above if len(row) == width}
+        named = [line for line, x in cells.items() if re.search(r"\w", x) and not _WORDY.search(x)]
         heading = _RULE.fullmatch(names[index]) or _are_units(names)
-        if named and len(above[-1][1]) == width and not heading:
+        if named and skip in cells and not heading:
             skip = named[-1]
         return Layout(encoding, separator, skip, width), index
 
