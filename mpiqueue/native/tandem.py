@@ -30,7 +30,7 @@ class TandemKernel(ServersKernel):
         slice_size: int,
     ) -> None:
         count = tiles_for(slice_size)
-        self.times, self._services, self._origins = tiles(count), tiles(count), tiles(count)
+        self.times, self._services, self._origins = tiles(count), tiles(count + 1), tiles(count)
         self._before = np.zeros((count, 2 * LANES), np.int64)
         self.mine, self.preceding = np.zeros((1, 2), np.int64), np.zeros((1, 2), np.int64)
         structure = _Tandem(

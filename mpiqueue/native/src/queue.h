@@ -41,19 +41,26 @@ INLINE void reduce_lanes(const tile *arrivals, const tile *services, int rows,
     }
 }
 
-/* Step 1. Reduce each lane to a pair, and extend `so_far` by the lanes in order. `before` gets
- * what `so_far` was ahead of each lane, as LANES works and then LANES finishes. */
-static inline pair reduce_tile(const tile *arrivals, const tile *services, int rows, pair so_far,
-                               int64_t before[2 * LANES])
+/* Extend `so_far` by the lanes' pairs in order. `before` gets what `so_far` was ahead of each lane,
+ * as LANES works and then LANES finishes. */
+INLINE pair scan_lanes(const int64_t works[LANES], const int64_t finishes[LANES], pair so_far,
+                       int64_t before[2 * LANES])
 {
-    int64_t works[LANES], finishes[LANES];
-    reduce_lanes(arrivals, services, rows, works, finishes);
     for (int lane = 0; lane < LANES; lane++) {
         before[lane] = so_far.work;
         before[LANES + lane] = so_far.finish;
         so_far = compose(so_far, (pair){works[lane], finishes[lane]});
     }
     return so_far;
+}
+
+/* Step 1. Reduce each lane to a pair, and scan them. */
+static inline pair reduce_tile(const tile *arrivals, const tile *services, int rows, pair so_far,
+                               int64_t before[2 * LANES])
+{
+    int64_t works[LANES], finishes[LANES];
+    reduce_lanes(arrivals, services, rows, works, finishes);
+    return scan_lanes(works, finishes, so_far, before);
 }
 
 /* The departure ahead of each lane, given the departure `start` ahead of the whole slice. */
@@ -70,15 +77,24 @@ typedef struct {
     moments wait, delay;
 } queue_moments;
 
+/* The next queue's services, and where its lanes' pairs go. */
+typedef struct {
+    const tile *services;
+    int64_t works[LANES], finishes[LANES];
+} next_queue;
+
 INLINE void replay_rows(const tile *arrivals, const tile *services, tile *departures,
-                        const lanes *l, bool ghosts, int64_t last[LANES], queue_moments *m)
+                        const lanes *l, bool ghosts, int64_t last[LANES], queue_moments *m,
+                        next_queue *next)
 {
     const int rows = l->rows;
+    const tile *later = next ? next->services : NULL;
     for (int group = 0; group < GROUPS; group++) {
-        vi64 departure = load_i64(last + group * HALF), busy = {0};
+        vi64 departure = load_i64(last + group * HALF), busy = {0}, work = {0}, finish = {0};
         vf64 waits[4] = {{0}}, delays[4] = {{0}};
         for (int row = 0; row < rows; row++) {
-            vi64 arrival = arrivals->rows[group][row], service = services->rows[group][row];
+            vi64 arrival = loaded(arrivals->rows[group][row]);
+            vi64 service = loaded(services->rows[group][row]);
             vi64 start = max_i64(departure, arrival), wait = start - arrival;
             prefetch(&arrivals->rows[group][row]);
             prefetch(&services->rows[group][row]);
@@ -88,6 +104,15 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
             busy += service;
             add_powers(waits, to_f64(wait));
             add_higher_powers(delays, to_f64(wait + service));
+            if (next) {
+                service = loaded(later->rows[group][row]);
+                work += service;
+                finish = max_i64(finish, departure) + service;
+            }
+        }
+        if (next) {
+            store_i64(next->works + group * HALF, work);
+            store_i64(next->finishes + group * HALF, finish);
         }
         delays[0] = to_f64(busy);
         add_group(&m->wait, group, waits);
@@ -100,8 +125,20 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
 static inline void replay_tile(const tile *arrivals, const tile *services, tile *departures,
                                const lanes *l, int64_t last[LANES], queue_moments *m)
 {
-    if (l->ghosts) replay_rows(arrivals, services, departures, l, true, last, m);
-    else replay_rows(arrivals, services, departures, l, false, last, m);
+    if (l->ghosts) replay_rows(arrivals, services, departures, l, true, last, m, NULL);
+    else replay_rows(arrivals, services, departures, l, false, last, m, NULL);
+}
+
+/* Step 3 in place, and step 1 for the next queue in the same pass, where it costs next to nothing. */
+static inline pair replay_and_reduce(tile *times, const tile *services, const tile *next_services,
+                                     const lanes *l, int64_t last[LANES], queue_moments *m,
+                                     pair so_far, int64_t before[2 * LANES])
+{
+    next_queue next;
+    next.services = next_services;
+    if (l->ghosts) replay_rows(times, services, times, l, true, last, m, &next);
+    else replay_rows(times, services, times, l, false, last, m, &next);
+    return scan_lanes(next.works, next.finishes, so_far, before);
 }
 
 /* Step 3 for a source, which is a server whose customers are all there: sum the gaps. */

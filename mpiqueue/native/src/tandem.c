@@ -21,6 +21,14 @@ INLINE const tile *origins_of(const tandem *w, int64_t index)
     return saturated(&w->servers) ? NULL : w->origins + index;
 }
 
+/* A slice's services lie in a ring of one tile more than it needs, which turns back by one at
+ * each stage. So a stage draws into the tile that was last read, and is still in cache. */
+INLINE tile *services_of(const tandem *w, int64_t tiles, int64_t stage, int64_t index)
+{
+    int64_t slot = index - (stage + 1) % (tiles + 1);
+    return w->services + (slot < 0 ? slot + tiles + 1 : slot);
+}
+
 /* Turn a tile of arrivals into departures. */
 INLINE void serve(const servers *t, tile *times, const tile *services, const lanes *l,
                   int64_t last[LANES], places at, queue_moments *m)
@@ -45,28 +53,30 @@ static pair step(tandem *w, slice s, int64_t stage, pair preceding)
 
     if (replaying) clock[done] = start;
     for (int64_t i = 0; i < tiles; i++) {
-        tile *times = w->times + i, *services = w->services + i;
+        tile *times = w->times + i, *drawn = services_of(w, tiles, stage, i);
+        const tile *services = services_of(w, tiles, done, i);
         int64_t *before = w->before + i * 2 * LANES;
         lanes_along(&l, t->replication + s.replication, stage, s.first, s.count, i);
-        if (replaying) {
-            lane_starts(before, start, last);
-            if (done == 0) {
+        if (replaying) lane_starts(before, start, last);
+        if (stage > t->queues) {
+            serve(t, times, services, &l, last, at, &m);
+            tally_response(t, times, origins_of(w, i), &l, LANES,
+                           place_of(t, s.replication, stage, 0));
+        } else if (done >= 1) {
+            if (t->wait_bins || t->gaps) tally_details(t, times, services, &l, last, at);
+            draw_stage(t, stage, &l, drawn);
+            mine = replay_and_reduce(times, services, drawn, &l, last, &m, mine, before);
+        } else {
+            if (replaying) {
                 accumulate_tile(services, times, l.rows, last);
                 copy_tile(w->origins + i, times, l.rows);
             } else {
-                serve(t, times, services, &l, last, at, &m);
+                clear_tile(times, l.rows);
             }
-            clock[done] = last[LANES - 1];
-        } else {
-            clear_tile(times, l.rows);
+            draw_stage(t, stage, &l, drawn);
+            mine = reduce_tile(times, drawn, l.rows, mine, before);
         }
-        if (stage <= t->queues) {
-            draw_stage(t, stage, &l, services);
-            mine = reduce_tile(times, services, l.rows, mine, before);
-        } else {
-            tally_response(t, times, origins_of(w, i), &l, LANES,
-                           place_of(t, s.replication, stage, 0));
-        }
+        if (replaying) clock[done] = last[LANES - 1];
     }
     if (done >= 1) {
         flush_queue(t, &m, LANES, at);
