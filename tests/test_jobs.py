@@ -269,6 +269,12 @@ def test_a_sweep_over_the_models_from_python():
     assert results.difference(2, 1, "response").estimate == pytest.approx(0, abs=1e-9)
 
 
+def test_csv_gives_a_note_once_for_all_its_cases(here, capsys):
+    run(capsys, here, BASE + "[sweep]\nseed = [1, 2, 3]", "--service", "exp:2")
+    error = command(capsys, "show", "results/job.h5", "--format", "csv")[2]
+    assert error.count("Note: ") == len(read_all(here / "results/job.h5")[0].notes) > 0
+
+
 def test_a_table_of_many_cases_stays_readable():
     lines = str(mpiqueue.run(Sweep(MODEL, {"seed": range(100)}))).splitlines()
     assert len(lines) < 60

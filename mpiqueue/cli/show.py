@@ -4,12 +4,13 @@ import argparse
 import csv
 import json
 import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 from mpiqueue.cli.cells import csv_cell, json_value, swept_cell
 from mpiqueue.cli.flags import Parser, guarded
-from mpiqueue.cli.sweep_table import check_choice, render_all
+from mpiqueue.cli.sweep_table import check_choice, grouped_notes, render_all
 from mpiqueue.cli.table import render
 from mpiqueue.options import items
 from mpiqueue.store.result import Estimate, Result
@@ -75,13 +76,18 @@ def _csv(results: Results, flags: argparse.Namespace) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
     fields = (Estimate if flags.against is None else Difference)._fields
     writer.writerow(["case", *map(csv_cell, results.keys), *fields])
+    notes: dict[str, list[int]] = defaultdict(list)
+    shown = 0
     for result, rows in cases:
         swept = [swept_cell(result.swept.get(key)) for key in results.keys]
         writer.writerows([result.case, *swept, *map(csv_cell, row)] for row in rows)
+        shown += 1
         for note in result.notes:
-            print(f"note{f' on case {result.case}' * bool(swept)}: {note}", file=sys.stderr)
+            notes[note].append(result.case)
+    if notes:
+        print(grouped_notes(notes, shown), file=sys.stderr)
     if results.partial:
-        print("note: this file is partial; some of the job is not in it", file=sys.stderr)
+        print("Note: this file is partial; some of the job is not in it", file=sys.stderr)
 
 
 def _json(results: Results, flags: argparse.Namespace) -> None:

@@ -55,7 +55,7 @@ def render_all(
         legend += f" --metric shows any of {', '.join(hidden)}."
     if cut:
         legend += f" {_MOST_CASES} of {len(results):,} cases are shown; --all lists every one."
-    sections = [_heading(results, shown[0]), table, wrap(legend), _notes(notes, len(shown))]
+    sections = [_heading(results, shown[0]), table, wrap(legend), grouped_notes(notes, len(shown))]
     return "\n\n".join(filter(None, sections))
 
 
@@ -141,7 +141,8 @@ def _legend(
     return text + "."
 
 
-def _notes(notes: dict[str, list[int]], shown: int) -> str:
+def grouped_notes(notes: dict[str, list[int]], shown: int) -> str:
+    """Each note once, with the cases that have it unless all those `shown` do."""
     lines = []
     for note, cases in list(notes.items())[:_MOST_NOTES]:
         listed = ", ".join(map(str, cases[:8])) + (", …" if len(cases) > 8 else "")

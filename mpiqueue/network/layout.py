@@ -142,19 +142,20 @@ class Layout:
     def relaxation(self) -> Floats:
         """About how long each station remembers its state, in customers of the whole network."""
         times = np.zeros(len(self.stations))
+        _, _, traffic, variability, _ = np.array(self.loads).T
+        unlimited = np.where(traffic < 1, relaxation(traffic, variability), math.inf).tolist()
+        rate = float(self.source_rates.sum())
         for index, (load, capacity) in enumerate(zip(self.loads, self.capacities, strict=True)):
             if not load.rate or self.overloaded[index]:
                 continue
-            own = (
-                float(relaxation(load.traffic, load.variability)) if load.traffic < 1 else math.inf
-            )
+            own = unlimited[index]
             if capacity is not None:
                 # A buffer is crossed by chance in about K² services, or filled by the excess.
                 own = min(own, max(load.traffic, 1) * capacity**2 / 2)
                 if load.traffic > 1:
                     own = min(own, capacity * load.traffic / (load.traffic - 1))
             in_service = load.rate * load.mean * (self.servers[index] > 1)
-            times[index] = (own + in_service) * self.source_rates.sum() / load.rate
+            times[index] = (own + in_service) * rate / load.rate
         return times
 
     def source_memory(self) -> float:
