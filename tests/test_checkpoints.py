@@ -1,5 +1,6 @@
 """Runs that are stopped, killed or short of disk, and then resumed."""
 
+import contextlib
 import errno
 import os
 import signal
@@ -11,6 +12,7 @@ from support import ROOT, assert_same_result, command, python
 
 import mpiqueue
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
+from mpiqueue.cli import progress
 from mpiqueue.errors import Stopped
 from mpiqueue.experiment.cluster import slurm
 from mpiqueue.store import atomic
@@ -25,6 +27,15 @@ MODELS = [
     ForkJoin(arrivals="exp:2", service="exp:1", branches=3, customers=20_000, replications=2),
     Network(arrivals="exp:1", service="exp:1", queues=3, capacity=5, customers=20_000),
 ]
+
+
+@contextlib.contextmanager
+def hangups(handler):
+    before = signal.signal(signal.SIGHUP, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def stop_and_resume(model, at):
@@ -62,15 +73,29 @@ def test_a_run_that_grows_to_its_precision(here, monkeypatch, replications):
 
 
 @pytest.mark.parametrize(
-    ("number", "status"), [(signal.SIGUSR1, 75), (signal.SIGTERM, 143), (signal.SIGINT, 130)]
+    ("number", "status"),
+    [(signal.SIGUSR1, 75), (signal.SIGTERM, 143), (signal.SIGINT, 130), (signal.SIGHUP, 129)],
 )
 def test_a_signal_saves_the_work(here, capsys, number, status):
-    with strides(at=18, act=lambda: os.kill(os.getpid(), number)):
+    with hangups(signal.SIG_DFL), strides(at=18, act=lambda: os.kill(os.getpid(), number)):
         found, _, error = command(capsys, *FLAGS)
     assert (found, error.count("\n")) == (status, 1)
     assert "the same command resumes it" in error
     assert "Resumed: 4" in command(capsys, *FLAGS)[1]
     assert_same_result(read(here / "a.h5"), mpiqueue.run(QUEUE))
+
+
+def test_a_run_under_nohup_ignores_a_hangup(here, capsys):
+    with hangups(signal.SIG_IGN), strides(at=2, act=lambda: signal.raise_signal(signal.SIGHUP)):
+        assert command(capsys, *FLAGS)[0] == 0
+
+
+def test_a_log_that_cannot_be_written_does_not_end_the_run(here, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_FIRST_LINE", 0)
+    monkeypatch.setattr(progress, "_terminal_width", lambda: None)
+    with mock.patch("sys.stderr.write", side_effect=OSError(errno.ENOSPC, "")) as write:
+        status = command(capsys, *FLAGS)[0]
+    assert (status, write.called, (here / "a.h5").exists()) == (0, True, True)
 
 
 def test_python_gets_its_keyboard_interrupt(here):

@@ -46,6 +46,11 @@ class _Reporter:
         self._bar: Any = None
 
     def __call__(self, done: float, total: float) -> None:
+        # A closed terminal or a log on a full disk must not cost the run.
+        with contextlib.suppress(OSError):
+            self._report(done, total)
+
+    def _report(self, done: float, total: float) -> None:
         now = time.monotonic()
         if self._first is None:
             # Count from the first call: a resumed run starts part-way, and a trace is read first.
@@ -58,15 +63,15 @@ class _Reporter:
         rate = (done - self._first[1]) / elapsed
         words = f"{quantity(rate)} services/s, {duration((total - done) / rate)} left"
         if self._width:
-            self._draw(done / total, words)
             self._due = elapsed + _BAR_INTERVAL
+            self._draw(done / total, words)
         else:
+            self._due = elapsed + min(elapsed, _LONGEST_SILENCE)
             print(
                 f"{done / total:.0%} after {duration(elapsed)}, {words}",
                 file=sys.stderr,
                 flush=True,
             )
-            self._due = elapsed + min(elapsed, _LONGEST_SILENCE)
 
     def _draw(self, fraction: float, words: str) -> None:
         if self._bar is None:
@@ -91,7 +96,8 @@ class _Reporter:
 
     def close(self) -> None:
         if self._bar is not None:
-            self._bar.stop()
+            with contextlib.suppress(OSError):
+                self._bar.stop()
             # A launcher forwards stdout and stderr apart: let the bar go before the results come.
             time.sleep(0.05)
 

@@ -7,12 +7,13 @@ import threading
 import time
 from collections.abc import Iterator
 from types import FrameType
+from typing import Any
 
 from mpiqueue.errors import Stopped
 
 #: The exit status of a run that should be started again: EX_TEMPFAIL of sysexits.h.
 REQUEUE = 75
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 #: A terminal and a launcher may each pass on one Ctrl-C. Only a later one is a second.
 _ECHO = 1.0
 
@@ -40,7 +41,11 @@ class Alarm:
     def listening(self) -> Iterator[None]:
         """Catch the signals, where Python can."""
         main = threading.current_thread() is threading.main_thread()
-        before = {number: signal.signal(number, self._hear) for number in _SIGNALS if main}
+        handlers: dict[int, Any] = dict.fromkeys(_SIGNALS if main else (), self._hear)
+        if main and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+            # Under nohup. It is set again, since an MPI library may have taken the signal over.
+            handlers[signal.SIGHUP] = signal.SIG_IGN
+        before = {number: signal.signal(number, handler) for number, handler in handlers.items()}
         try:
             yield
         finally:

@@ -1,5 +1,6 @@
 """The leader's side of the run loop: what to deal next, and what to keep of each round."""
 
+import contextlib
 import dataclasses
 import math
 import platform
@@ -108,7 +109,8 @@ class Dealer:
     def _warn(self, topic: str, text: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
-            print(f"warning: {text}", file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError):  # the log may be on the disk that is full
+                print(f"warning: {text}", file=sys.stderr, flush=True)
 
     def _admit(self) -> None:
         """Open more cases, as far as memory allows."""
