@@ -93,3 +93,18 @@ def test_an_overloaded_station_has_no_steady_state_but_a_throughput():
     assert "no steady state" in " ".join(result.notes)
     found = result.estimate("throughput")
     assert abs(found.estimate - 1.5) < 2 * found.half_width
+
+
+@pytest.mark.parametrize(
+    ("flags", "ranks", "warned"),
+    [
+        ({}, 64, True),
+        ({}, 4, False),
+        ({"batches": 2048}, 64, False),
+        ({"customers": 1e5}, 64, False),
+    ],
+)
+def test_the_default_run_on_64_ranks_is_told_to_use_more_batches(flags, ranks, warned):
+    model = Network(**flags)
+    advice = model.advice(model.prepare(), ranks)
+    assert "use --batches 2048" in advice if warned else advice is None

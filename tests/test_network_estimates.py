@@ -72,6 +72,20 @@ def test_estimates_agree_with_the_theory_beside_them(flags):
         assert abs(z_score(e, e.theory)) < 4 if e.half_width else e.estimate == e.theory, e
 
 
+def test_a_thousand_servers_get_a_short_warm_up_and_tight_intervals():
+    station = {"name": 1, "service": "exp:1000", "servers": 1000, "capacity": 1000}
+    result = run(Network(station=[station | {"to": 2}, station | {"name": 2}], customers=1e6))
+    assert result.attributes["warmup"] < 20_000
+    for metric in ("utilisation", "length", "throughput"):
+        found = result.estimate(metric, 1)
+        assert abs(z_score(found, found.theory)) < 4
+    # A Poisson count of a million has a 95% half-width of 0.2%, and losses only smooth it.
+    for place in (1, 2, "system"):
+        assert result.estimate("throughput", place).half_width < 0.004
+    lengths = [result.estimate("length", place).estimate for place in (1, 2, "system")]
+    assert lengths[0] + lengths[1] == pytest.approx(lengths[2], rel=1e-12)
+
+
 def test_splits_merges_and_servers_agree_with_ciw():
     runs, until, start = 10, 1200, 100
     network = ciw.create_network(

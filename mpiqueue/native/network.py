@@ -84,10 +84,13 @@ def tally(
     sums: NDArray[np.float64],
     latest: Ticks,
     bins: Ticks | None,
+    *,
+    by_starts: bool = False,
 ) -> None:
     """Add to `sums` [stretch, column], `latest` [stretch] and `bins` [2, stretch, bin]."""
     waits, delays = (None, None) if bins is None else bins
-    _call("tally", arrivals, services, departures, cuts, len(latest), sums, latest, waits, delays)
+    into = (sums, latest, int(by_starts), waits, delays)
+    _call("tally", arrivals, services, departures, cuts, len(latest), *into)
 
 
 def reduce(arrivals: Ticks, services: Ticks, pair: Ticks) -> None:

@@ -255,7 +255,9 @@ class Network(Description):
 
     def advice(self, case: Case, ranks: int) -> str | None:
         enough = min(_BATCHES_PER_RANK * ranks, _MOST_BATCHES)
-        if ranks == 1 or 2 * self.batches >= enough or case.customers <= _BATCH * enough:
+        # More batches make for longer rounds, which cannot help a run of one round.
+        brief = case.customers <= self.round_size(case.clock)
+        if ranks == 1 or 2 * self.batches >= enough or brief:
             return None
         return (
             f"--batches {self.batches} is too few to keep {ranks:,} ranks busy; "

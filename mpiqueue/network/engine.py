@@ -153,7 +153,10 @@ class NetworkEngine:
             self._ranks, split, flow[TIME], services, departures, queue, servers, capacity
         )
         state.queues[index], iterations = self._serve(index, visit)
-        ledger.station(index, visit, iterations, state.recent[index])
+        # The latest departure of many servers is that of one long service, which would jolt the
+        # time of each batch and so widen the intervals of rates. The latest start is steady.
+        by_starts = servers > 1 and not self._drains and not self.layout.overloaded[index]
+        ledger.station(index, visit, iterations, state.recent[index], by_starts=by_starts)
 
         route = stream(Use.ROUTE, index)
         flows, leaving = self._routers[index].send(flow, departures, moment, route, first)

@@ -150,10 +150,11 @@ class Layout:
                 continue
             own = unlimited[index]
             if capacity is not None:
-                # A buffer is crossed by chance in about K² services, or filled by the excess.
-                own = min(own, max(load.traffic, 1) * capacity**2 / 2)
+                # A buffer is crossed by chance in about room² services, or filled by the excess.
+                room = capacity - self.servers[index] + 1
+                own = min(own, max(load.traffic, 1) * room**2 / 2)
                 if load.traffic > 1:
-                    own = min(own, capacity * load.traffic / (load.traffic - 1))
+                    own = min(own, room * load.traffic / (load.traffic - 1))
             in_service = load.rate * load.mean * (self.servers[index] > 1)
             times[index] = (own + in_service) * rate / load.rate
         return times

@@ -30,7 +30,7 @@ class Ledger:
         self._customers = np.array([end - first for first, end in itertools.pairwise(cuts)])
         shape = (len(model.layout.stations) + 1, len(cuts) - 1)
         self._sums = np.zeros((*shape, kernels.COLUMNS))
-        #: For each place, how many it served and then each stretch's latest departure.
+        #: For each place, how many it served and then how far each stretch takes its time.
         self._news = np.zeros((shape[0], 1 + shape[1]), np.int64)
         self._plain = {name: np.zeros(shape) for name in _COUNTS}
         if "lengths" in model.stats:
@@ -44,16 +44,16 @@ class Ledger:
         cuts = [offset * split.items // self._offsets[-1] for offset in self._offsets]
         return np.array(within(cuts, split.first, split.end))
 
-    def _tally(
-        self, place: int, cuts: Ticks, arrivals: Ticks, services: Ticks | None, departures: Ticks
-    ) -> None:
-        bins = None if self._bins is None else self._bins[place]
-        sums, latest = self._sums[place], self._news[place, 1:]
-        kernels.tally(arrivals, services, departures, cuts, sums, latest, bins)
+    def _bins_of(self, place: int) -> Ticks | None:
+        return None if self._bins is None else self._bins[place]
 
-    def station(self, index: int, visit: Visit, iterations: int, recent: Ticks) -> None:
+    def station(
+        self, index: int, visit: Visit, iterations: int, recent: Ticks, *, by_starts: bool
+    ) -> None:
         cuts = self._local(visit)
-        self._tally(index, cuts, visit.arrivals, visit.services, visit.departures)
+        times = (visit.arrivals, visit.services, visit.departures)
+        into = (self._sums[index], self._news[index, 1:], self._bins_of(index))
+        kernels.tally(*times, cuts, *into, by_starts=by_starts)
         self._plain["arrived"][index] = cuts[1:] - cuts[:-1]
         if self._ranks.rank == 0:
             self._plain["iterations"][index] = iterations * self._customers
@@ -65,7 +65,9 @@ class Ledger:
     def leaving(self, index: int, visit: Visit, entries: Ticks, departures: Ticks) -> None:
         """Tally the response times of those who leave the network from a station."""
         before = self._sums[-1, :, kernels.SERVED].copy()
-        self._tally(-1, self._local(visit), entries, None, departures)
+        # The system's time is the latest of the stations'.
+        into = (self._sums[-1], np.zeros_like(self._news[-1, 1:]), self._bins_of(-1))
+        kernels.tally(entries, None, departures, self._local(visit), *into)
         self._plain["left"][index] = self._sums[-1, :, kernels.SERVED] - before
 
     def only(self, index: int) -> None:
@@ -105,7 +107,7 @@ class Ledger:
         recent[:] = follow(recent, list(everyone))
 
     def close(self, state: State, now: int) -> None:
-        """Count each place's time up to its latest departure, or `now` if that is later."""
+        """Count each place's time up to its latest departure or start, or `now` if later."""
         self._news[:, 0] = self._sums[..., kernels.SERVED].sum(axis=1)
         everyone = self._ranks.gather(self._news)
         state.totals[SERVED] += everyone[..., 0].sum(axis=0)

@@ -76,6 +76,14 @@ def _means(summary: Summary, model: Network) -> None:
     def delay(s: Arrays) -> tuple[Floats, Floats]:
         return time(s["delay"][..., 0]), s["served"]
 
+    def length(s: Arrays) -> tuple[Floats, Floats]:
+        """The area under the length is the sum of the delays (Little)."""
+        areas, elapsed = _with_total(s["delay"][..., 0]), s["elapsed"]
+        if model.steady and not any(layout.overloaded):
+            # The stations' spans of time differ at their ends, so each area goes with its own.
+            areas[:, -1] = np.nansum(divide(areas, elapsed)[:, :-1], axis=1) * elapsed[:, -1]
+        return areas, elapsed
+
     def throughput(s: Arrays) -> tuple[Floats, Floats]:
         served, elapsed = s["served"].copy(), s["elapsed"]
         if model.steady and any(layout.overloaded):
@@ -87,8 +95,7 @@ def _means(summary: Summary, model: Network) -> None:
     summary.ratio("delay", PLACES, lambda s: (delay(s)[0][:, :-1], s["served"][:, :-1]), watch=True)
     summary.ratio("response", WHOLE, lambda s: (delay(s)[0][:, -1:], s["served"][:, -1:]))
     summary.ratio("loss", EVERYWHERE, _loss)
-    # The area under the length is the sum of the delays (Little).
-    summary.ratio("length", EVERYWHERE, lambda s: (_with_total(s["delay"][..., 0]), s["elapsed"]))
+    summary.ratio("length", EVERYWHERE, length)
     summary.ratio(
         "utilisation", PLACES, lambda s: (s["busy"][:, :-1] / servers, s["elapsed"][:, :-1])
     )

@@ -55,7 +55,7 @@ def test_idle_ranks_join_the_case_that_is_left(comm, eager, monkeypatch):
     sweep = Sweep(saturated, {"customers": [10**6, *range(1, comm.size)]})
 
     def dawdle():
-        time.sleep(0.5 if comm.rank == 0 else 0)
+        time.sleep(0.5 if comm.rank == 0 and comm.size > 1 else 0)
 
     with strides(400_000, at=1, act=dawdle):
         results = mpiqueue.run(sweep, comm=comm)

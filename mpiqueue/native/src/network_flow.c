@@ -161,10 +161,12 @@ INLINE int64_t tally(const int64_t *arrivals, const int64_t *services, const int
 }
 
 /* Tally the stretches [cuts[i], cuts[i + 1]), each into its own sums, latest departure and bins.
- * Without `services` it is the whole network that customers leave, and there is no wait. */
+ * Without `services` it is the whole network that customers leave, and there is no wait. With
+ * `by_starts`, the latest time is that at which a service starts. */
 EXPORT void mq_network_tally(const int64_t *arrivals, const int64_t *services,
                              const int64_t *departures, const int64_t *cuts, int64_t stretches,
-                             sums *out, int64_t *latest, int64_t *wait_bins, int64_t *delay_bins)
+                             sums *out, int64_t *latest, int64_t by_starts, int64_t *wait_bins,
+                             int64_t *delay_bins)
 {
     for (int64_t i = 0; i < stretches; i++) {
 #define TALLY(queue, waits, delays) \
@@ -172,6 +174,11 @@ EXPORT void mq_network_tally(const int64_t *arrivals, const int64_t *services,
         int64_t last = delay_bins ? TALLY(services, wait_bins + i * BINS, delay_bins + i * BINS)
                        : services ? TALLY(true, NULL, NULL)
                                   : TALLY(false, NULL, NULL);
+        if (by_starts) {
+            int64_t at = cuts[i + 1] - 1;
+            while (at >= cuts[i] && departures[at] < 0) at--;
+            last = at < cuts[i] ? 0 : departures[at] - services[at];
+        }
         latest[i] = max64(latest[i], last);
     }
 }
