@@ -111,11 +111,12 @@ def test_every_mg1_process_has_the_same_heavy_traffic_limit(process):
     assert planning.mg1(0.5, "pareto:1,shape=3.5", process).variance == math.inf
 
 
+def integral(function, low, high):
+    return integrate.quad(function, low, high, epsabs=1e-12)[0]
+
+
 def test_rbm_against_its_integrals():
     normal = stats.norm.cdf
-
-    def integral(function, low, high):
-        return integrate.quad(function, low, high, epsabs=1e-12)[0]
 
     for lag in (0, 0.3, 2, 10):
         spectral = integral(lambda x, t=lag: math.exp(-t / 2 / x) * math.sqrt(x - x * x), 0, 1)
@@ -130,6 +131,12 @@ def test_rbm_against_its_integrals():
     assert planning.rbm_bias(3, 1) == approx(integral(planning.rbm_mean, 1, 4) / 3 - 0.5)
     assert planning.rbm_bias(1e6) == approx(-1 / 4e6)
     assert planning.rbm_bias(1e6, 4) == approx(-0.0085e-6, rel=0.03)  # the paper's is from (39)
+
+
+@pytest.mark.parametrize("length", [0.5, 20, 1e4])
+def test_the_variance_of_an_average_integrates_the_covariance(length):
+    area = integral(lambda s: (1 - s / length) * planning.rbm_covariance(s), 0, min(length, 200))
+    assert planning.rbm_average_variance(length) == approx(2 * area / length, rel=1e-6)
 
 
 def test_the_start_and_the_refinements():

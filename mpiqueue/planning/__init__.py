@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mpiqueue.planning.brownian import rbm_bias, rbm_covariance, rbm_mean
+    from mpiqueue.planning.brownian import rbm_average_variance, rbm_bias, rbm_covariance, rbm_mean
     from mpiqueue.planning.budget import share_budget
     from mpiqueue.planning.formulas import (
         Forecast,
@@ -38,6 +38,7 @@ __all__ = [
     "open_network",
     "packet_variability",
     "plan",
+    "rbm_average_variance",
     "rbm_bias",
     "rbm_covariance",
     "rbm_mean",

@@ -45,6 +45,15 @@ def rbm_bias(length: ArrayLike, deleted: ArrayLike = 0) -> Floats:
     return (rbm_covariance(deleted + length) - rbm_covariance(deleted)) / length
 
 
+def rbm_average_variance(length: ArrayLike) -> Floats:
+    """The exact variance of a stationary average over `length`, (38). It nears 1/(2·length)."""
+    # (26) is a mixture of exponentials, and its weight √(x(1 − x)) suits Gauss-Chebyshev.
+    angles = np.linspace(0, math.pi, 202)[1:-1]
+    weights = np.sin(angles) ** 2 / (2 * (len(angles) + 1))
+    decay = np.asarray(amounts(length, "length", zero=False))[..., None] / (1 + np.cos(angles))
+    return 2 * ((decay + np.expm1(-decay)) / decay**2) @ weights
+
+
 def percentile_inflation(tail: float) -> float:
     """The asymptotic variance of the level exceeded a share `tail` of the time, over the mean's.
 
