@@ -41,7 +41,8 @@ def test_slices_grow_with_the_latency_and_shrink_to_fit_a_busy_node():
         (2, 3, 10**9, 10, 2),
         (4096, 1, 1000, 10, 1),
         (2, 1, 10, 10**6, 1),  # a scan for every ten services
-        (2, 1, 10**5, 2, 1),
+        (2, 1, 10**4, 2, 1),
+        (64, 1, 10**7, 10, 64),  # the default run
         (2, 1, 10**5, 5000, 2),
     ],
 )

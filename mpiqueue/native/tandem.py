@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.draw import Samplers
-from mpiqueue.native.library import LANES, address, tiles, tiles_for
+from mpiqueue.native.library import LANES, TILE, address, tiles, tiles_for
 from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructure
 
 
@@ -30,7 +30,9 @@ class TandemKernel(ServersKernel):
         slice_size: int,
     ) -> None:
         count = tiles_for(slice_size)
-        self.times, self._services, self._origins = tiles(count), tiles(count + 1), tiles(count)
+        # One block, since NumPy asks for huge pages only for a large one.
+        block, size = tiles(3 * count + 1), count * TILE
+        self.times, self._origins, self._services = np.split(block, [size, 2 * size])
         self._before = np.zeros((count, 2 * LANES), np.int64)
         self.mine, self.preceding = np.zeros((1, 2), np.int64), np.zeros((1, 2), np.int64)
         structure = _Tandem(

@@ -13,6 +13,9 @@ from mpiqueue.options import count
 from mpiqueue.parallel.cost import ALONE, PRICES, Machine, hops
 from mpiqueue.parallel.group import Group
 
+#: A lone replication with this many customers for each rank is shared among them all.
+_AMPLE = 1 << 15
+
 
 def slice_size(group: Group, customers: int = 1, stages: int = 1) -> int:
     """The customers that a rank should hold at a time, or MPIQUEUE_SLICE. Collective."""
@@ -62,6 +65,8 @@ def share(first: int, count: int, group: Group, most: int) -> tuple[int, int]:
 
 def ranks_per_run(ranks: int, replications: int, customers: int, stages: int) -> int:
     """The group size that should finish soonest. Ranks that fill no group stay idle."""
+    if replications == 1 and customers >= ranks * _AMPLE:
+        return ranks  # what the user asked for; the model could only save milliseconds
     machine = Machine(cache=cache_per_core())
 
     def seconds(size: int) -> float:
