@@ -107,7 +107,7 @@ def _result(member: Member, pieces: list[Piece], swept: bool) -> Result:
     if present < wanted:
         summary.coordinate("replication", np.concatenate([x.replications for x in pieces]) + 1)
         summary.note(f"This is partial: only {present:,} of {wanted:,} replications are in it.")
-    variables = summary.finish(replayed=any(x.length is not None for x in description.laws()))
+    variables = summary.finish(replayed=description.replayed)
     attributes = {
         "model": description.model,
         "title": summary.title,

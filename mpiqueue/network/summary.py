@@ -246,6 +246,7 @@ def _cautions(summary: Summary, model: Network, case: Case) -> None:
     infinite = heavy(2) & np.append(np.array(layout.servers) == 1, False)
     infinite[-1] = infinite.any()
     cautions.heavy_tails(summary, infinite, heavy(4) & ~infinite)
+    cautions.erratic_flows(summary, case)
     cautions.short_warmup(summary, case)
     rare = np.array([capacity is not None for capacity in layout.capacities])
     rare &= _loss(summary.record.sums)[0].sum(axis=0)[:-1] < 100
