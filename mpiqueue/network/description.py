@@ -171,7 +171,7 @@ class Network(Description):
         ]
         return list(dict.fromkeys(filter(None, laws)))
 
-    def _customers(self, laws: Sequence[Law]) -> int:
+    def own_length(self) -> int:
         """Sources' traces add up, and one that runs out falls silent."""
         sources, stations = self.layout.sources, self.layout.stations
         rows = sum(source.copies * (source.length or 0) for source in sources)
