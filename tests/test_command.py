@@ -163,6 +163,12 @@ def test_a_launcher_of_another_mpi_is_explained(here, rank, lines):
     assert not list(here.iterdir())
 
 
+def test_a_pmix_launcher_is_explained_before_mpich_can_abort(here):
+    job = python(*TANDEM, OMPI_COMM_WORLD_SIZE="2", OMPI_COMM_WORLD_RANK="0", PMIX_NAMESPACE="job")
+    assert (job.returncode, job.stderr.count("\n")) == (1, 1)
+    assert "launcher does not match the MPI library" in job.stderr
+
+
 def test_a_batch_script_may_run_a_single_process(here):
     assert python(*TANDEM, "--customers", 10, SLURM_NTASKS="4").returncode == 0
 

@@ -26,10 +26,21 @@ def speaks() -> bool:
     return _launched()[0] == 0
 
 
+def _lacks_pmix(library: str) -> bool:
+    """Whether the launcher speaks only PMIx, and the library is an MPICH built without it, which
+    would abort as it starts."""
+    only_pmix = "PMIX_NAMESPACE" in os.environ and "PMI_RANK" not in os.environ
+    return only_pmix and "MPICH configure:" in library and "pmix" not in library.lower()
+
+
 def world() -> Group:
     """All the processes of this job. A single process needs no MPI library."""
     size = _launched()[1]
     try:
+        import mpi4py
+
+        # Load the library first and start it second, so that it can be checked in between.
+        mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         if size == 1:
@@ -39,12 +50,16 @@ def world() -> Group:
             f"({str(error).splitlines()[0]}); load your cluster's MPI module, "
             "set MPI4PY_LIBMPI to its libmpi.so, or install the mpich extra"
         ) from None
+    mismatch = (
+        f"the launcher does not match the MPI library ({MPI.get_vendor()[0]}). Use that library's "
+        "mpirun, or srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI"
+    )
+    if not MPI.Is_initialized():
+        if _lacks_pmix(MPI.Get_library_version()):
+            raise Error(f"the processes were launched through PMIx, so {mismatch}")
+        MPI.Init_thread()
     if MPI.COMM_WORLD.size == 1 and size > 1:
-        raise Error(
-            f"{size} processes were launched, but each is alone in its MPI world: the launcher "
-            f"does not match the MPI library ({MPI.get_vendor()[0]}). Use that library's mpirun, "
-            "or srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI"
-        )
+        raise Error(f"{size} processes were launched, but each is alone in its world: {mismatch}")
     from mpiqueue.parallel.mpi import group_of
 
     return group_of(MPI.COMM_WORLD)
@@ -56,5 +71,5 @@ def let_speak() -> None:
     Where MPI has joined the processes, its own shutdown does the waiting.
     """
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is None or mpi.COMM_WORLD.size == 1:
+    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.size == 1:
         time.sleep(2)
