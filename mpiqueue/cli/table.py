@@ -42,8 +42,12 @@ def _heading(result: Result) -> str:
 
 
 def speed(facts: Mapping[str, Any]) -> str:
+    ranks = counted(facts["ranks"], "rank")
+    # A small run is not worth sharing among all the ranks.
+    if facts.get("replications") == 1 and facts["ranks_per_run"] < facts["ranks"]:
+        ranks = f"{facts['ranks_per_run']:,} of {ranks}"
     return (
-        f"{duration(facts['seconds'])} on {counted(facts['ranks'], 'rank')} "
+        f"{duration(facts['seconds'])} on {ranks} "
         f"({facts['instruction_set']}): {quantity(facts['services_per_second'])} services a second"
     )
 
