@@ -58,10 +58,6 @@ def _labels(scale: h5py.Dataset) -> NDArray[Any]:
     return scale.asstr()[()] if h5py.check_string_dtype(scale.dtype) else scale[()]
 
 
-def _dimensions(dataset: h5py.Dataset) -> tuple[str, ...]:
-    return tuple(axis.keys()[0] for axis in dataset.dims)
-
-
 def _contents(group: h5py.Group) -> tuple[dict[str, h5py.Dataset], dict[str, h5py.Dataset]]:
     """A group's scales, and its other datasets."""
     found = {name: group[name] for name in group if name != hdf5.TALLIES}
@@ -84,7 +80,9 @@ def of_case(result: Result, path: Path) -> xr.Dataset:
     with hdf5.opened(path) as file:
         scales, datasets = _contents(_group(file, address))
         variables = {
-            name: _variable(_dimensions(item), _Stored(path, np.array(address), name, item), item)
+            name: _variable(
+                hdf5.dimensions_of(item), _Stored(path, np.array(address), name, item), item
+            )
             for name, item in datasets.items()
         }
         labels = {name: _variable((name,), _labels(item), item) for name, item in scales.items()}
@@ -113,7 +111,7 @@ def of_sweep(results: Results, cases: Sequence[Result], path: Path) -> xr.Datase
             variables[name] = _variable(dimensions, axes.spread(table, np.nan), datasets.pop(name))
         shared = _shared(scales, (_group(file, _address(case)) for case in cases[1:]))
         for name, item in datasets.items():
-            own = _dimensions(item)
+            own = hdf5.dimensions_of(item)
             if shared.keys() >= set(own) and all(name in case for case in cases):
                 variables[name] = _variable(
                     leading + own, _Stored(path, addresses, name, item), item

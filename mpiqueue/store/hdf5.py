@@ -115,7 +115,7 @@ class _Variables(Mapping[str, Variable]):
             if name not in self._names:
                 raise KeyError(name)
             with self._dataset(name) as dataset:
-                axes = (name,) if dataset.is_scale else tuple(x.keys()[0] for x in dataset.dims)
+                axes = (name,) if dataset.is_scale else dimensions_of(dataset)
                 read = functools.cache(functools.partial(self._read, name))
                 source = _data(dataset) if dataset.nbytes <= _SMALL else read
                 self._known[name] = Variable(axes, source, dataset.attrs.get("long_name", ""))
@@ -132,6 +132,10 @@ class _Variables(Mapping[str, Variable]):
             if group is None or group.attrs.get("key") != self._key:
                 raise InputError(f"{self._path} was replaced after it was opened; open it again")
             yield group[name]
+
+
+def dimensions_of(dataset: h5py.Dataset) -> tuple[str, ...]:
+    return tuple(axis.keys()[0] for axis in dataset.dims)
 
 
 def _data(dataset: h5py.Dataset) -> NDArray[Any]:
