@@ -29,7 +29,7 @@ def test_no_flags(here, ranks):
     assert job.returncode == 0, job.stderr
     assert job.stdout.count("makespan ") == 2
     assert job.stdout.endswith(f"Wrote results/{path.name}\n")
-    assert hdf5.read(path).attributes["ranks_per_run"] == (ranks or 1)
+    assert hdf5.read_all(path)[0].attributes["ranks_per_run"] == (ranks or 1)
 
 
 def test_a_single_process_needs_no_mpi_library(here):
@@ -75,7 +75,7 @@ def test_nothing_is_overwritten_without_force(here, capsys, content):
     assert (status, path.read_bytes()) == (2, before)
     assert "--force" in error
     assert command(capsys, *SMALL, "--out", path, "--force")[0] == 0
-    assert hdf5.read(path).description["seed"] == 1
+    assert hdf5.read_all(path)[0].description["seed"] == 1
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_litter(here, capsys):
@@ -232,7 +232,7 @@ def test_show_formats_agree(here, capsys):
     assert list(rows[0])[:6] == ["case", "metric", "place", "estimate", "half_width", "theory"]
     assert [float(row["estimate"]) for row in rows] == [e["estimate"] for e in case["estimates"]]
     waits = [float(row["estimate"]) for row in rows if row["metric"] == "wait"]
-    np.testing.assert_allclose(waits[:3], hdf5.read(here / "a.h5")["wait_moment"][0, :, 0])
+    np.testing.assert_allclose(waits[:3], hdf5.read_all(here / "a.h5")[0]["wait_moment"][0, :, 0])
 
 
 def test_a_table_of_5000_queues_stays_readable(here, capsys):

@@ -38,7 +38,29 @@ def test_a_plan_from_flags(capsys):
     assert case["bias"] == approx(-2 * 8.1 * 0.0083 * 180 / case["customers"], rel=0.01)
     assert case["starting_length"] == approx(planning.starting_length(0.9, -1, 2))
     assert case["core_seconds"] == approx(4 * case["seconds"]) == approx(3600 * case["core_hours"])
-    assert planned(capsys, "--model", *MM1, "--precision", "0.09")[0]["customers"] == 15_100_000
+    assert planned(capsys, *MM1, "--precision", "0.09")[0]["customers"] == 15_100_000
+
+
+@pytest.mark.parametrize(
+    ("model", "goal", "exact"),
+    [
+        (Tandem(arrivals="h2:1,scv=4", service="exp:0.8"), "response", True),
+        (Tandem(arrivals="h2:1,scv=4", service="exp:0.8", queues=2), "wait:1", True),
+        (Tandem(arrivals="h2:1,scv=4", service="exp:0.8", queues=2), "wait:2", False),
+        (Tandem(arrivals="h2:1,scv=4", service="det:0.8"), "utilisation", True),
+        (ForkJoin(arrivals="erlang:2,k=2"), "delay:1", True),
+        (ForkJoin(branches=2), "response", True),
+        (ForkJoin(branches=3), "response", False),
+        (Network(service="exp:0.8", queues=3), "response", True),
+        (Network(service="exp:0.8", queues=2, capacity=5), "loss:1", True),
+        (Network(service="exp:0.8", queues=2, capacity=5), "response", False),
+    ],
+)
+def test_a_plan_calls_exact_what_a_run_does(model, goal, exact):
+    plan = planning.plan(model.replace(customers=1000, precision_of=goal))
+    found = mpiqueue.run(model.replace(customers=1000)).estimate(plan.metric, plan.place)
+    assert plan.exact == bool(found.theory_exact) == exact
+    assert not exact or plan.mean == approx(found.theory)
 
 
 def test_a_plan_needs_no_mpi():

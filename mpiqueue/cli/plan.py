@@ -52,21 +52,17 @@ def _add_flags(parser: Parser) -> Parser:
 
 
 def _read(words: list[str]) -> tuple[Sweep, Job | None, argparse.Namespace]:
-    finder = Parser(prog="mpiqueue plan", add_help=False)
-    finder.add_argument("--model")
-    found, rest = finder.parse_known_args(words)
-    if found.model is None and rest and rest[0] in MODELS:
-        found.model, *rest = rest
-    if found.model is not None:
-        model = model_named(found.model)
-        flags = _add_flags(model_parser(model)).read(rest)
+    if words and words[0] in MODELS:
+        model = model_named(words[0])
+        flags = _add_flags(model_parser(model)).read(words[1:])
         return Sweep(model(**given(flags, model))), None, flags
+    parser = _add_flags(job_parser("plan", _ABOUT))
     if not any(word.lower().endswith(".toml") or word in ("-h", "--help") for word in words):
         if not words or words[0].startswith("-"):
-            finder.error(f"name a job file or a model ({', '.join(MODELS)}) first")
+            parser.error(f"name a job file or a model ({', '.join(MODELS)}) first")
         if words[0].isalpha() and not Path(words[0]).exists():
             model_named(words[0])
-    job, flags = read_job(_add_flags(job_parser("plan", _ABOUT)), words)
+    job, flags = read_job(parser, words)
     return job.sweep, job, flags
 
 

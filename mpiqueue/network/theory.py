@@ -4,14 +4,17 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.options import positive, whole
 
-__all__ = ["Steady", "erlang_b", "erlang_c", "mmck", "mmck_lengths"]
+if TYPE_CHECKING:
+    from mpiqueue.network.layout import Layout
+
+__all__ = ["erlang_b", "erlang_c", "mmck", "mmck_lengths"]
 
 
 class Steady(NamedTuple):
@@ -90,3 +93,20 @@ def mmck_lengths(load: float, servers: int, capacity: int) -> NDArray[np.float64
     busy = np.minimum(np.arange(1, whole(capacity, "capacity", servers) + 1), servers)
     logs = np.append(0.0, np.log(positive(load, "the load") / busy).cumsum())
     return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def poisson_fed(layout: "Layout") -> NDArray[np.bool_]:
+    """The stations whose arrivals are a Poisson process. By Burke's theorem they stay one through
+    random splits, merges and M/M/c stations that lose nobody."""
+    fed, passes = np.zeros((2, len(layout.stations)), bool)
+    for index in layout.order:
+        station = layout.stations[index]
+        sources = [layout.sources[source] for source, share in layout.entries[index] if share]
+        fed[index] = all(x.arrivals.law.exponential and not x.slots for x in sources) and all(
+            passes[other] for other, share in layout.feeders[index] if share
+        )
+        free = layout.capacities[index] is None and not (station.slots or layout.overloaded[index])
+        passes[index] = (
+            fed[index] and free and bool(station.service and station.service.exponential)
+        )
+    return fed

@@ -121,11 +121,8 @@ class Planner:
 
     def exact(self, index: int) -> bool:
         """Whether the predicted mean is exact."""
-        exact, place = self.view.exact, self.places[index]
-        whole = exact.all() and (self.description.model == "tandem" or len(exact) == 1)
-        return (
-            bool(exact[place] if place < len(exact) else whole) and "_p" not in self.metrics[index]
-        )
+        exact = self.view.exact.get(self.metrics[index])
+        return exact is not None and bool(exact[self.places[index]])
 
     def check_finite(self) -> None:
         """Raise InputError if some estimate has no steady-state value to close in on."""

@@ -48,13 +48,13 @@ def _tandem(model: Tandem) -> View:
             "without arrivals there is no steady state; give arrivals, or give a precision to "
             "plan the replications for the makespan"
         )
-    waits = best_waits(model, model.arrivals)[0]
+    waits, exact = best_waits(model, model.arrivals)
     waits = np.where(
         model.behind_long_services(2), np.inf, np.where(np.isinf(waits), np.nan, waits)
     )
     metered = np.logical_or.accumulate(model.traffic() >= 1)
     poisson = poisson_fed(model, model.arrivals) & ~metered
-    view = _row(model, "queue", model.arrivals, waits, poisson)
+    view = _row(model, "queue", model.arrivals, waits, exact & ~metered, poisson)
     view.erratic, view.overall = model.behind_long_services(4), (*view.overall, "wait")
     if "percentiles" in model.stats:
         view.add_percentiles(("wait", "delay", "response"))
@@ -65,17 +65,17 @@ def _forkjoin(model: ForkJoin) -> View:
     source, width = model.arrivals, model.width
     known = {run.law: (math.nan, False) for run in model.runs}
     known |= {law: branch_wait(source, law) for law in known if model.steady}
-    waits = model.each_queue([known[run.law][0] for run in model.runs])
-    view = _row(model, "branch", source, waits, np.full(width, source.exponential))
+    waits, exact = (model.each_queue([known[run.law][i] for run in model.runs]) for i in (0, 1))
+    view = _row(model, "branch", source, waits, exact, np.full(width, source.exponential))
     forecasts, delay = view.forecasts, view.forecasts["delay"]
 
     # The response is about as precise as the delay at the branch that completes the quorum. Where
     # theory has no mean for it, stretch that delay as if those at the branches like it were
     # independent and exponential.
     last = np.argsort(delay.mean[:-1], kind="stable")[model.needed - 1]
-    mean = math.nan
+    mean, sure = math.nan, False
     if model.steady and len(known) == 1 and math.isfinite(delay.mean[last]):
-        mean = mean_response(model, model.runs[0].law, delay.mean[last], False)[0]
+        mean, sure = mean_response(model, model.runs[0].law, delay.mean[last], exact[last])
     if math.isnan(mean):
         faster, alike = (
             test(delay.mean[:-1], delay.mean[last]).sum() for test in (np.less, np.equal)
@@ -94,13 +94,14 @@ def _forkjoin(model: ForkJoin) -> View:
         }
     for metric, values in system.items():
         forecasts[metric].mean[-1], forecasts[metric].variance[-1] = values
+    view.exact["response"][-1] = view.exact["length"][-1] = sure
     if model.response_percentiles:
         view.add_percentiles(("response", *(("wait", "delay") * ("percentiles" in model.stats))))
     return view
 
 
-def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -> View:
-    """Queues that every customer visits once, with these mean waits."""
+def _row(model: Servers, noun: str, source: Law, waits: Floats, exact: Mask, poisson: Mask) -> View:
+    """Queues that every customer visits once, with these mean waits, of which some are `exact`."""
     traffic, variability = model.traffic(), model.variability()
     shapes = {law: shape_moments(law) for law in {run.law for run in model.runs}}
     moments = np.array([shapes[run.law] for run in model.runs]).T
@@ -112,7 +113,8 @@ def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -
         inputs = {law: long_run(source, law, law.mean / source.mean) for law in shapes}
         arrival_scvs = model.each_queue([inputs[run.law].arrivals for run in model.runs])
         variability = model.each_queue([inputs[run.law].total for run in model.runs])
-        waits, poisson = gg1_wait(traffic, means, variability, 0), np.zeros(model.width, bool)
+        waits = gg1_wait(traffic, means, variability, 0)
+        exact = poisson = np.zeros(model.width, bool)
     queues = Queues(
         rate=1 / source.mean,
         visits=np.ones(model.width),
@@ -124,13 +126,16 @@ def _row(model: Servers, noun: str, source: Law, waits: Floats, poisson: Mask) -
         wait=waits,
         mg1=poisson,
     )
+    flows = np.full(model.width + 1, model.steady and traffic.max() < 1)
     return View(
         noun,
         np.arange(1, model.width + 1),
         traffic,
         relaxation(traffic, variability),
         with_system(queues.forecasts(), queues.visits, queues.rate),
-        exact=poisson,
+        exact={"utilisation": flows, "throughput": flows}
+        | {name: np.append(exact, exact.all()) for name in ("wait", "delay", "response", "length")},
+        solved=poisson,
         overloaded=traffic >= 1,
         erratic=model.lacks_moment(4),
         bounded=np.zeros(model.width, bool),

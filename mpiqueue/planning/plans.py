@@ -1,4 +1,4 @@
-"""A case's plan, and the plans that share a budget."""
+"""What to expect of a case, at the length that it asks for or at any other."""
 
 import math
 from collections.abc import Sequence
@@ -178,7 +178,7 @@ class Prospect:
         notes = []
         if view.traffic[place] < _LIGHT_TRAFFIC:
             outcome = "The mean and the length may be out by a large factor."
-            if view.exact[place] and not view.erratic[place]:
+            if view.solved[place] and not view.erratic[place]:
                 outcome = "Exact ones stand in here for all but the warm-up and the bias."
             notes.append(
                 f"The heavy-traffic formulas are poor in light traffic, as at {view.name(place)}. "

@@ -7,13 +7,14 @@ import numpy as np
 
 from mpiqueue.network.description import Network
 from mpiqueue.network.layout import Layout
+from mpiqueue.network.theory import poisson_fed
 from mpiqueue.planning.finite import finite_queue
 from mpiqueue.planning.formulas import Forecast, shape_moments
 from mpiqueue.planning.networks import arrival_scvs
 from mpiqueue.planning.queues import Queues, with_system
 from mpiqueue.planning.replays import long_run
 from mpiqueue.planning.variability import mixed_variability
-from mpiqueue.planning.view import Mask, View
+from mpiqueue.planning.view import View
 from mpiqueue.streams.law import Floats
 from mpiqueue.tandem.theory.single import gg1_wait
 
@@ -34,7 +35,8 @@ def network_view(model: Network) -> View:
     reach = _reach(layout)
     near, far, near_total, far_total = _variability(layout, reach, moments[0] - 1)
 
-    poisson = _poisson_fed(layout)
+    fresh = np.array([bool(x.service and x.service.length is None) for x in layout.stations])
+    poisson = poisson_fed(layout) & fresh
     exponential = np.array([own[0].exponential for own in laws])
     waits = gg1_wait(traffic, means, near_total, 0)
     queues = Queues(
@@ -62,13 +64,17 @@ def network_view(model: Network) -> View:
     if not bounded.any():
         del forecasts["loss"]
     erratic = np.isinf(moments[2]) & ~bounded
+    solved = poisson & (exponential | (~bounded & (servers == 1)))
+    # The system's means leave out that a lost customer skips the rest of its way.
+    whole = solved.all() and (len(solved) == 1 or not bounded.any())
     view = View(
         "station",
         np.array(layout.names, np.dtypes.StringDType()),
         traffic,
         layout.relaxation(),
         forecasts,
-        exact=poisson & (exponential | (~bounded & (servers == 1))),
+        exact=dict.fromkeys(forecasts, np.append(solved, whole)),
+        solved=solved,
         overloaded=overloaded,
         erratic=erratic,
         bounded=bounded,
@@ -93,23 +99,6 @@ def _reach(layout: Layout) -> Floats:
         for other, share in layout.feeders[index]:
             reach[index] += share * reach[other]
     return reach
-
-
-def _poisson_fed(layout: Layout) -> Mask:
-    """The stations with fresh service times and, by Burke's theorem, Poisson arrivals."""
-    fed, passes = np.zeros((2, len(layout.stations)), bool)
-    for index in layout.order:
-        station = layout.stations[index]
-        sources = [layout.sources[source] for source, _ in layout.entries[index]]
-        fed[index] = (
-            station.service is not None
-            and station.service.length is None
-            and all(source.arrivals.law.exponential and not source.slots for source in sources)
-            and all(passes[other] for other, _ in layout.feeders[index])
-        )
-        free = layout.capacities[index] is None and not (station.slots or layout.overloaded[index])
-        passes[index] = fed[index] and free and layout.service_laws(index)[0].exponential
-    return fed
 
 
 def _variability(layout: Layout, reach: Floats, service_scvs: Floats) -> Floats:

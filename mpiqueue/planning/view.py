@@ -29,8 +29,10 @@ class View:
     #: Customers in one time unit of the approximating canonical RBM.
     relaxation: Floats
     forecasts: dict[str, Forecast]
-    #: Where the forecast means are exact, and their variances too unless the place is erratic.
-    exact: Mask
+    #: For each metric that has any, the places whose forecast mean is exact, the system among them.
+    exact: dict[str, Mask]
+    #: Where the variances are exact too, unless the place is erratic.
+    solved: Mask
     #: Where the queue grows without bound.
     overloaded: Mask
     #: Where the service times' moments make the mean wait's asymptotic variance infinite.

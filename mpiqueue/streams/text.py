@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from mpiqueue.errors import InputError, unknown
@@ -55,9 +54,6 @@ class Repeated:
         """The same with `repeat` or some of the law's parameters changed."""
         repeat = _repeat(changes.pop("repeat", self.repeat))
         return Repeated(self.law.replace(**changes) if changes else self.law, repeat)
-
-    def relative_to(self, folder: Path) -> "Repeated":
-        return Repeated(self.law.relative_to(folder), self.repeat)
 
     def __str__(self) -> str:
         return f"{self.law},repeat={self.repeat}" if self.repeat > 1 else str(self.law)
