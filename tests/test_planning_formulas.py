@@ -180,7 +180,9 @@ def test_variability_estimated_from_correlated_data():
     assert found[:3] == approx((1, 1, 1), abs=3.3 * math.sqrt(4 / 3 * 200 / 4e5))
     assert found.total < 0.01
     assert found.traffic == approx(0.3, rel=1e-4)
-    assert planning.estimate_variability(gaps[1:], services, 1).service == approx(0.5, rel=0.02)
+    assert planning.estimate_variability(gaps[1:], services, block=1).service == approx(
+        0.5, rel=0.02
+    )
 
 
 def test_a_jackson_network_with_a_loop():

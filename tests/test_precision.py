@@ -48,7 +48,7 @@ def test_a_run_starts_from_the_planned_length_and_extends_its_own_sample_path():
     model = Tandem(**MM1, precision="2%")
     planned = model.prepare()
     plan = planning.plan(model)
-    assert plan.customers == approx(planning.mm1(0.8, "delay").run_length("2%", 2.04), rel=0.01)
+    assert plan.customers == approx(planning.mm1(0.8, "delay").run_length("2%", z=2.04), rel=0.01)
     assert planned.customers == plan.start == approx(1.3 * plan.customers, rel=0.01)
 
     results = [mpiqueue.run(model.replace(seed=seed)) for seed in range(30)]

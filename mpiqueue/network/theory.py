@@ -62,12 +62,14 @@ def _geometric(decay: float, terms: int) -> tuple[float, float]:
     return total, ends[0] - ends[1]
 
 
-def mmck(rate: float, mean: float, servers: int = 1, capacity: int | None = None) -> Steady:
-    """M/M/c/K, a birth-death process, for an arrival rate and a mean service time.
+def mmck(
+    arrival_rate: float, service_mean: float, servers: int = 1, capacity: int | None = None
+) -> Steady:
+    """M/M/c/K, a birth-death process.
 
     `capacity` counts those in service. Without one, an overloaded queue has an infinite wait.
     """
-    rate, mean = positive(rate, "the rate"), positive(mean, "the mean")
+    rate, mean = positive(arrival_rate, "the arrival rate"), positive(service_mean, "the mean")
     servers = whole(servers, "servers")
     load, traffic = rate * mean, rate * mean / servers
     if capacity is None:

@@ -47,8 +47,8 @@ def _run_lengths() -> Iterator[Row]:
             "normalized_variance": float(waiting.variance) * (1 - rho) ** 4,
             "inverse_gap_4": (1 - rho) ** -4,
             "inverse_gap_2": (1 - rho) ** -2,
-            "t_absolute": float(waiting.run_length(_HALF_WIDTH, _Z)),
-            "t_relative": float(waiting.run_length(f"{100 * _HALF_WIDTH}%", _Z)),
+            "t_absolute": float(waiting.run_length(_HALF_WIDTH, z=_Z)),
+            "t_relative": float(waiting.run_length(f"{100 * _HALF_WIDTH}%", z=_Z)),
         }[row["quantity"]]
         yield computed(f"{row['quantity']}, ρ={row['rho']}", row["value"], ours)
 
@@ -116,7 +116,7 @@ def _packets(runs: Runs) -> Iterator[Table]:
             formulas.append(computed(where, row["value"], float(mm1(rho).mean)))
         elif row["source"] == "heavy_traffic":
             wait = gg1(rho, packets.total)
-            width = float(wait.half_width(_PACKETS, _Z))
+            width = float(wait.half_width(_PACKETS, z=_Z))
             formulas.append(computed(where, row["value"], float(wait.mean)))
             formulas.append(computed(f"{where}, half-width", row["half_width"], width))
         else:

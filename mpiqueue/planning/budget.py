@@ -44,13 +44,13 @@ class Bid(NamedTuple):
 
 
 def share_budget(
-    descriptions: Iterable[Description], budget: str | float, *, relative: bool = True
+    models: Iterable[Description], budget: str | float, *, relative: bool = True
 ) -> tuple[str, list[Plan]]:
     """The best precision that a budget buys for every case, and each case's plan.
 
     The budget is core time such as "2h", or a number of customers.
     """
-    prospects, parsed = list(map(Prospect, descriptions)), parse_budget(budget)
+    prospects, parsed = list(map(Prospect, models)), parse_budget(budget)
     if not prospects:
         raise InputError("give at least one model to share the budget among")
     precision, lengths = share([bid(p, parsed, relative) for p in prospects], parsed, relative)

@@ -32,11 +32,11 @@ class Forecast(NamedTuple):
     mean: Floats
     variance: Floats
 
-    def half_width(self, length: ArrayLike, z: float = Z) -> Floats:
+    def half_width(self, length: ArrayLike, *, z: float = Z) -> Floats:
         """Half the absolute width (8) of the interval from a run of this length."""
         return z * np.sqrt(self.variance / amounts(length, "length", zero=False))
 
-    def run_length(self, precision: str | float | Precision, z: float = Z) -> Floats:
+    def run_length(self, precision: str | float | Precision, *, z: float = Z) -> Floats:
         """The length for a half-width such as "1%" or 0.05: (10) or (9), where ε is twice that."""
         with np.errstate(all="ignore"):
             length = self.variance * (z / parse_precision(precision).half_width(self.mean)) ** 2
@@ -126,6 +126,7 @@ def gigm(
     traffic: ArrayLike,
     arrival_scv: ArrayLike,
     service_scv: ArrayLike,
+    *,
     servers: ArrayLike = 1,
     service_mean: ArrayLike = 1,
 ) -> Forecast:

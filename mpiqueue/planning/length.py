@@ -157,7 +157,7 @@ class Planner:
     def half_widths(self, kept: float) -> Floats:
         """From this many customers after the warm-up in each replication."""
         total = kept * self.description.replications
-        return self.forecast.half_width(total, student(self.units - 1))
+        return self.forecast.half_width(total, z=student(self.units - 1))
 
     def bias(self, warmup: float, kept: float) -> Floats:
         """What an empty start takes from each estimate, by RBM: Whitt (1989), section 4.6."""
@@ -181,7 +181,7 @@ class Planner:
         places = self.places[~np.isin(self.metrics, _FLOWS)]
         pairs = zip(self.view.forecasts["delay"], self.view.forecasts["response"], strict=True)
         delays = Forecast(*(np.fmax(own[places], whole[places]) for own, whole in pairs))
-        lengths = [delays.run_length(loosest, student(BATCHES - 1)) for loosest in _LOOSEST]
+        lengths = [delays.run_length(loosest, z=student(BATCHES - 1)) for loosest in _LOOSEST]
         light, heavy = (length.max(initial=0, where=np.isfinite(length)) for length in lengths)
         return min(max(light, *map(_customers_to_even_out, self.description.laws())), heavy)
 
@@ -195,7 +195,7 @@ class Planner:
 
     def needs(self, precision: Precision) -> Floats:
         """For each estimate, the customers after the warm-up in each replication."""
-        total = self.forecast.run_length(precision, student(self.units - 1))
+        total = self.forecast.run_length(precision, z=student(self.units - 1))
         unknown = ~np.isfinite(self.forecast.variance) | ~(self.forecast.mean >= 0)
         return np.where(unknown, _BLIND, total) / self.description.replications
 

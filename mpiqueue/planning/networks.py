@@ -23,9 +23,9 @@ class OpenNetwork(NamedTuple):
     #: The number waiting: (35) with (52).
     waiting: Forecast
 
-    def run_length(self, precision: str | float, z: float = Z) -> float:
+    def run_length(self, precision: str | float, *, z: float = Z) -> float:
         """The time to simulate for this precision at every queue, (53)."""
-        return float(np.max(self.waiting.run_length(precision, z)))
+        return float(np.max(self.waiting.run_length(precision, z=z)))
 
     @property
     def total(self) -> Forecast:
@@ -71,7 +71,8 @@ def open_network(
         raise InputError(f"{cause}, so there is no steady state")
     scvs = arrival_scvs(outside, arrival_scv, matrix, rates, traffic, service_scv, servers)
     used = traffic > 0
-    waiting = gigm(np.where(used, traffic, 0.5), scvs, service_scv, servers, service_mean)
+    rho = np.where(used, traffic, 0.5)
+    waiting = gigm(rho, scvs, service_scv, servers=servers, service_mean=service_mean)
     return OpenNetwork(rates, traffic, scvs, Forecast(waiting.mean * used, waiting.variance * used))
 
 

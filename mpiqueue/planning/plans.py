@@ -59,11 +59,12 @@ class Plan:
     notes: list[str] = field(default_factory=list)
 
 
-def plan(description: Description, precision: str | float | Precision | None = None) -> Plan:
+def plan(model: Description, precision: str | float | Precision | None = None) -> Plan:
     """Predict a run without making it: the customers that a precision takes or, if neither the
-    argument nor the description has one, the precision that the description's customers buy."""
-    prospect = Prospect(description)
-    return prospect.plan(description.precision if precision is None else parse_precision(precision))
+    argument nor the model has one, the precision that the model's customers buy."""
+    return Prospect(model).plan(
+        model.precision if precision is None else parse_precision(precision)
+    )
 
 
 class Prospect:

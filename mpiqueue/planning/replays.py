@@ -34,7 +34,7 @@ def long_run(arrivals: Law | None, service: Law | None, traffic: float) -> Varia
     for _ in range(_ROUNDS):
         relaxes = relaxation(traffic, found.total) if traffic < 1 else math.inf
         block = int(np.clip(relaxes / group, 1, len(gaps) // _FEWEST_BLOCKS))
-        measured = group * np.array(estimate_variability(gaps, services, block)[:3])
+        measured = group * np.array(estimate_variability(gaps, services, block=block)[:3])
         scvs = [measured[i] if lengths[i] else own[i] for i in range(2)]
         found = Variability(scvs[0], scvs[1], measured[2], means[0], means[1])
     return found

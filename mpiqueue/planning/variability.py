@@ -79,7 +79,7 @@ def packet_variability(
 
 
 def estimate_variability(
-    gaps: ArrayLike, services: ArrayLike, block: int | None = None
+    gaps: ArrayLike, services: ArrayLike, *, block: int | None = None
 ) -> Variability:
     """Estimate (44) from each customer's gap between arrivals and service time, in order.
 

@@ -120,7 +120,7 @@ def quick_moments(customers: int, queues: int) -> tuple[float, float]:
     return edge + _TRACY_WIDOM_MEAN * scale, _TRACY_WIDOM_DEVIATION * scale
 
 
-def sample_makespan(customers: int, queues: int, size: int, seed: int = 1) -> Floats:
+def sample_makespan(customers: int, queues: int, size: int, *, seed: int = 1) -> Floats:
     """Exact draws of D for exponential service, each in time proportional to min(k, n).
 
     The Wishart matrix has the eigenvalues of BBᵀ for a bidiagonal B of independent entries
@@ -152,7 +152,7 @@ def hydrodynamic_limit(ratio: ArrayLike) -> Floats:
 
 
 def approximate_makespan(
-    customers: int, queues: int, method: str = "refined", scv: float = 1.0
+    customers: int, queues: int, method: str = "refined", *, scv: float = 1.0
 ) -> float:
     """An approximation of the mean of D. With k the smaller and n the larger count:
 

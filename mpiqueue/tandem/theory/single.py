@@ -57,7 +57,7 @@ def gim1_no_wait(arrivals: Law, service_rate: float) -> float:
 
 def gg1_wait(
     traffic: ArrayLike,
-    mean_service: ArrayLike,
+    service_mean: ArrayLike,
     arrival_scv: ArrayLike,
     service_scv: ArrayLike,
     *,
@@ -68,7 +68,7 @@ def gg1_wait(
     `refined` applies Kraemer and Langenbach-Belz's (1976) factor, which lowers the wait unless the
     arrivals' scv is 1. Arrays give an array.
     """
-    rho, mean = amounts(traffic, "traffic"), amounts(mean_service, "mean_service")
+    rho, mean = amounts(traffic, "traffic"), amounts(service_mean, "service_mean")
     arrival, service = amounts(arrival_scv, "arrival_scv"), amounts(service_scv, "service_scv")
     with np.errstate(all="ignore"):
         wait = mean * (rho / (1 - rho) * (arrival + service) / 2)
