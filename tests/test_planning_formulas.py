@@ -240,6 +240,7 @@ def test_finite_queue_variances_with_ample_room_are_those_of_mm1():
         (lambda: planning.open_network([1], [[1]], 1), "never leave"),
         (lambda: planning.open_network([1], [[0, 0]], 1), "1 rows of 1"),
         (lambda: planning.open_network([1], [[0.5]], 0.6), "traffic at queue 1 is 1.2"),
+        (lambda: planning.gigm(0.5, 1, 1, servers=0), "servers"),
     ],
 )
 def test_bad_arguments(call, words):
@@ -251,7 +252,6 @@ def test_bad_arguments(call, words):
     ("function", "arguments", "words"),
     [
         (planning.gigm, (0.5, -1, 0), "arrival_scv"),
-        (planning.gigm, (0.5, 1, 1, 0), "servers"),
         (planning.gg1, (0.5, -1), "variability"),
         (planning.heavy_traffic, (0.5, 0, 1), "drift"),
         (planning.mg1_from_scv, (0.5, -1), "scv"),
