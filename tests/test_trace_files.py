@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpiqueue import InputError
+from mpiqueue import InputError, Tandem, run
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.text import parse_arrivals, parse_law
 from mpiqueue.streams.traces import arrays, delimited
@@ -157,6 +157,10 @@ def test_date_spellings(spelling):
         ("01/02/2024|02/02/2024", ",format=mdy", f"0 {31 * 86400}"),
         ("09:14:02|09:14:05", "", "0 3"),
         ("202401312359|202402010001", "", "0 120"),
+        ("20240131|20240201|20240201|20250101", ",format=ymd", f"0 86400 0 {335 * 86400}"),
+        ("20240131|20240201", ",format=number", "0 70"),
+        ("20240131|20240177|20240299", "", "0 46 122"),
+        ("202401312359|202402010001", ",format=number", "0 697642"),
         ("11:59 AM|12:01 PM", "", "0 120"),
         ("2023-11-16 18:17:03.9799601|2023-11-16 18:19:03.9799602", "", "0 120.0000001"),
         ("1700000000.000001|1700000100.000003", "", "0 100.000002"),
@@ -242,6 +246,10 @@ def test_bad_durations_are_refused(content, message):
         ("09:14:05||09:14:02", "", "line 4: arrival 09:14:02 is before line 2's; add sort=true"),
         ("23:59:00|00:01:00", "", "give the date too, as in column=DATE+TIME"),
         ("20240101100059|20240101100061", "", "line 3"),
+        ("20240131|20240201|20240232", "", "add format=ymd if it is one, or else format=number"),
+        ("20240131|20240201|20240232", ",format=ymd", 'line 4: at "20240232" is not a date'),
+        ("20240131|20241301", ",format=ymd", "line 3"),
+        ("20240131|202402", ",format=ymd", "line 3"),
         ("3|1", "", "or gaps=true"),
         ("-1|1", "", 'line 2: at "-1" is negative'),
         ("1000|1000", "", "is the only arrival time"),
@@ -324,6 +332,32 @@ def test_binary_times_keep_their_digits():
     for array in (np.array([1700000000.000001, 1700000100.1]), np.array([1, 100100000], "M8[us]")):
         np.save("t.npy", array)
         assert read(None, "", parse_arrivals, "t.npy") == decimals("0 100.099999")
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.float64])
+@pytest.mark.parametrize(
+    ("stamps", "gap"), [([20240131, 20240201], 86400), ([20240131235959, 20240201000001], 2)]
+)
+def test_dates_saved_as_numbers(stamps, gap, kind):
+    np.save("t.npy", np.array(stamps, kind))
+    with pytest.raises(InputError, match=r"row 1: .* could be a date"):
+        read(None, "", parse_arrivals, "t.npy")
+    assert read(None, "format=ymd", parse_arrivals, "t.npy") == [0, gap]
+
+
+@pytest.mark.parametrize(
+    ("work", "line"),
+    [("w\n1\n\n2\n4\n", 3), ("w\n\n1\n2\n4\n", 2), ("1\n2\n\n\n4\n", 3), ("1\n\n2\n3\n4\n", None)],
+)
+def test_an_empty_line_cannot_shift_one_file_against_another(here, work, line):
+    (here / "at.csv").write_text("0\n10\n20\n30\n")
+    (here / "w.csv").write_text(work)
+    model = Tandem(arrivals="trace:at.csv", service="trace:w.csv")
+    if line is None:
+        assert run(model)["departure"].item() == 34
+    else:
+        with pytest.raises(InputError, match=f"w.csv line {line} has no value, .* 4 of at.csv"):
+            run(model)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.arrays import array_table
 from mpiqueue.streams.traces.cells import Spelling
 from mpiqueue.streams.traces.column import Column, Field, Integers, Request, Role
+from mpiqueue.streams.traces.dates import spell_dates
 from mpiqueue.streams.traces.delimited import TextTable
 from mpiqueue.streams.traces.exact import BadCell, Spool, refuse, sort_by
 from mpiqueue.streams.traces.table import Table
@@ -31,7 +32,9 @@ def build(source: Path | NDArray[Any], name: str, targets: Mapping[Request, Path
     wanted = (field for request in targets for field in (request.field, request.order) if field)
     with contextlib.ExitStack() as stack:
         spools = {
-            field: Spool(stack.enter_context(tempfile.TemporaryFile(dir=folder)))
+            field: Spool(
+                stack.enter_context(tempfile.TemporaryFile(dir=folder)), table.start(field)
+            )
             for field in dict.fromkeys(wanted)
         }
         _parse(table, spools)
@@ -57,7 +60,7 @@ def _parse(table: Table, spools: Mapping[Field, Spool]) -> None:
     for field, block in table.read(list(spools)):
         with _naming(table, field, spools[field].rows):
             exact = spellings[field].parse(block.cells)
-        spools[field].add(exact)
+        spools[field].add(exact, block.places)
     if not all(spool.rows for spool in spools.values()):
         raise InputError(f"{table.name} has no rows of data")
 
@@ -88,7 +91,8 @@ def _write(
         pairs = _with_gaps(_summed(blocks))
     if request.resampled:
         pairs = ((sample.astype(float), sample) for _, sample in pairs)
-    Column.write(path, pairs, digits=digits, origin=origin, dated=spool.dated)
+    skips = {"skipped": spool.skipped, "first_skipped": spool.first_skipped}
+    Column.write(path, pairs, digits=digits, origin=origin, dated=spool.dated, **skips)
 
 
 def _numbered(blocks: Iterator[Integers]) -> Iterator[tuple[int, Integers]]:
@@ -119,6 +123,8 @@ def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> N
     if request.origin != "first" and not spool.dated:
         cure = "correct it, or add origin=first to count from the first arrival"
         _check_signs(spool, f"is negative; {cure}")
+    if request.field.format != "number" and _may_be_dates(spool):
+        raise BadCell(0, "could be a date; add format=ymd if it is one, or else format=number")
     last: Sequence[int] | Integers = []
     spread = False
     for first, block in _numbered(spool.blocks(digits)):
@@ -132,6 +138,13 @@ def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> N
             "is the only arrival time; leave out the arrivals to have all customers wait at "
             "time 0, or add gaps=true if these are gaps",
         )
+
+
+def _may_be_dates(spool: Spool) -> bool:
+    """As numbers, 20240131 and 20240201 would be 70 apart. Few other numbers spell a date."""
+    if spool.dated or spool.digits or not spell_dates(next(spool.blocks(0))[:1]).all():
+        return False
+    return 2 * sum(int(spell_dates(block).sum()) for block in spool.blocks(0)) > spool.rows
 
 
 def _unsorted(table: Table, field: Field, row: int, dated: bool) -> InputError:

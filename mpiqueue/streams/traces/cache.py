@@ -18,7 +18,7 @@ from mpiqueue.store.atomic import check_writable, reason, whole_file
 from mpiqueue.streams.traces.column import Column, Request
 
 #: Part of every entry's name. It changes whenever a file could be parsed or stored differently.
-_VERSION = 2
+_VERSION = 3
 _DAY = 86400
 _MOST_BYTES, _MOST_AGE = 10 * 2**30, 30 * _DAY
 #: A smaller file is quick enough to hash on every run.

@@ -71,14 +71,24 @@ class Spelling:
 
     def parse(self, cells: Any) -> Exact:
         if isinstance(cells, np.ndarray):
-            return from_numpy_times(cells) if cells.dtype.kind in "mM" else from_numbers(cells)
+            if cells.dtype.kind in "mM":
+                return from_numpy_times(cells)
+            numbers = from_numbers(cells)
+            if self._field.format != "ymd":
+                return numbers
+            refuse(cells != np.trunc(cells), "is not a date such as 20240131; leave out format=ymd")
+            cells = pa.array(cells.astype(np.int64)).cast(pa.string())
         cells = _tidy(cells)
         if self._kind is None:
             first = cells[0].as_py()
-            if re.match(_DURATION, first.removeprefix("-")):
+            if self._field.format == "number":
+                self._kind = self._numbers
+            elif re.match(_DURATION, first.removeprefix("-")):
                 self._kind = self._durations
-            elif re.match(COMPACT, first) or (
-                _DATE.search(first) and not _GROUPED.fullmatch(first)
+            elif (
+                self._field.format == "ymd"
+                or re.match(COMPACT, first)
+                or (_DATE.search(first) and not _GROUPED.fullmatch(first))
             ):
                 self._kind = Dates(self._field, self._whole_column).parse
             elif self._table.joins(self._field):

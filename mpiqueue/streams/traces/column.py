@@ -65,6 +65,9 @@ class Column:
     #: What was taken from the arrival times to count them from time 0.
     origin: int
     dated: bool
+    #: How many lines between the header and the last row hold no row, and the first of them.
+    skipped: int
+    first_skipped: int
     moments: list[float]
     values: list[float]
     counts: list[int]

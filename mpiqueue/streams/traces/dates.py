@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
+from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.column import Field, Integers
@@ -60,6 +61,13 @@ def nanoseconds(fractions: Any) -> Integers:
     return whole_numbers(pc.utf8_slice_codeunits(pc.ascii_rpad(fractions, 9, "0"), 0, 9))
 
 
+def spell_dates(numbers: Integers) -> NDArray[np.bool_]:
+    """Which whole numbers start as YYYYMMDD, and have as many digits as a date or as COMPACT."""
+    days = numbers // np.select([numbers >= 10**12, numbers >= 10**8], [10**6, 10**4], 1)
+    year, month, day = days // 10**4, days // 100 % 100, days % 100
+    return (year >= 1900) & (year < 2100) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+
+
 class Dates:
     def __init__(self, field: Field, whole_column: Callable[[], Iterator[Any]]) -> None:
         self._field, self._whole_column = field, whole_column
@@ -76,6 +84,9 @@ class Dates:
         return Exact(units, 9, dated=True)
 
     def _iso(self, cells: Any) -> Integers | None:
+        # Some versions of Arrow let a year overflow its nanoseconds without a word.
+        if not all("1701" <= end.as_py() < "2250" for end in pc.min_max(cells).values()):
+            return None
         for zone, kind in ((None, "local"), ("UTC", "known")):
             if self._form in (None, ("full", kind)):
                 with contextlib.suppress(pa.ArrowInvalid):

@@ -49,6 +49,9 @@ class TextTable(Table):
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise InputError(f"cannot read {self.name} ({error}); copy it again") from None
 
+    def start(self, field: Field) -> int:
+        return self._find(field)[0].skip + 1
+
     def separator(self, field: Field) -> str:
         return self._find(field)[0].separator
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import IO, Any, NamedTuple
 
@@ -96,14 +96,19 @@ def from_numpy_times(values: NDArray[Any]) -> Exact:
 class Spool:
     """A column's blocks in a scratch file, until all are seen and one unit can be chosen."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    def __init__(self, file: IO[bytes], start: int) -> None:
+        """`start` is the first line that could hold a row."""
+        self._file, self._start = file, start
         self._blocks: list[tuple[int, int]] = []
-        self.rows = self.digits = 0
+        self.rows = self.digits = self.skipped = self.first_skipped = 0
         self.dated = False
         self.low, self.high, self.total = math.inf, -math.inf, 0.0
 
-    def add(self, block: Exact) -> None:
+    def add(self, block: Exact, places: Sequence[int]) -> None:
+        due = self._start + self.rows
+        self.skipped = places[-1] + 1 - due - len(places)
+        if self.skipped and not self.first_skipped:
+            self.first_skipped = next(x for x, place in enumerate(places, due) if place != x)
         units, digits, self.dated = block.trimmed()
         self._file.write(units.tobytes())
         self._blocks.append((len(units), digits))

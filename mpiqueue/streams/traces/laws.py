@@ -23,7 +23,7 @@ from mpiqueue.streams.traces.column import Column, Field, Request, Role, mapped,
 _CHOICES = {
     "origin": ("first", "zero"),
     "decimal": ("point", "comma"),
-    "format": ("dmy", "mdy", "ymd", "h:mm", "m:ss"),
+    "format": ("dmy", "mdy", "ymd", "h:mm", "m:ss", "number"),
 }
 
 
@@ -174,13 +174,12 @@ class Trace(Recorded):
     """A column in order: customer k has row k."""
 
     name = "trace"
-    #: The model's other traces of arrival times, with which this one shares its time 0.
+    #: The model's other traces.
     _peers: Sequence["Trace"] = ()
 
     def load(self, together: Sequence[Law]) -> None:
         super().load(together)
-        traces = [law for law in together if isinstance(law, Trace) and law is not self]
-        self._peers = [law for law in traces if law._shares_time and self._shares_time]
+        self._peers = [law for law in together if isinstance(law, Trace) and law is not self]
 
     @property
     def _shares_time(self) -> bool:
@@ -188,9 +187,10 @@ class Trace(Recorded):
 
     def _start(self, clock: Clock) -> int:
         """The ticks from the earliest source's time 0 to this one's."""
+        sources = [law for law in self._peers if law._shares_time and self._shares_time]
         origins = [
             law._column.origin * law._unit(clock.digits)
-            for law in (self, *self._peers)
+            for law in (self, *sources)
             if law._column.dated == self._column.dated
         ]
         start = round(origins[0] - min(origins))
@@ -230,7 +230,20 @@ class Trace(Recorded):
         units = replay(self._column.path, Fraction(1), self._arrivals, first, count)
         return units.astype(float) * float(self._unit())
 
+    def _check_pairing(self) -> None:
+        """An empty line may be a missing value, which would give all later ones to the wrong
+        customers. Its sign is another trace that is longer by no more than such lines."""
+        column = self._column
+        for other in self._peers if column.skipped else ():
+            if column.rows < other.length <= column.rows + column.skipped:
+                raise InputError(
+                    f"{self.parameters['file']} line {column.first_skipped} has no value, which "
+                    f"leaves {column.rows:,} rows for the {other.length:,} of "
+                    f"{other.parameters['file']}; fill it in, or remove the line if it is no row"
+                )
+
     def sampler(self, clock: Clock) -> Sampler:
+        self._check_pairing()
         column, ticks = self._column, self._unit(clock.digits)
         if column.moments[0] * column.rows * ticks > 2**62 and self._arrivals:
             raise InputError(

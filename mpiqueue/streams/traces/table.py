@@ -32,6 +32,10 @@ class Table(ABC):
         column = field.column or ""
         return f"column {column}" if column.isdecimal() else column
 
+    def start(self, field: Field) -> int:
+        """The first place after any titles and header."""
+        return 1
+
     def separator(self, field: Field) -> str:
         """What separates the cells, which hints at the decimal mark."""
         return ","
