@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpiqueue import InputError, Tandem, run
+from mpiqueue import InputError, Tandem, departures, run
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.text import parse_arrivals, parse_law
 from mpiqueue.streams.traces import arrays, delimited
@@ -326,6 +326,37 @@ def test_npy_and_hdf5():
         assert read(None, f"column={column}", file="t.h5") == WORK
     with pytest.raises(InputError, match='did you mean "table"'):
         read(None, "column=tabel", file="t.h5")
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [
+        ({"scale_factor": 0.5}, "is packed by its scale_factor"),
+        ({"scale_factor": [1.0], "add_offset": [3.0]}, "is packed by its add_offset"),
+        ({"units": np.bytes_("minutes since 2024-01-31")}, 'counts "minutes since 2024-01-31"'),
+        ({"_FillValue": [9999], "units": "s"}, "row 2 holds its _FillValue"),
+        ({"missing_value": 3, "_FillValue": np.nan}, "row 3 holds its missing_value"),
+    ],
+)
+def test_netcdfs_codes_do_not_pass_for_values(attributes, message):
+    with h5py.File("t.h5", "w") as file:
+        file.create_dataset("work", data=[1, 9999, 3]).attrs.update(attributes)
+    with pytest.raises(InputError, match=message):
+        read(None, file="t.h5")
+    if "row" not in message:
+        assert read(None, "format=number", file="t.h5") == [1, 9999, 3]
+
+
+def test_no_part_of_an_array_is_ignored(here):
+    with (here / "t.npy").open("wb") as file:
+        np.save(file, np.ones(2))
+        np.save(file, np.ones(2))
+    with pytest.raises(InputError, match="goes on after its first array"):
+        read(None, file="t.npy")
+    masked = np.ma.array([1, 2], mask=[False, True])
+    for use in (parse_law, lambda services: departures([0, 1], services)):
+        with pytest.raises(InputError, match="has masked values"):
+            use(masked)
 
 
 def test_binary_times_keep_their_digits():

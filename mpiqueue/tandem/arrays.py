@@ -37,6 +37,8 @@ def departures(arrivals: ArrayLike, services: ArrayLike) -> NDArray[Any]:
 
 
 def _numbers(values: ArrayLike, name: str) -> NDArray[Any]:
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values; fill them in or leave them out")
     try:
         array = np.asarray(values)
     except ValueError:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.column import Field
-from mpiqueue.streams.traces.table import Block, Table, choose, matches
+from mpiqueue.streams.traces.table import Block, Table, choose, matches, shown
 
 _BLOCK_BYTES = 1 << 21
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -70,10 +70,13 @@ class NumpyTable(Table):
         if not isinstance(self._source, Path):
             return self._source
         try:
-            return np.load(self._source, mmap_mode="r", allow_pickle=False)
+            array = np.load(self._source, mmap_mode="r", allow_pickle=False)
         except Exception as error:  # a damaged header raises all sorts
             cause = "holds Python objects" if "object" in str(error) else "is damaged or cut short"
             raise InputError(f"{self.name} {cause}; save it again as an array of numbers") from None
+        if self._source.stat().st_size > array.offset + array.nbytes:
+            raise InputError(f"{self.name} goes on after its first array; save all the rows as one")
+        return array
 
     def read(self, fields: Sequence[Field]) -> Iterator[tuple[Field, Block]]:
         selectors = [_selector(self.name, self._open(), field.column) for field in fields]
@@ -82,6 +85,25 @@ class NumpyTable(Table):
             rows = self._open()[span]
             for field, selector in zip(fields, selectors, strict=True):
                 yield field, _block(self.name, rows[selector], span)
+
+
+def _refuse_coded(name: str, attributes: Any) -> None:
+    """netCDF and xarray may store other numbers than those they show."""
+    units = attributes.get("units", "")
+    units = units.decode(errors="replace") if isinstance(units, bytes) else str(units)
+    cure = "add format=number to read the numbers as they are stored, and any scale that they need"
+    if " since " in units:
+        raise InputError(f'{name} counts "{shown(units)}"; {cure}')
+    for key, plain in (("scale_factor", 1), ("add_offset", 0)):
+        if np.any(attributes.get(key, plain) != plain):
+            raise InputError(f"{name} is packed by its {key}; save it unpacked, or {cure}")
+
+
+def _refuse_missing(name: str, attributes: Any, block: Block) -> None:
+    for key in ("_FillValue", "missing_value"):
+        if key in attributes and (marked := np.isin(block.cells, attributes[key])).any():
+            row = block.places[int(marked.argmax())]
+            raise InputError(f"{name} row {row} holds its {key}; fill it in or remove the row")
 
 
 class Hdf5Table(Table):
@@ -104,8 +126,12 @@ class Hdf5Table(Table):
                     path, inner = self._find(paths, field.column)
                     dataset, name = file[path], f"{self.name} dataset {path}"
                     selector = _selector(name, dataset, inner)
+                    if field.format != "number":
+                        _refuse_coded(name, dataset.attrs)
                     for span in _spans(dataset):
-                        yield field, _block(name, dataset[span][selector], span)
+                        block = _block(name, dataset[span][selector], span)
+                        _refuse_missing(name, dataset.attrs, block)
+                        yield field, block
         except (OSError, RuntimeError, KeyError) as error:
             raise InputError(f"cannot read {self.name} as HDF5 ({error}); save it again") from None
 

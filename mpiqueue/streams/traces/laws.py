@@ -61,6 +61,8 @@ class Recorded(Law):
 
     @classmethod
     def of_array(cls, values: ArrayLike) -> Self:
+        if np.ma.is_masked(values):
+            raise InputError("the array has masked values; fill them in or leave them out")
         # A pandas column with a time zone gives datetime64 only through `values`.
         array = np.array(getattr(values, "values", values), order="C")
         if array.ndim != 1 or array.dtype.kind not in "iufmM":
