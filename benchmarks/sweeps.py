@@ -39,7 +39,7 @@ def units(folder: Path) -> None:
     print(f"\n{UNITS:,} units of 1,000 customers, from description to file, simulation included")
     for replications in (100, 10, 1):
         means = np.linspace(0.1, 0.9, UNITS // replications)
-        sweep = Sweep(SMALL.replace(replications=replications), {"service.mean": means})
+        sweep = Sweep(SMALL.replace(replications=replications), grid={"service.mean": means})
         taken = seconds(mpiqueue.run, sweep, out=folder / f"{replications}.h5")
         print(f"  {len(sweep):>6,} cases × {replications:<4}{taken / UNITS * 1e3:6.2f} ms a unit")
 
@@ -48,7 +48,10 @@ def merging(folder: Path) -> None:
     print("\nMerging shards of one replication with percentiles, ten to a case")
     for shards in (100, 400, 1600):
         model = SMALL.replace(replications=10, stats="percentiles")
-        roster, out = enrol(Sweep(model, {"seed": range(shards // 10)})), folder / f"m{shards}.h5"
+        roster, out = (
+            enrol(Sweep(model, grid={"seed": range(shards // 10)})),
+            folder / f"m{shards}.h5",
+        )
         for member in roster.members:
             for index in member.replications:
                 wanted = {member.lineage: [range(index, index + 1)]}

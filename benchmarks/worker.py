@@ -34,7 +34,7 @@ def attempt(trial: dict[str, Any], folder: str, brief: bool = False) -> dict[str
         customers = min(model.customers or 1000, 1000)
         model = model.replace(customers=customers, warmup=0, replications=1)
     cases = 1 if brief else trial["cases"]
-    work = mpiqueue.Sweep(model, {"seed": range(cases)}) if cases > 1 else model
+    work = mpiqueue.Sweep(model, grid={"seed": range(cases)}) if cases > 1 else model
     settings: dict[str, Any] = {"comm": WORLD if trial["mode"] == "together" else MPI.COMM_SELF}
     if trial["slice"]:
         settings["ranks_per_run"] = settings["comm"].size

@@ -171,7 +171,7 @@ def test_a_case_that_fails_loses_none_of_the_others(here):
     def fail():
         raise mpiqueue.Error("too long")
 
-    sweep = Sweep(QUEUE, {"seed": [1, 2]})
+    sweep = Sweep(QUEUE, grid={"seed": [1, 2]})
     with pytest.raises(mpiqueue.Error, match="case 2: too long"), strides(at=40, act=fail):
         mpiqueue.run(sweep, out="a.h5")
     with strides() as taken:
@@ -216,6 +216,6 @@ def test_killed_at_several_moments_and_resumed_on_other_ranks(here, capsys):
     with strides() as taken:
         assert command(capsys, *job)[0] == 0
     assert 0 < sum(taken) <= 3000
-    sweep = Sweep(QUEUE.replace(stats="all"), {"customers": [100, 9000, 40000]})
+    sweep = Sweep(QUEUE.replace(stats="all"), grid={"customers": [100, 9000, 40000]})
     assert_same_results(read_all(here / "a.h5"), mpiqueue.run(sweep))
     assert sorted(path.name for path in here.iterdir()) == ["a.h5", "j.toml"]

@@ -25,7 +25,7 @@ def case_of(row):
     job = tomllib.loads((ROOT / "jobs/varma_makowski" / name).read_text())
     del job["model"]
     grid = job.pop("sweep")
-    for point in mpiqueue.Sweep(ForkJoin(**job), grid):
+    for point in mpiqueue.Sweep(ForkJoin(**job), grid=grid):
         model = point.description
         if (model.width, round(1 / model.arrivals.mean, 6)) == (
             int(row["K"]),

@@ -49,7 +49,7 @@ def stored(here):
 def test_a_job_file_python_and_single_runs_agree(here, capsys, stored):
     assert run(capsys, here, JOB)[0] == 0
     assert [path.name for path in (here / "results").iterdir()] == ["job.h5"]
-    assert_same_results(stored(), mpiqueue.run(Sweep(MODEL, GRID)))
+    assert_same_results(stored(), mpiqueue.run(Sweep(MODEL, grid=GRID)))
     third = MODEL.replace(arrivals="h2:1,scv=4", service=["exp:0.6,repeat=2", "exp:0.7"])
     assert stored()[2].swept == {"arrivals.scv": 4, "service.2.mean": 0.7}
     assert_same_result(stored()[2], mpiqueue.run(third))
@@ -93,7 +93,7 @@ def test_listed_cases_cross_the_grid_and_flags_override_both(here, capsys, store
 
 
 def test_equal_cases_and_swept_replications():
-    sweep = Sweep(MODEL.replace(stats="percentiles"), {"replications": np.array([2, 4, 2])})
+    sweep = Sweep(MODEL.replace(stats="percentiles"), grid={"replications": np.array([2, 4, 2])})
     for point, result in zip(sweep, mpiqueue.run(sweep), strict=True):
         assert_same_result(result, mpiqueue.run(point.description))
 
@@ -114,7 +114,7 @@ def test_paths_are_relative_to_the_job_file(here, capsys):
 def test_a_file_saved_on_windows(here, encoding):
     (here / "a.toml").write_bytes(JOB.replace("\n", "\r\n").encode(encoding))
     sweep = JobFile(here / "a.toml").job({}, {}, {}).sweep
-    assert list(sweep) == list(Sweep(MODEL, GRID))
+    assert list(sweep) == list(Sweep(MODEL, grid=GRID))
 
 
 @pytest.mark.parametrize(
@@ -161,7 +161,9 @@ def test_a_larger_job_computes_only_what_is_new(here, capsys, stored):
         run(capsys, here, larger, "--stats", "all", "--record", "all", "--replications", 5)
     assert sum(taken) == 2000 * (6 * 5 - 4 * 3)
     model = MODEL.replace(replications=5, stats="all", record="all")
-    assert_same_results(stored(), mpiqueue.run(Sweep(model, GRID | {"arrivals.scv": [8, 2, 4]})))
+    assert_same_results(
+        stored(), mpiqueue.run(Sweep(model, grid=GRID | {"arrivals.scv": [8, 2, 4]}))
+    )
 
 
 @pytest.mark.parametrize("smaller", [JOB.replace("[2, 4]", "[2]"), JOB.replace("= 3", "= 2")])
@@ -174,9 +176,10 @@ def test_a_smaller_job_loses_no_result(here, capsys, stored, smaller):
 
 
 def test_a_sweep_too_large_for_memory_goes_through_shards(here, monkeypatch):
-    sweep = Sweep(MODEL.replace(arrivals="lognormal:1,scv=2"), GRID)
+    sweep = Sweep(MODEL.replace(arrivals="lognormal:1,scv=2"), grid=GRID)
     expected, shards = mpiqueue.run(sweep), []
     monkeypatch.setattr(dealer, "_ROOM", 1)
+    monkeypatch.setattr(dealer, "_HELD", 1)
     monkeypatch.setattr(roster, "_TABLE_ROOM", -1)
     with strides() as taken:
         mpiqueue.run(sweep)
@@ -186,7 +189,9 @@ def test_a_sweep_too_large_for_memory_goes_through_shards(here, monkeypatch):
 
 
 def test_a_paired_interval_is_that_of_the_replications_differences():
-    results = mpiqueue.run(Sweep(MODEL.replace(replications=8), {"service.2.mean": [0.7, 0.71]}))
+    results = mpiqueue.run(
+        Sweep(MODEL.replace(replications=8), grid={"service.2.mean": [0.7, 0.71]})
+    )
     waits = [result["wait_moment"][:, 2, 0] for result in results]
     low, high = stats.ttest_rel(waits[1], waits[0]).confidence_interval()
     found = results.difference(2, 1, "wait", 3)
@@ -197,7 +202,7 @@ def test_a_paired_interval_is_that_of_the_replications_differences():
 
 def test_paired_batches_cover_the_true_difference():
     model = Tandem(arrivals="exp:1", service="exp:0.5", queues=1, customers=1e5)
-    results = mpiqueue.run(Sweep(model, {"seed": range(100), "service.mean": [0.5, 0.55]}))
+    results = mpiqueue.run(Sweep(model, grid={"seed": range(100), "service.mean": [0.5, 0.55]}))
     found = [results.difference(case + 1, case, "response") for case in range(1, 200, 2)]
     covered = sum(abs(x.estimate - (0.55 / 0.45 - 1)) <= x.half_width for x in found)
     assert covered >= stats.binom.ppf(0.001, 100, 0.95)
@@ -205,7 +210,7 @@ def test_paired_batches_cover_the_true_difference():
 
 
 def test_unmatched_replications_get_the_sum_of_the_half_widths():
-    results = mpiqueue.run(Sweep(MODEL, {"replications": [3, 4]}))
+    results = mpiqueue.run(Sweep(MODEL, grid={"replications": [3, 4]}))
     widths = sum(result.estimate("response").half_width for result in results)
     assert results.difference(2, 1, "response")[3:] == (widths, False)
     with pytest.raises(InputError, match="they run from 1 to 2"):
@@ -253,7 +258,7 @@ def test_show_of_a_sweep(here, capsys, stored):
 
 def test_every_case_of_a_file_has_its_own_values_and_scales(here):
     """Cases of one form are copies of each other at first. Here their batches differ."""
-    sweep = Sweep(MODEL.replace(replications=1), {"warmup": [10, 20, 10], "record": [5, 6]})
+    sweep = Sweep(MODEL.replace(replications=1), grid={"warmup": [10, 20, 10], "record": [5, 6]})
     assert_same_results(mpiqueue.run(sweep, out="a.h5"), expected := mpiqueue.run(sweep))
     with h5py.File("a.h5") as file:
         for result in expected:
@@ -265,7 +270,7 @@ def test_every_case_of_a_file_has_its_own_values_and_scales(here):
 
 
 def test_a_sweep_over_the_models_from_python():
-    results = mpiqueue.run(Sweep(MODEL, {"model": ["tandem", "network"]}))
+    results = mpiqueue.run(Sweep(MODEL, grid={"model": ["tandem", "network"]}))
     assert results.difference(2, 1, "response").estimate == pytest.approx(0, abs=1e-9)
 
 
@@ -276,7 +281,7 @@ def test_csv_gives_a_note_once_for_all_its_cases(here, capsys):
 
 
 def test_a_table_of_many_cases_stays_readable():
-    lines = str(mpiqueue.run(Sweep(MODEL, {"seed": range(100)}))).splitlines()
+    lines = str(mpiqueue.run(Sweep(MODEL, grid={"seed": range(100)}))).splitlines()
     assert len(lines) < 60
     assert max(map(len, lines)) <= 100
 

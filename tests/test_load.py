@@ -43,14 +43,14 @@ def test_every_reader_gives_what_the_run_gave(here, model):
 
 
 @pytest.mark.skipif(not shutil.which("h5dump"), reason="needs HDF5's tools")
-@pytest.mark.parametrize("job", [TANDEM, Sweep(TANDEM, GRID)], ids=["single", "sweep"])
+@pytest.mark.parametrize("job", [TANDEM, Sweep(TANDEM, grid=GRID)], ids=["single", "sweep"])
 def test_h5dump_reads_it_all(here, job):
     mpiqueue.run(job, out="a.h5")
     dump = subprocess.run(["h5dump", "a.h5"], capture_output=True, text=True, check=True)
     assert ('DATASET "departure"' in dump.stdout, dump.stderr) == (True, "")
 
 
-@pytest.mark.parametrize("job", [TANDEM, Sweep(TANDEM, GRID)], ids=["single", "sweep"])
+@pytest.mark.parametrize("job", [TANDEM, Sweep(TANDEM, grid=GRID)], ids=["single", "sweep"])
 def test_the_table_is_the_csv_of_show(here, capsys, job):
     _, loaded = stored(job)
     text = command(capsys, "show", "a.h5", "--format", "csv")[1]
@@ -59,7 +59,7 @@ def test_the_table_is_the_csv_of_show(here, capsys, job):
 
 
 def test_swept_keys_are_dimensions(here):
-    results, loaded = stored(Sweep(TANDEM, GRID))
+    results, loaded = stored(Sweep(TANDEM, grid=GRID))
     data = loaded.dataset
     assert data["estimate"].dims == (*GRID, "metric", "place")
     assert {key: data[key].values.tolist() for key in GRID} == GRID
@@ -77,7 +77,7 @@ def test_swept_keys_are_dimensions(here):
 
 def test_listed_cases_lie_along_their_names(here):
     cases = [{"queues": 1, "name": "short"}, {"name": "usual"}, {"queues": 3, "name": "long"}]
-    results, loaded = stored(Sweep(TANDEM, {"seed": [1, 2]}, cases))
+    results, loaded = stored(Sweep(TANDEM, grid={"seed": [1, 2]}, cases=cases))
     data = loaded.dataset
     assert (data["case"].dims, data["queues"].dims) == (("name", "seed"), ("name",))
     np.testing.assert_array_equal(data["queues"], [1, np.nan, 3])
@@ -103,7 +103,7 @@ def test_cases_that_make_no_grid_lie_along_case(here, cases):
 def test_a_key_with_the_name_of_a_dataset(here):
     stations = [[{"name": "a", "service": f"exp:{mean}"}] for mean in (0.5, 0.6)]
     model = Network(station=stations[0], customers=1000)
-    data = stored(Sweep(model, {"station": stations}))[1].dataset
+    data = stored(Sweep(model, grid={"station": stations}))[1].dataset
     assert data["wait_moment"].dims == ("swept_station", "replication", "station", "order")
 
 

@@ -69,7 +69,7 @@ def test_merged_parts_equal_a_local_run(here, job):
         assert job("run", "--part", f"{part}/5")[0] == 0
     assert len(list(here.glob("a.h5.parts/*"))) == 5
     assert job("merge")[0] == 0
-    assert_same_results(read_all(here / "a.h5"), mpiqueue.run(Sweep(MODEL, GRID)))
+    assert_same_results(read_all(here / "a.h5"), mpiqueue.run(Sweep(MODEL, grid=GRID)))
     assert "Already in" in job("merge")[1]
     assert "Already in" in job("run")[1]
 
@@ -100,7 +100,7 @@ def test_a_partial_merge_is_marked_and_can_be_completed(here, job, capsys):
     status, _, error = job("merge")
     assert (status, "5 of 12 replications have not finished" in error) == (1, True)
     assert "Partial: 2 of 3 cases, with 5 replications still to run" in job("merge", "--partial")[1]
-    partial, whole = read_all(here / "a.h5"), mpiqueue.run(Sweep(MODEL, GRID))
+    partial, whole = read_all(here / "a.h5"), mpiqueue.run(Sweep(MODEL, grid=GRID))
     assert (partial.partial, partial.numbers) == (True, [1, 3])
     assert partial[0]["replication"].tolist() == [1, 3, 4]
     assert (partial[0]["departure"] == whole[0]["departure"][[0, 2, 3]]).all()
@@ -194,7 +194,7 @@ def test_status_and_submitting_again(here, job, cluster):
     with strides() as taken:
         assert cluster.run(1, 1, 2) + cluster.run(2, 0, "merge") == [0] * 4
     assert 12_000 < sum(taken) < 13_000
-    expected = mpiqueue.run(Sweep(MODEL.replace(replications=5), GRID))
+    expected = mpiqueue.run(Sweep(MODEL.replace(replications=5), grid=GRID))
     assert_same_results(read_all(here / "a.h5"), expected)
 
 
@@ -204,7 +204,7 @@ def test_more_replications_after_a_merge_and_a_forced_run(here, job, cluster):
     assert "Nothing to submit" in job("submit")[1]
     assert "6 replications in 1 task" in job("submit", "--replications", 6)[1]
     assert cluster.run(2, 0, "merge") == [0, 0]
-    expected = mpiqueue.run(Sweep(MODEL.replace(replications=6), GRID))
+    expected = mpiqueue.run(Sweep(MODEL.replace(replications=6), grid=GRID))
     assert_same_results(read_all(here / "a.h5"), expected)
     assert "12 replications in 1 task" in job("submit", "--force")[1]
     os.utime(here / "a.h5", (0, 0))

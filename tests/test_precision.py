@@ -98,7 +98,7 @@ def test_the_planner_offers_only_what_a_run_estimates(model):
 
 
 def test_each_case_of_a_sweep_gets_its_own_length():
-    sweep = mpiqueue.Sweep(Tandem(**MM1, precision="3%"), {"service.mean": [0.5, 0.9]})
+    sweep = mpiqueue.Sweep(Tandem(**MM1, precision="3%"), grid={"service.mean": [0.5, 0.9]})
     light, heavy = mpiqueue.run(sweep)
     assert heavy.attributes["customers"] > 10 * light.attributes["customers"]
     assert max(widest(light, "delay"), widest(heavy, "delay")) <= 0.03

@@ -144,7 +144,7 @@ def test_qq_plots_hold_the_sorted_sample(here):
 def test_sweep_curves_are_in_order_of_the_key(here):
     grid = {"queues": [1, 2], "service.mean": [0.7, 0.3, 0.5]}
     results, lines = drawn(
-        Sweep(QUEUE, grid),
+        Sweep(QUEUE, grid=grid),
         lambda data: sweeps.plots(data, [], [sweeps.Measure("response", "system", "queue")]),
     )
     for cases in (results[:3], results[3:]):
@@ -154,7 +154,7 @@ def test_sweep_curves_are_in_order_of_the_key(here):
 
 def test_iterations_against_batches(report):
     grid = {"batches": [2, 16], "method": ["exact", "psm-d"], "capacity": [3, 5, 9]}
-    _, page = report(Sweep(Network(queues=1, customers=2000), grid))
+    _, page = report(Sweep(Network(queues=1, customers=2000), grid=grid))
     texts = page.plots["Mean iterations at station 1 against batches"]
     assert {"method = exact", "method = psm-d", "capacity", "9"} <= set(texts)
 
@@ -169,7 +169,7 @@ def test_names_stay_text(here, report, capsys, monkeypatch):
     assert set(NAMES[1:]) <= set(page.plots["Mean delay at each station"])
     assert "script" not in page.tags
 
-    sweep = Sweep(model, {"seed": [1]}, [{"name": name} for name in NAMES])
+    sweep = Sweep(model, grid={"seed": [1]}, cases=[{"name": name} for name in NAMES])
     _, page = report(sweep, "--metric", "wait", "--place", NAMES[3], "--plots", "svg")
     assert {f"{i}: {name}" for i, name in enumerate(NAMES, 1)} <= set(
         page.plots["Mean wait at station ../窓口 in each case"]
@@ -179,12 +179,14 @@ def test_names_stay_text(here, report, capsys, monkeypatch):
     rows = csv.reader(io.StringIO(command(capsys, "show", "a.h5", "--format", "csv")[1]))
     assert {cell for row in rows for cell in row if "=" in cell} == {"'=1+1"}
 
-    _, page = report(Sweep(QUEUE, {"queues": [1, 2]}, [{"name": name} for name in NAMES]))
+    _, page = report(
+        Sweep(QUEUE, grid={"queues": [1, 2]}, cases=[{"name": name} for name in NAMES])
+    )
     assert set(NAMES) <= set(page.plots["Mean response time against queues"])
 
 
 def test_only_an_earlier_report_is_replaced(here, capsys):
-    mpiqueue.run(Sweep(TINY, {"customers": [1, 2]}), out="a.h5")
+    mpiqueue.run(Sweep(TINY, grid={"customers": [1, 2]}), out="a.h5")
     flags = ("report", "a.h5", "--plots", "png,svg", "--metric", "delay")
     for _ in range(2):
         assert command(capsys, *flags)[0] == 0
@@ -202,7 +204,7 @@ def test_only_an_earlier_report_is_replaced(here, capsys):
 
 
 def test_a_case_of_a_sweep_gets_its_own_page(here, capsys):
-    mpiqueue.run(Sweep(TINY, {"customers": [1, 7]}), out="a.h5")
+    mpiqueue.run(Sweep(TINY, grid={"customers": [1, 7]}), out="a.h5")
     assert command(capsys, "report", "a.h5", "--case", 2) == (0, "Wrote a-case-2.html\n", "")
     assert any("one run of 7 customers" in text for text in Page("a-case-2.html").text)
 
@@ -220,7 +222,7 @@ def test_a_case_of_a_sweep_gets_its_own_page(here, capsys):
     ],
 )
 def test_bad_flags(here, capsys, flags, message):
-    mpiqueue.run(Sweep(TINY, {"customers": [1, 2]}), out="a.h5")
+    mpiqueue.run(Sweep(TINY, grid={"customers": [1, 2]}), out="a.h5")
     status, _, error = command(capsys, "report", "a.h5", *flags.split())
     assert (status, error.count("\n"), message in error) == (2, 1, True), error
     assert [path.name for path in here.iterdir()] == ["a.h5"]

@@ -31,7 +31,7 @@ replications = 3
 """
 SWEEP = Sweep(
     Tandem(arrivals="exp:1", service="exp:0.5", customers=1e4, replications=3),
-    {"service.mean": [0.5, 0.7]},
+    grid={"service.mean": [0.5, 0.7]},
 )
 
 

@@ -32,9 +32,32 @@ FileName = str | os.PathLike[str] | None
 
 @overload
 def run(
-    description: Description,
+    model: Description,
+    /,
     *,
-    comm: Any = ...,
+    comm: None = ...,
+    out: FileName = ...,
+    force: bool = ...,
+    ranks_per_run: int | None = ...,
+    checkpoint_every: float | None = ...,
+) -> Result: ...
+@overload
+def run(
+    model: Sweep,
+    /,
+    *,
+    comm: None = ...,
+    out: FileName = ...,
+    force: bool = ...,
+    ranks_per_run: int | None = ...,
+    checkpoint_every: float | None = ...,
+) -> Results: ...
+@overload
+def run(
+    model: Description,
+    /,
+    *,
+    comm: object,
     out: FileName = ...,
     force: bool = ...,
     ranks_per_run: int | None = ...,
@@ -42,16 +65,18 @@ def run(
 ) -> Result | None: ...
 @overload
 def run(
-    description: Sweep,
+    model: Sweep,
+    /,
     *,
-    comm: Any = ...,
+    comm: object,
     out: FileName = ...,
     force: bool = ...,
     ranks_per_run: int | None = ...,
     checkpoint_every: float | None = ...,
 ) -> Results | None: ...
 def run(
-    description: Description | Sweep,
+    model: Description | Sweep,
+    /,
     *,
     comm: Any = None,
     out: FileName = None,
@@ -65,7 +90,7 @@ def run(
     written there, and checkpoints beside it. What that file and its checkpoints hold of this job is
     not computed again. If the file holds anything else it is kept, unless `force` is set.
     """
-    sweep = description if isinstance(description, Sweep) else Sweep(description)
+    sweep = model if isinstance(model, Sweep) else Sweep(model)
     settings = Settings(
         out=out, force=force, ranks_per_run=ranks_per_run, checkpoint_every=checkpoint_every
     )
@@ -86,7 +111,7 @@ def run(
         raise
     if finished is None:
         return None
-    return finished.results if isinstance(description, Sweep) else finished.results[0]
+    return finished.results if isinstance(model, Sweep) else finished.results[0]
 
 
 def describe_failure(error: BaseException) -> tuple[str, int]:

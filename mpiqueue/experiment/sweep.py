@@ -33,19 +33,21 @@ class Sweep:
 
     def __init__(
         self,
-        description: Description,
+        model: Description,
+        /,
+        *,
         grid: Mapping[str, Iterable[Any]] | None = None,
         cases: Iterable[Mapping[str, Any]] | None = None,
     ) -> None:
-        if not isinstance(description, Description):
-            raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {description!r}")
+        if not isinstance(model, Description):
+            raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {model!r}")
         # Without the defaults, which another model in the sweep may not know.
         values = {
-            key: getattr(description, key)
-            for key, option in description.options().items()
-            if getattr(description, key) not in (None, option.default)
+            key: getattr(model, key)
+            for key, option in model.options().items()
+            if getattr(model, key) not in (None, option.default)
         }
-        self._define({"model": description.model} | values, grid, cases, None)
+        self._define({"model": model.model} | values, grid, cases, None)
 
     @classmethod
     def of_keys(cls, base: Mapping[str, Any], grid: Any, cases: Any, folder: Path) -> Self:

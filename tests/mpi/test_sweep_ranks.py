@@ -33,7 +33,9 @@ DIAMOND = Network(
 
 def test_a_sweep_does_not_depend_on_the_ranks(comm, eager):
     cases = [{"customers": 50_000}, {"replications": 20}, {"customers": None, "precision": "20%"}]
-    sweep = Sweep(QUEUE.replace(stats="percentiles"), {"service.mean": [0.5, 0.6]}, cases)
+    sweep = Sweep(
+        QUEUE.replace(stats="percentiles"), grid={"service.mean": [0.5, 0.6]}, cases=cases
+    )
     results = mpiqueue.run(sweep, comm=comm)
     if comm.rank == 0:
         assert_same_results(results, mpiqueue.run(sweep))
@@ -52,7 +54,7 @@ def test_idle_ranks_join_the_case_that_is_left(comm, eager, monkeypatch):
     monkeypatch.setattr(rounds, "_DEALS_OF_PATIENCE", 0)
     monkeypatch.setattr(rounds, "_PATIENCE", 0)
     saturated = Tandem(queues=2)
-    sweep = Sweep(saturated, {"customers": [10**6, *range(1, comm.size)]})
+    sweep = Sweep(saturated, grid={"customers": [10**6, *range(1, comm.size)]})
 
     def dawdle():
         time.sleep(0.5 if comm.rank == 0 and comm.size > 1 else 0)
