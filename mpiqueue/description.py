@@ -14,7 +14,8 @@ from mpiqueue.native.draw import STREAM_VERSION, Sampler
 from mpiqueue.options import Option, Options, count, items, optional
 from mpiqueue.parallel.group import Group
 from mpiqueue.planning.target import Precision, parse_goals, parse_precision
-from mpiqueue.stats.tallies import Arrays, Record, Tallies
+from mpiqueue.stats.records import Records
+from mpiqueue.stats.tallies import Arrays, Tallies
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Law
 
@@ -236,5 +237,5 @@ class Description(Options, ABC):
         return paths
 
     @abstractmethod
-    def summarise(self, case: Case, record: Record) -> "Summary":
+    def summarise(self, case: Case, records: Records) -> "Summary":
         """The datasets, estimates and notes of a finished run."""

@@ -1,27 +1,41 @@
-"""Turns a ledger's finished pieces into results, one case in memory at a time."""
+"""Turns a ledger's finished pieces into results, one case at a time."""
 
+import bisect
 import dataclasses
 import datetime
 import functools
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpiqueue import __version__
 from mpiqueue.experiment.ledger import Effort, Ledger, Piece, reader_for
-from mpiqueue.experiment.loop import joined
 from mpiqueue.experiment.roster import Member, Roster, grows
 from mpiqueue.native.draw import STREAM_VERSION
+from mpiqueue.stats.records import Records, Rows, joined
 from mpiqueue.stats.tallies import Record
 from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 
+if TYPE_CHECKING:
+    from mpiqueue.store.hdf5 import NewFile
+    from mpiqueue.store.pieces import Reader, Writer
+
+#: A case with more bytes of tallies than this in files is read a part at a time.
+_WHOLE = 1 << 25
+#: A dataset with more values than this is written a part at a time.
+_LARGE = 1 << 16
+
+
+class _Assembled(NamedTuple):
+    result: Result
+    records: Records
+    pieces: list[Piece]  #: in order
+
 
 def in_memory(roster: Roster, ledger: Ledger) -> Results:
-    results = {result.case: result for result, _ in _results(roster, ledger)}
+    results = {case.result.case: case.result for case in _cases(roster, ledger)}
     attributes = _sweep_attributes(roster, ledger) if roster.keys else results[1].attributes
     return Results(attributes, list(results), results.__getitem__)
 
@@ -45,69 +59,93 @@ def write(
     written: set[str] = set()
     with hdf5.create(path, hdf5.SWEEP if roster.keys else hdf5.SINGLE, replace=replace) as file:
         groups, writer = GroupWriter(file), Writer(file)
-        for result, pieces in _results(roster, ledger):
+        for case in _cases(roster, ledger):
             if written:
                 between()
+            result, lineage = case.result, case.pieces[0].lineage
+            late = {
+                name: x.source
+                for name, x in result.variables.items()
+                if isinstance(x.source, Rows) and (x.source.size > _LARGE or not case.records.held)
+            }
+            outline = dict(result.variables) | {
+                name: dataclasses.replace(result.variables[name], source=rows.zeros())
+                for name, rows in late.items()
+            }
             group = hdf5.case_group(result.case) if roster.keys else ""
             if group:
-                groups.write_case(group, result)
+                groups.write_case(group, Result(result.attributes, outline))
             else:
-                groups.write_root(result)
-            if pieces[0].lineage not in written:
-                written.add(pieces[0].lineage)
-                links = {id(x.data): f"{group}/{name}" for name, x in result.variables.items()}
-                for piece in pieces:
-                    writer.add(piece.facts(), piece.tree(), links)
+                groups.write_root(Result(result.attributes, outline))
+            _write_parts(case, late, file, group, None if lineage in written else writer)
+            written.add(lineage)
         writer.finish()
         if roster.keys:
             file.attrs.update(_sweep_attributes(roster, ledger))
-    if roster.keys:
+    if roster.keys or not case.records.held:
         return hdf5.read_all(path)
     result.path = path
     return Results(result.attributes, [1], lambda _: result, path)
 
 
-def _results(roster: Roster, ledger: Ledger) -> Iterator[tuple[Result, list[Piece]]]:
-    """Each case that has any result, and its pieces, joined where they are consecutive."""
+def _write_parts(
+    case: _Assembled, late: dict[str, Rows], file: "NewFile", group: str, writer: "Writer | None"
+) -> None:
+    """Fill the `late` datasets and store the tallies, in one pass through the case."""
+    targets = [(rows.fill, file[f"{group}/{name}"]) for name, rows in late.items()]
+    firsts, end = [piece.replications.start for piece in case.pieces], 0
+    for part in case.records.read():
+        own = part.replications
+        start, end = end, end + len(own)
+        for fill, dataset in targets:
+            fill(dataset, slice(start, end), part.rows)
+            file.check()
+        if writer is not None:
+            low, high = (bisect.bisect_left(firsts, x) for x in (own.start, own.stop))
+            piece = Piece.of(case.pieces[0].lineage, part, _effort(case.pieces[low:high]))
+            # A path is stored as the dataset of its name, if there is one.
+            shared = part.paths.keys() & case.result if len(own) == case.records.count else ()
+            links = {id(part.paths[name]): f"{group}/{name}" for name in shared}
+            writer.add(piece.facts(), piece.tree(), links)
+
+
+def _cases(roster: Roster, ledger: Ledger) -> Iterator[_Assembled]:
+    """Each case that has any result."""
     with reader_for(ledger.all_finished()) as reader:
         for member in roster.members:
-            runs: list[list[Piece]] = []
-            for piece in sorted(ledger.finished[member.lineage], key=lambda x: x.replications[0]):
-                if not runs or runs[-1][-1].replications.stop != piece.replications.start:
-                    runs.append([])
-                runs[-1].append(piece)
-            pieces = []
-            for run in runs:
-                record = joined(piece.record(reader) for piece in run)
-                if record is not None:
-                    changes: dict[str, Any] = {"effort": _effort(run), "content": record}
-                    pieces.append(
-                        dataclasses.replace(run[0], replications=record.replications, **changes)
-                    )
-            if pieces:
-                yield _result(member, pieces, bool(roster.keys)), pieces
+            if pieces := sorted(ledger.finished[member.lineage], key=lambda x: x.replications[0]):
+                records = _records(member, pieces, reader)
+                result = _result(member, records, _effort(pieces), bool(roster.keys))
+                yield _Assembled(result, records, pieces)
+
+
+def _records(member: Member, pieces: list[Piece], reader: "Reader | None") -> Records:
+    def read() -> Iterator[Record]:
+        return joined(piece.record(reader) for piece in pieces)
+
+    case, stored = member.case, sum(len(x.replications) for x in pieces if x.path)
+    if stored and len(pieces) > 1 and stored * case.description.memory(case)[1] > _WHOLE:
+        return Records([piece.replications for piece in pieces], read, held=False)
+    return Records.of(list(read()))
 
 
 def _effort(pieces: list[Piece]) -> Effort:
     return functools.reduce(Effort.plus, (piece.effort for piece in pieces))
 
 
-def _result(member: Member, pieces: list[Piece], swept: bool) -> Result:
-    record, effort = Record.merge([piece.record(None) for piece in pieces]), _effort(pieces)
-    present, wanted = sum(len(piece.replications) for piece in pieces), len(member.replications)
-    record = dataclasses.replace(record, replications=record.replications[:present])
+def _result(member: Member, records: Records, effort: Effort, swept: bool) -> Result:
+    present, wanted = records.count, len(member.replications)
     case, description = member.case, member.case.description
-    if case.customers != record.customers:
-        case = dataclasses.replace(case, customers=record.customers)
-    summary = description.summarise(case, record)
+    if case.customers != records.customers:
+        case = dataclasses.replace(case, customers=records.customers)
+    summary = description.summarise(case, records)
     if grows(case):
         from mpiqueue.planning.stopping import conclude
 
         conclude(case, summary)
     if present < wanted:
-        summary.coordinate("replication", np.concatenate([x.replications for x in pieces]) + 1)
         summary.note(f"This is partial: only {present:,} of {wanted:,} replications are in it.")
-    variables = summary.finish(replayed=description.replayed)
+    summary.finish(replayed=description.replayed)
     attributes = {
         "model": description.model,
         "title": summary.title,
@@ -115,18 +153,18 @@ def _result(member: Member, pieces: list[Piece], swept: bool) -> Result:
         "key": member.case.key,
         "inputs": json.dumps(case.inputs),
         "notes": json.dumps(summary.notes),
-        "customers": record.customers,
+        "customers": records.customers,
         "replications": present,
         "partial": int(present < wanted),
         "warmup": case.warmup,
-        "place_kind": summary.noun,
+        "place_kind": summary.places.noun,
         "interval_method": summary.method,
         "tick": case.clock.tick,
-        **_provenance(effort, present * record.customers * description.width),
+        **_provenance(effort, present * records.customers * description.width),
     }
     if swept:
         attributes |= {"case": member.number, "swept": json.dumps(member.values)}
-    return Result(attributes, variables)
+    return summary.result(attributes)
 
 
 def _sweep_attributes(roster: Roster, ledger: Ledger) -> dict[str, Any]:

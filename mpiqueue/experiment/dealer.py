@@ -4,16 +4,17 @@ import contextlib
 import dataclasses
 import math
 import platform
+import shutil
 import sys
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
+from pathlib import Path
 
 from mpiqueue.description import Case
 from mpiqueue.errors import Error
 from mpiqueue.experiment.alarm import Alarm
 from mpiqueue.experiment.ledger import Effort, Ledger, Piece
-from mpiqueue.experiment.loop import Pack
 from mpiqueue.experiment.memory import check_memory
 from mpiqueue.experiment.parts import Parts
 from mpiqueue.experiment.roster import Member, Roster, grows
@@ -21,13 +22,18 @@ from mpiqueue.experiment.rounds import Outcome, Report, Share, Work, deal, play
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.native.library import instruction_set
 from mpiqueue.parallel.group import Group
-from mpiqueue.stats.tallies import Record
+from mpiqueue.stats.records import Records
+from mpiqueue.stats.tallies import Record, bytes_of
 
 #: progress(done, total), in services, called on the leader.
 Progress = Callable[[float, float], None]
 
 #: A round takes on no more cases than this, nor more bytes of tallies, unless ranks would be idle.
 _MOST_CASES, _ROOM = 1000, 1 << 26
+#: Likewise for the tallies of one case. Its other replications wait for later rounds.
+_PORTION = 1 << 24
+#: Finished tallies go to a shard once they pass this many bytes.
+_HELD = 1 << 25
 #: By default, checkpoints come a minute apart, or far enough apart to take 0.5% of the time.
 INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
 
@@ -59,10 +65,29 @@ class Dealer:
         self._held, self._warned = 0, set[str]()
         self._total = sum(self._services(self._members[x], wanted[x]) for x in pending)
         self._later, self._done, self._dealt = self._total, 0, 0
+        size = 0
         for lineage in pending:
-            member = self._members[lineage]
-            check_memory(member.case, world.neighbours, sum(map(len, wanted[lineage])))
+            case, count = self._members[lineage].case, sum(map(len, wanted[lineage]))
+            size += count * case.description.memory(case)[1]
+            at_once = min(count, self._at_once(case))
+            check_memory(case, world.neighbours, at_once, spill=parts is not None)
+        if parts is not None and size > _HELD:
+            self._check_disk(parts.out, size)
         self._schedule(0)
+
+    def _at_once(self, case: Case) -> int:
+        """The most replications to start in a round: as many for each rank."""
+        if grows(case):
+            return case.description.replications
+        ranks = self.world.size
+        return ranks * max(_PORTION // (ranks * case.description.memory(case)[1]), 1)
+
+    def _check_disk(self, out: Path, tallies: int) -> None:
+        """The shards, and the result's tallies and datasets, are each about this large."""
+        with contextlib.suppress(OSError):
+            if 3 * tallies > (free := shutil.disk_usage(out.parent).free):
+                needs = f"may need {3 * tallies / 1e9:,.1f} GB of disk"
+                self._warn("disk", f"{out} {needs}, and {free / 1e9:,.1f} GB is free")
 
     def _services(self, member: Member, wanted: list[range]) -> int:
         replications = sum(map(len, self.ledger.missing(member.lineage, wanted)))
@@ -80,7 +105,7 @@ class Dealer:
     def deal(self) -> list[Share] | None:
         """The next round's shares, or None when all is done."""
         self._admit()
-        work = []
+        work, deferred = [], 0
         for lineage, case in self._open.items():
             resting = {r for record in self._arrived.get(lineage, ()) for r in record.replications}
             fresh = self.ledger.untouched(lineage, self.wanted[lineage])
@@ -91,13 +116,18 @@ class Dealer:
                 else:
                     self._unbooked[lineage] = self._unbooked[lineage].plus(piece.effort)
                     work.append(Work(lineage, case, piece.replications, piece.pack(None)))
-            work += [Work(lineage, case, replications) for replications in fresh]
+            room = self._at_once(case)
+            for replications in fresh:
+                if now := replications[:room]:
+                    work.append(Work(lineage, case, now))
+                room -= len(now)
+                deferred += Work(lineage, case, replications[len(now) :]).services
         if not work:
             return None
         self._start = time.monotonic()
         self._dealt = sum(item.services for item in work)
-        self._total = max(self._total, self._done + self._dealt + self._later)
-        self._done = self._total - self._dealt - self._later
+        self._total = max(self._total, self._done + self._dealt + deferred + self._later)
+        self._done = self._total - self._dealt - deferred - self._later
         seconds = min(self._due, self.alarm.deadline) - self._start
         shares = deal(work, self.world.size, self.settings.ranks_per_run, seconds)
         self._size = shares[0].size
@@ -150,7 +180,7 @@ class Dealer:
             return
         if self.alarm.raised():
             raise self.stop()
-        if self._held > _ROOM:
+        if self._held > _HELD:
             self.save()
         elif time.monotonic() >= self._due:
             try:
@@ -161,32 +191,33 @@ class Dealer:
     def _enter(self, outcome: Outcome, effort: Effort) -> None:
         lineage = outcome.lineage
         self._unbooked[lineage] = self._unbooked[lineage].plus(effort)
-        if outcome.record is not None and grows(self._open[lineage]):
-            self._arrived[lineage].append(outcome.record)
-        elif outcome.record is not None:
-            self._finish(lineage, outcome.record)
+        if grows(self._open[lineage]):
+            self._arrived[lineage] += outcome.records
+        elif outcome.records:
+            self._finish(lineage, outcome.records)
         for pack in outcome.packs:
-            self.ledger.unfinished[lineage].append(self._piece(lineage, pack, pack.done))
+            effort = self._unbooked.pop(lineage, Effort())
+            self.ledger.unfinished[lineage].append(Piece.of(lineage, pack, effort))
 
-    def _piece(self, lineage: str, content: Record | Pack, customers: int) -> Piece:
-        effort, finished = self._unbooked.pop(lineage, Effort()), isinstance(content, Record)
-        return Piece(lineage, content.replications, finished, customers, effort, content)
-
-    def _finish(self, lineage: str, record: Record) -> None:
-        self.ledger.finished[lineage].append(self._piece(lineage, record, record.customers))
-        tables = (record.sums, record.paths, record.histograms, record.batches, record.warmup)
-        self._held += sum(array.nbytes + 200 for arrays in tables for array in arrays.values())
+    def _finish(self, lineage: str, records: list[Record]) -> None:
+        effort = self._unbooked.pop(lineage, Effort())
+        count = sum(len(x.replications) for x in records)
+        for x in records:
+            own = effort.times(len(x.replications) / count)
+            self.ledger.finished[lineage].append(Piece.of(lineage, x, own))
+            tables = (x.sums, x.paths, x.histograms, x.batches, x.warmup)
+            self._held += bytes_of(*tables) + 200 * sum(map(len, tables))
 
     def _review(self, lineage: str) -> None:
         """Close a case that is finished, or lengthen one that is not yet precise enough."""
         case, arrived = self._open[lineage], self._arrived.get(lineage, [])
         if sum(len(record.replications) for record in arrived) == case.description.replications:
-            record = Record.merge(self._arrived.pop(lineage))
-            length = _next_length(case, record)
+            records = sorted(self._arrived.pop(lineage), key=lambda x: x.replications.start)
+            length = _next_length(case, records)
             if length is None:
                 for piece in self.ledger.unfinished.pop(lineage):
                     self._unbooked[lineage] = self._unbooked[lineage].plus(piece.effort)
-                self._finish(lineage, record)
+                self._finish(lineage, records)
             else:
                 longer = self._open[lineage] = dataclasses.replace(case, customers=length)
                 check_memory(longer, self.world.neighbours)
@@ -215,10 +246,10 @@ class Dealer:
         return self.alarm.stopped(f"the work so far is in {where}, and the same command resumes it")
 
 
-def _next_length(case: Case, record: Record) -> int | None:
+def _next_length(case: Case, records: list[Record]) -> int | None:
     from mpiqueue.planning.stopping import next_length
 
-    return next_length(case, case.description.summarise(case, record))
+    return next_length(case, case.description.summarise(case, Records.of(records)))
 
 
 def run_rounds(

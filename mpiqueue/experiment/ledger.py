@@ -29,6 +29,9 @@ class Effort(NamedTuple):
         main = self if self.seconds > other.seconds else other
         return main._replace(seconds=self.seconds + other.seconds)
 
+    def times(self, share: float) -> "Effort":
+        return Effort(self.seconds * share, *self[1:])
+
 
 @dataclass
 class Piece:
@@ -40,6 +43,12 @@ class Piece:
     customers: int  #: so far, in each replication
     effort: Effort
     content: "Record | Pack | Stored"
+
+    @classmethod
+    def of(cls, lineage: str, content: Record | Pack, effort: Effort) -> "Piece":
+        customers = content.customers if isinstance(content, Record) else content.done
+        finished = isinstance(content, Record)
+        return cls(lineage, content.replications, finished, customers, effort, content)
 
     @property
     def path(self) -> Path | None:
@@ -155,9 +164,7 @@ class Ledger:
                     continue
                 pack = piece.pack(reader)
                 for part in parts:
-                    effort = piece.effort._replace(
-                        seconds=piece.effort.seconds * len(part) / len(piece.replications)
-                    )
+                    effort = piece.effort.times(len(part) / len(piece.replications))
                     self.unfinished[piece.lineage].append(
                         dataclasses.replace(
                             piece, replications=part, effort=effort, content=pack.part(part)

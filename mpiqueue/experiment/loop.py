@@ -1,7 +1,7 @@
 """The run loop: advances replications through their warm-up and batches, and keeps the tallies."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -132,13 +132,3 @@ def advance(pack: Pack, engine: Engine, case: Case, leader: bool) -> Iterator[in
 
 def packs_of(replications: range, size: int) -> Iterator[range]:
     return (replications[start : start + size] for start in range(0, len(replications), size))
-
-
-def joined(records: Iterable[Record]) -> Record | None:
-    """One record from several, with only one's histograms in memory besides the total."""
-    parts: list[Record] = []
-    histograms: Arrays = {}
-    for record in records:
-        histograms = {name: histograms.get(name, 0) + x for name, x in record.histograms.items()}
-        parts.append(replace(record, histograms={}))
-    return replace(Record.merge(parts), histograms=histograms) if parts else None

@@ -13,10 +13,11 @@ from dataclasses import dataclass, field, replace
 from mpiqueue.description import Case
 from mpiqueue.errors import Error
 from mpiqueue.experiment.alarm import Alarm
-from mpiqueue.experiment.loop import Pack, advance, joined, packs_of
+from mpiqueue.experiment.loop import Pack, advance, packs_of
 from mpiqueue.experiment.roster import grows
 from mpiqueue.parallel import slices
 from mpiqueue.parallel.group import Bell, Group
+from mpiqueue.stats.records import joined
 from mpiqueue.stats.tallies import Record
 
 #: An idle group waits this many seconds before it asks for a new deal, or longer if deals are slow.
@@ -50,10 +51,10 @@ class Work:
 
 @dataclass
 class Outcome:
-    """What became of a Work. A case that may grow gives its packs as well as their record."""
+    """What became of a Work. A case that may grow gives its packs as well as their records."""
 
     lineage: str
-    record: Record | None = None
+    records: list[Record] = field(default_factory=list)
     packs: list[Pack] = field(default_factory=list)
     seconds: float = 0.0
 
@@ -137,8 +138,7 @@ class _Hand:
                 outcome.packs += filter(None, [item.pack])
             else:
                 try:
-                    records = self._records(item, outcome.packs, interrupted)
-                    outcome.record = joined(records)
+                    outcome.records += joined(self._records(item, outcome.packs, interrupted))
                 except Error as error:
                     if self.group.size > 1:
                         raise

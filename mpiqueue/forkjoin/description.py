@@ -14,8 +14,8 @@ from mpiqueue.options import Option, count, optional
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import Servers, check_listed
 from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
-from mpiqueue.stats.tallies import Record
 from mpiqueue.stats.warmup import relaxation, warmup_customers
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
@@ -143,7 +143,7 @@ class ForkJoin(Servers):
 
         return ForkJoinEngine(self, case, group)
 
-    def summarise(self, case: Case, record: Record) -> "Summary":
+    def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.forkjoin.summary import summarise
 
-        return summarise(self, case, record)
+        return summarise(self, case, records)

@@ -7,6 +7,7 @@ from mpiqueue.forkjoin.beside import annotate
 from mpiqueue.forkjoin.description import ForkJoin
 from mpiqueue.servers.summary import (
     flows,
+    makespans,
     mean_time,
     moments,
     percentiles,
@@ -16,20 +17,20 @@ from mpiqueue.servers.summary import (
 )
 from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats
+from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
-from mpiqueue.stats.tallies import Arrays, Record
+from mpiqueue.stats.tallies import Arrays
 
 
-def summarise(model: ForkJoin, case: Case, record: Record) -> Summary:
-    summary = start(model, case, record, "branch", "place")
+def summarise(model: ForkJoin, case: Case, records: Records) -> Summary:
+    summary = start(model, case, records, "branch", "place")
     summary.title = _title(model)
-    departures = record.paths["departure"]
 
     times(summary, PLACES, lambda s: s["wait"][:, :-1, 0])
     mean_time(summary, "join_wait", EVERYWHERE, _join_waits)
     flows(summary, lambda s: np.column_stack([s["elapsed"][:, 1:], s["span"]]))
     moments(summary, each_queue="moments" in model.stats)
-    summary.mean("makespan", WHOLE, departures[:, -1, -1:])
+    summary.mean("makespan", WHOLE, makespans)
     _percentiles(summary)
     _response_spread(summary)
     if model.steady:
@@ -52,7 +53,7 @@ def _join_waits(sums: Arrays) -> Floats:
 
 
 def _percentiles(summary: Summary) -> None:
-    histograms = summary.record.histograms
+    histograms = summary.records.histograms
     if "delay" in histograms:
         percentiles(summary)
         counts = summary.variables["delay_histogram"].data[-1]
@@ -68,10 +69,11 @@ def _percentiles(summary: Summary) -> None:
 
 def _response_spread(summary: Summary) -> None:
     """The response time's higher raw moments, as estimates with intervals."""
+    tick = summary.clock.tick
     for order in (2, 3, 4):
 
         def power(sums: Arrays, order: int = order) -> tuple[Floats, Floats]:
-            total = sums["delay"][:, -1:, order - 1] * summary.clock.tick**order
+            total = sums["delay"][:, -1:, order - 1] * tick**order
             return total, sums["count"][:, None]
 
         summary.ratio(f"response_m{order}", WHOLE, power)

@@ -20,8 +20,8 @@ from mpiqueue.network.nodes import (
 from mpiqueue.options import Option, count, optional
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
-from mpiqueue.stats.tallies import Record
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Law
 from mpiqueue.streams.text import parse_laws
@@ -269,7 +269,7 @@ class Network(Description):
 
         return NetworkEngine(self, case, group)
 
-    def summarise(self, case: Case, record: Record) -> "Summary":
+    def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.network.summary import summarise
 
-        return summarise(self, case, record)
+        return summarise(self, case, records)

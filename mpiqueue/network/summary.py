@@ -13,25 +13,27 @@ from mpiqueue.network.layout import Layout
 from mpiqueue.network.state import ARRIVED, SERVED
 from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats, divide
-from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
-from mpiqueue.stats.tallies import Arrays, Record
+from mpiqueue.stats.places import Places
+from mpiqueue.stats.records import Records
+from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Values
+from mpiqueue.stats.tallies import Arrays
 
 #: An approximation that is likely to be off by more than this share gets a warning.
 _LARGE_ERROR = 0.01
 
 
-def summarise(model: Network, case: Case, record: Record) -> Summary:
+def summarise(model: Network, case: Case, records: Records) -> Summary:
     layout = model.layout
-    summary = Summary(record, case.clock, "station", layout.names)
+    summary = Summary(records, case.clock, Places("station", layout.names))
     summary.title = _title(model)
-    summary.coordinate("station", summary.places[:-1])
+    summary.coordinate("station", summary.places.labels()[:-1])
     _means(summary, model)
     _accounts(summary)
     if "percentiles" in model.stats:
         summary.percentiles("wait", PLACES, "wait", PLACES)
         summary.percentiles("delay", PLACES, "delay", PLACES)
         summary.percentiles("response", WHOLE, "delay", WHOLE)
-        summary.histograms(record.histograms)
+        summary.histograms(records.histograms)
     if "lengths" in model.stats:
         summary.length_distribution("length")
     _method_notes(summary, model)
@@ -70,7 +72,7 @@ def _loss(sums: Arrays) -> tuple[Floats, Floats]:
 
 
 def _means(summary: Summary, model: Network) -> None:
-    time, sums, layout = summary.clock.time, summary.record.sums, model.layout
+    time, layout = summary.clock.time, model.layout
     servers = np.array(layout.servers)
 
     def delay(s: Arrays) -> tuple[Floats, Floats]:
@@ -100,35 +102,36 @@ def _means(summary: Summary, model: Network) -> None:
         "utilisation", PLACES, lambda s: (s["busy"][:, :-1] / servers, s["elapsed"][:, :-1])
     )
     summary.ratio("throughput", EVERYWHERE, throughput)
-    summary.mean("iterations", PLACES, sums["iterations"][:, :-1] / sums["count"][:, None])
+    summary.mean("iterations", PLACES, lambda s: s["iterations"][:, :-1] / s["count"][:, None])
     summary.timeline(delay, "mean delay, or response for the system, in the first replication")
 
-    served = sums["served"]
     for name in ("wait", "delay"):
-        meaning = f"raw moments of the {name}"
-        summary.moments(f"{name}_moment", ["station"], sums[name][:, :-1], served[:, :-1], meaning)
+
+        def powers(s: Arrays, name: str = name) -> tuple[Floats, Floats]:
+            return s[name][:, :-1], s["served"][:, :-1]
+
+        summary.moments(f"{name}_moment", ["station"], powers, f"raw moments of the {name}")
     meaning = "raw moments of the response time"
-    summary.moments("response_moment", [], sums["delay"][:, -1], served[:, -1], meaning)
+    summary.moments(
+        "response_moment", [], lambda s: (s["delay"][:, -1], s["served"][:, -1]), meaning
+    )
 
 
 def _accounts(summary: Summary) -> None:
-    sums = summary.record.sums
-    totals = sums["totals"].astype(np.int64)
-    arrived, served = totals[:, ARRIVED], totals[:, SERVED]
-    for name, counts in (
-        ("arrived", arrived),
-        ("served", served),
-        ("lost", _with_total(arrived - served)),
-    ):
-        meaning = f"customers {name}, the warm-up included"
-        summary.dataset(name, ("replication", "place"), counts, meaning)
+    accounts: dict[str, Values] = {
+        "arrived": lambda s: s["totals"][:, ARRIVED],
+        "served": lambda s: s["totals"][:, SERVED],
+        "lost": lambda s: _with_total(s["totals"][:, ARRIVED] - s["totals"][:, SERVED]),
+    }
+    for name, counts in accounts.items():
+        summary.rows(name, ["place"], counts, f"customers {name}, the warm-up included", np.int64)
     meaning = "customers whose fate was still open at the end, as later ones might overtake them"
-    summary.dataset("inside", ("replication",), sums["inside"].astype(np.int64), meaning)
+    summary.rows("inside", [], lambda s: s["inside"], meaning, np.int64)
 
 
 def _method_notes(summary: Summary, model: Network) -> None:
     layout, method = model.layout, model.method
-    sums = {name: array.sum(axis=0) for name, array in summary.record.sums.items()}
+    sums = summary.records.totals
     matched = np.array([capacity is None or method == "exact" for capacity in layout.capacities])
     unjoined = matched & (sums["unjoined"][:-1] > sums["count"] / 2)
     if unjoined.any():
@@ -249,7 +252,8 @@ def _cautions(summary: Summary, model: Network, case: Case) -> None:
     cautions.erratic_flows(summary, case)
     cautions.short_warmup(summary, case)
     rare = np.array([capacity is not None for capacity in layout.capacities])
-    rare &= _loss(summary.record.sums)[0].sum(axis=0)[:-1] < 100
+    totals = summary.records.totals
+    rare &= (totals["arrived"] - totals["served"])[:-1] < 100
     if rare.any():
         summary.note(
             f"Fewer than 100 customers were lost at {summary.name(rare)}, too few for the "

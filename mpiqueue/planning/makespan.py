@@ -77,7 +77,7 @@ def conclude(summary: Summary, precision: Precision) -> None:
     estimate, width = (float(column[-1]) for column in summary.estimates("makespan"))
     if not (estimate and math.isfinite(width)):
         return
-    count, target = summary.unit_count, float(precision.half_width(estimate))
+    count, target = summary.units, float(precision.half_width(estimate))
     found = f"the makespan is at ±{precision.scaled(width / target)}"
     if width <= target:
         summary.note(f"Reached the precision of ±{precision} in {count:,} replications: {found}.")

@@ -102,7 +102,7 @@ def _worst_place(
     unseen = (estimate == 0) & ~may_vanish & precision.relative
     doubtful = np.append(summary.doubtful[:-1], summary.doubtful.any())
     growth = np.where(np.isnan(measured) | unseen, _UNMEASURED, measured)
-    stuck = summary.binned.get(metric, False) & (measured > 1)
+    stuck = summary.binned(metric) & (measured > 1)
     growth = np.where(stuck, 1, growth)
     growth = np.where(doubtful, np.maximum(growth, _CORRELATED), growth)
     index = int(np.where(where, growth, -1).argmax())

@@ -1,29 +1,32 @@
 """The estimates that follow from the tallies of waits and delays, however servers are connected."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from mpiqueue.description import Case
 from mpiqueue.servers.description import Servers
 from mpiqueue.stats.intervals import Floats
-from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Where
-from mpiqueue.stats.tallies import Arrays, Record
+from mpiqueue.stats.metrics import Where
+from mpiqueue.stats.places import Places
+from mpiqueue.stats.records import Records
+from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Values
+from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.text import Repeated
 
-#: Gives ticks [unit, place] from sums [unit, ...].
-Total = Callable[[Arrays], Floats]
 
-
-def start(model: Servers, case: Case, record: Record, noun: str, columns: str) -> Summary:
+def start(model: Servers, case: Case, records: Records, noun: str, columns: str) -> Summary:
     """A summary of places that are each a `noun`, with the departures along `columns`."""
-    numbers = np.arange(1, model.width + 1)
-    summary = Summary(record, case.clock, noun, numbers)
-    summary.coordinate(noun, numbers)
-    summary.coordinate("customer", model.recorded(record.customers))
-    dimensions = ("replication", "customer", columns)
-    summary.dataset("departure", dimensions, record.paths["departure"], "departure time")
+    summary = Summary(records, case.clock, Places(noun, range(1, model.width + 1)))
+    summary.coordinate(noun, np.arange(1, model.width + 1))
+    summary.coordinate("customer", model.recorded(records.customers))
+    summary.rows("departure", ("customer", columns), lambda s: s["departure"], "departure time")
     return summary
+
+
+def makespans(rows: Arrays) -> Floats:
+    """[replication, 1]: when the last customer leaves."""
+    return rows["departure"][:, -1, -1:]
 
 
 def service_text(runs: Sequence[Repeated]) -> str:
@@ -42,14 +45,14 @@ def _delays(sums: Arrays) -> Floats:
 
 
 def mean_time(
-    summary: Summary, metric: str, where: Where, total: Total, *, watch: bool = False
+    summary: Summary, metric: str, where: Where, total: Values, *, watch: bool = False
 ) -> None:
-    """Estimate a time for each customer, from its total at the places `where`."""
+    """Estimate a time for each customer, from its total ticks at the places `where`."""
     time = summary.clock.time
     summary.ratio(metric, where, lambda s: (time(total(s)), s["count"][:, None]), watch=watch)
 
 
-def times(summary: Summary, where: Where, waits: Total) -> None:
+def times(summary: Summary, where: Where, waits: Values) -> None:
     """The mean wait at the places `where`, each queue's mean delay, and the mean response."""
     mean_time(summary, "wait", where, waits)
     mean_time(summary, "delay", PLACES, lambda s: _delays(s)[:, :-1], watch=True)
@@ -60,7 +63,7 @@ def times(summary: Summary, where: Where, waits: Total) -> None:
     )
 
 
-def flows(summary: Summary, elapsed: Total) -> None:
+def flows(summary: Summary, elapsed: Values) -> None:
     """Length, utilisation and throughput. `elapsed` is the time between last departures."""
     time = summary.clock.time
     # The area under the length is the sum of the delays (Little), so no merge is needed here.
@@ -69,16 +72,20 @@ def flows(summary: Summary, elapsed: Total) -> None:
     summary.ratio("throughput", EVERYWHERE, lambda s: (s["count"][:, None], time(elapsed(s))))
 
 
+def _delay_powers(sums: Arrays) -> tuple[Floats, Floats]:
+    powers = sums["delay"][:, :-1].copy()
+    powers[..., 0] += sums["wait"][:, :-1, 0]
+    return powers, sums["count"]
+
+
 def moments(summary: Summary, *, each_queue: bool) -> None:
     """Store the response time's moments, and perhaps those of each queue's wait and delay."""
-    sums = summary.record.sums
-    count, delays = sums["count"], sums["delay"].copy()
-    delays[..., 0] = _delays(sums)
     if each_queue:
-        for name, powers in (("wait", sums["wait"]), ("delay", delays)):
-            meaning = f"raw moments of the {name}"
-            summary.moments(f"{name}_moment", [summary.noun], powers[:, :-1], count, meaning)
-    summary.moments("response_moment", [], delays[:, -1], count, "raw moments of the response time")
+        along, meaning = [summary.places.noun], "raw moments of the wait"
+        summary.moments("wait_moment", along, lambda s: (s["wait"][:, :-1], s["count"]), meaning)
+        summary.moments("delay_moment", along, _delay_powers, "raw moments of the delay")
+    meaning = "raw moments of the response time"
+    summary.moments("response_moment", [], lambda s: (s["delay"][:, -1], s["count"]), meaning)
 
 
 def percentiles(summary: Summary) -> None:
@@ -86,4 +93,4 @@ def percentiles(summary: Summary) -> None:
     summary.percentiles("wait", PLACES, "wait", PLACES)
     summary.percentiles("delay", PLACES, "delay", PLACES)
     summary.percentiles("response", WHOLE, "delay", WHOLE)
-    summary.histograms(summary.record.histograms)
+    summary.histograms(summary.records.histograms)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,13 +20,54 @@ def student(degrees: int) -> float:
 
 def divide(numerator: Floats, denominator: Floats) -> Floats:
     """A ratio that is NaN, without a warning, where there is nothing to divide by."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.divide(numerator, np.where(denominator == 0, np.nan, denominator))
+    return numerator / _unless_zero(denominator, np.nan)
 
 
-def residuals(numerators: Floats, denominators: Floats, estimate: Floats) -> Floats:
-    """Each unit's share [unit, ...] in the error of a ratio estimate, by the delta method."""
-    return divide(numerators - estimate * denominators, denominators.mean(axis=0))
+def _unless_zero(values: Floats, instead: float) -> Floats:
+    return np.where(values == 0, instead, values)
+
+
+class Scatter(NamedTuple):
+    """What the interval of a ratio Σx / Σy needs of some units. Those of several parts add up.
+
+    The residuals r = x − centre · y are about the part's own ratio, so that nothing large cancels.
+    """
+
+    units: int
+    numerator: Floats
+    denominator: Floats
+    centre: Floats
+    rr: Floats
+    ry: Floats
+    yy: Floats
+
+    @staticmethod
+    def of(x: Floats, y: Floats) -> "Scatter":
+        """From numerators and denominators [unit, ...]."""
+        # Along a short last axis, einsum is several times as fast as sum.
+        numerator, denominator = np.einsum("i...->...", x), np.einsum("i...->...", y)
+        centre = numerator / _unless_zero(denominator, np.inf)
+        r = x - centre * y
+        products = (np.einsum("i...,i...->...", a, b) for a, b in ((r, r), (r, y), (y, y)))
+        return Scatter(len(x), numerator, denominator, centre, *products)
+
+    def _about(self, centre: Floats) -> tuple[Floats, Floats]:
+        """Σr² and Σry for another centre."""
+        shift = self.centre - centre
+        ry = self.ry + shift * self.yy
+        return self.rr + shift * (self.ry + ry), ry
+
+    def plus(self, other: "Scatter") -> "Scatter":
+        x, y = self.numerator + other.numerator, self.denominator + other.denominator
+        centre = x / _unless_zero(y, np.inf)
+        rr, ry = map(np.add, self._about(centre), other._about(centre))
+        return Scatter(self.units + other.units, x, y, centre, rr, ry, self.yy + other.yy)
+
+    def half_width(self, estimate: Floats) -> Floats:
+        """By the delta method, for two or more units."""
+        spread = np.sqrt(np.maximum(self._about(estimate)[0], 0))
+        factor = student(self.units - 1) * math.sqrt(self.units / (self.units - 1))
+        return divide(factor * spread, self.denominator)
 
 
 def half_width(errors: Floats) -> Floats:

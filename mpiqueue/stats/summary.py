@@ -1,23 +1,30 @@
-"""Builds a run's estimates, each with its interval and its theory, and the datasets to store."""
+"""Builds a run's estimates, each with its interval and its theory, and the datasets to store.
+
+Most of them are kept as functions of the tallies. So those that nobody reads cost nothing, and the
+replications can come a part at a time. Such a function must not refer to the Summary: that cycle
+would keep the tallies in memory after the result has gone.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from mpiqueue.stats import histogram, intervals
 from mpiqueue.stats.intervals import Floats, divide
-from mpiqueue.stats.tallies import Arrays, Record
-from mpiqueue.store.result import SYSTEM, Variable
+from mpiqueue.stats.metrics import Metric, Metrics, Ratio, Where
+from mpiqueue.stats.places import Places
+from mpiqueue.stats.records import Records, Rows
+from mpiqueue.stats.tallies import Arrays
+from mpiqueue.store.result import TABLES, Estimate, Result, Variable
 from mpiqueue.streams.clock import Clock
 
-#: Indexes of places: the model's own in order, and then the system.
-Where = int | slice | NDArray[Any]
 PLACES, WHOLE, EVERYWHERE = slice(0, -1), slice(-1, None), slice(None)
 
-#: Gives the numerators and denominators [unit, place] of a ratio from sums [unit, ...].
-Ratio = Callable[[Arrays], tuple[Floats, Floats]]
+#: Gives values [unit, ...] from rows [unit, ...].
+Values = Callable[[Arrays], NDArray[Any]]
 
 #: One run is cut into about this many batches.
 BATCHES = 32
@@ -30,96 +37,90 @@ _TAIL_CUSTOMERS = 10
 #: Replications' own estimates are kept for paired comparisons, up to this many numbers.
 _MOST_UNIT_VALUES = 2 * 10**6
 
+_MEANINGS = {
+    "estimate": "NaN where the metric does not apply",
+    "half_width": "of the 95% confidence interval",
+    "theory": "the value that queueing theory gives",
+    "theory_exact": "1 where the theory is exact, 0 where it is an approximation",
+}
+
 
 class Summary:
-    """A model's `summarise` fills one in. `noun` says what its places are, such as "queue"."""
+    """A model's `summarise` fills one in."""
 
-    def __init__(self, record: Record, clock: Clock, noun: str, names: ArrayLike) -> None:
-        self.record, self.clock, self.noun = record, clock, noun
-        self.places = np.append(np.asarray(names).astype(np.dtypes.StringDType()), SYSTEM)
+    def __init__(self, records: Records, clock: Clock, places: Places) -> None:
+        self.records, self.clock, self.places = records, clock, places
         self.title = ""
         self.notes: list[str] = []
-        self.variables: dict[str, Variable] = {}
-        self._replicated = len(record.replications) > 1
-        #: Sums of the independent units behind the intervals, or none.
-        self.units = record.sums if self._replicated else _regroup(record.batches)
-        self._columns: dict[str, dict[str, NDArray[Any]]] = {
-            name: {} for name in ("estimate", "half_width", "theory", "theory_exact", "residual")
-        }
+        self.variables = {"replication": Variable(("replication",), records.numbers)}
+        self._sizes = {"replication": records.count, "place": len(places)}
+        self._replicated = records.count > 1
+        #: Sums of the batches that stand in for replications, or none.
+        self._batches = {} if self._replicated else _regroup(records.batches)
+        #: How many independent units are behind the intervals.
+        self.units = records.count if self._replicated else len(self._batches.get("count", ()))
+        self._metrics = Metrics(records, len(places))
         #: The places whose batches look too correlated for their intervals to hold.
-        self.doubtful = np.zeros(len(self.places), bool)
-        #: For each percentile, the places where the histogram's bins set the interval's width.
-        self.binned: dict[str, NDArray[np.bool_]] = {}
+        self.doubtful = np.zeros(len(places), bool)
         self._scarce_tail = False
-        self.coordinate("replication", np.array(record.replications) + 1)
-
-    @property
-    def unit_count(self) -> int:
-        return len(self.units["count"]) if self.units else 0
-
-    @property
-    def metrics(self) -> list[str]:
-        return list(self._columns["estimate"])
 
     def estimates(self, metric: str) -> tuple[Floats, Floats]:
         """A metric's estimates and half-widths [place], with NaN where there is none."""
-        none = np.full(len(self.places), np.nan)
-        return self._columns["estimate"][metric], self._columns["half_width"].get(metric, none)
+        estimate, width = self._metrics.columns(metric, TABLES[:2])
+        return estimate, width
+
+    def binned(self, metric: str) -> NDArray[np.bool_]:
+        """The places where a histogram's bins set the width of a percentile's interval."""
+        found, own = np.zeros(len(self.places), bool), self._metrics[metric]
+        if own.centre is not None:
+            found[own.where] = self.estimates(metric)[1][own.where] == own.least
+        return found
 
     def coordinate(self, name: str, values: ArrayLike, meaning: str = "") -> None:
         self.dataset(name, (name,), values, meaning)
+        self._sizes[name] = len(self.variables[name].data)
 
     def dataset(self, name: str, dimensions: Sequence[str], data: ArrayLike, meaning: str) -> None:
         self.variables[name] = Variable(tuple(dimensions), np.asarray(data), meaning)
 
-    def moments(
-        self, name: str, dimensions: Sequence[str], sums: Floats, count: Floats, meaning: str
+    def rows(
+        self,
+        name: str,
+        dimensions: Sequence[str],
+        values: Values,
+        meaning: str,
+        dtype: DTypeLike = float,
     ) -> None:
-        """Store raw moments [replication, ..., order], from sums of powers of ticks."""
-        self.coordinate("order", np.arange(1, 5))
-        counts = np.where(count == 0, np.nan, count)
-        moments = sums / counts.reshape(count.shape + (1,) * (sums.ndim - count.ndim))
-        for order in range(4):  # NumPy is slow to broadcast along so short an axis
-            moments[..., order] *= self.clock.tick ** (order + 1)
-        self.dataset(name, ("replication", *dimensions, "order"), moments, meaning)
+        """Store values [replication, *dimensions], whose coordinates are in place."""
 
-    def _set(self, column: str, metric: str, where: Where, values: ArrayLike) -> None:
-        rows = self._columns[column]
-        if metric not in rows:
-            units = (self.unit_count,) if column == "residual" else ()
-            rows[metric] = np.full((*units, len(self.places)), np.nan)
-        rows[metric][..., where] = values
+        def fill(out: Any, rows: slice, part: Arrays) -> None:
+            out[rows] = values(part)
 
-    def _interval(self, metric: str, where: Where, errors: Floats, least: ArrayLike = 0) -> None:
-        self._set("half_width", metric, where, np.maximum(intervals.half_width(errors), least))
-        if self.unit_count * len(self.places) <= _MOST_UNIT_VALUES:
-            self._set("residual", metric, where, errors)
+        dimensions = ("replication", *dimensions)
+        shape = tuple(map(self._sizes.__getitem__, dimensions))
+        self.variables[name] = Variable(dimensions, Rows(self.records, shape, dtype, fill), meaning)
+
+    def moments(self, name: str, dimensions: Sequence[str], sums: Ratio, meaning: str) -> None:
+        """Store raw moments [replication, ..., order], from sums of powers of ticks and counts."""
+        if "order" not in self.variables:
+            self.coordinate("order", np.arange(1, 5))
+        self.rows(name, (*dimensions, "order"), partial(_moments, sums, self.clock.tick), meaning)
 
     def evaluate(self, ratio: Ratio) -> tuple[Floats, Floats | None]:
-        """A ratio's estimate, and its residuals [unit, ...] if there are units."""
-        numerators, denominators = ratio(self.record.sums)
-        estimate = divide(numerators.sum(axis=0), denominators.sum(axis=0))
-        if not self.units:
-            return estimate, None
-        if not self._replicated:
-            numerators, denominators = ratio(self.units)
-        return estimate, intervals.residuals(numerators, denominators, estimate)
+        """A ratio that is no metric: its estimate, and its half-width if there are units."""
+        found = self._metrics.settled(Metric(EVERYWHERE, ratio, self._batches))
+        return found.estimate, found.half_width if self.units else None
 
     def ratio(self, metric: str, where: Where, ratio: Ratio, *, watch: bool = False) -> None:
         """Estimate a ratio of sums. With `watch`, test its batches for correlation."""
-        estimate, errors = self.evaluate(ratio)
-        self._set("estimate", metric, where, estimate)
-        if errors is not None:
-            self._interval(metric, where, errors)
-            if watch and not self._replicated:
-                varies = intervals.half_width(errors) > 1e-6 * np.abs(estimate)
-                self.doubtful[where] |= intervals.correlated(errors) & varies
+        own = self._metrics[metric] = Metric(where, ratio, self._batches)
+        if watch and self._batches:
+            varies = self._metrics.settled(own).half_width > 1e-6 * np.abs(own.estimate)
+            self.doubtful[where] |= intervals.correlated(own.residuals(self._batches)) & varies
 
-    def mean(self, metric: str, where: Where, values: Floats) -> None:
+    def mean(self, metric: str, where: Where, values: Values) -> None:
         """Estimate the mean of values [replication, place] that each replication gives once."""
-        self._set("estimate", metric, where, values.mean(axis=0))
-        if self._replicated:
-            self._interval(metric, where, values - values.mean(axis=0))
+        self._metrics[metric] = Metric(where, unweighted(values), {})
 
     def percentiles(self, metric: str, where: Where, name: str, rows: Where) -> None:
         """Estimate `metric`_p50 and so on from some rows of the histogram `name` [row, bin].
@@ -127,22 +128,21 @@ class Summary:
         The estimate is the pooled percentile, and the interval comes from the scatter of the
         units' own percentiles about it ("sectioning").
         """
-        counts = self.record.histograms[name][rows]
+        counts, time = self.records.histograms[name][rows], self.clock.time
         customers = counts.sum(axis=-1)
-        pooled = np.where(customers[:, None] > 0, histogram.percentiles(counts), np.nan)
-        blur = self.clock.time(histogram.blur(counts))
+        pooled = time(np.where(customers[:, None] > 0, histogram.percentiles(counts), np.nan))
+        blur = time(histogram.blur(counts))
         for index, percent in enumerate(histogram.PERCENTS):
-            label, estimate = f"{metric}_p{percent}", self.clock.time(pooled[:, index])
-            self._set("estimate", label, where, estimate)
-            if not self.units:
-                continue
-            sums = self.clock.time(self.units[f"{name}_percentiles"][:, rows, index])
-            errors = intervals.residuals(sums, self.units["count"][:, None], estimate)
-            scarce = customers * (1 - percent / 100) < _TAIL_CUSTOMERS * self.unit_count
-            self._interval(label, where, np.where(scarce, np.nan, errors), blur[:, index])
-            binned = self.binned.setdefault(label, np.zeros(len(self.places), bool))
-            binned[where] = self.estimates(label)[1][where] == blur[:, index]
-            self._scarce_tail |= bool(scarce.any())
+
+            def own(sums: Arrays, index: int = index) -> tuple[Floats, Floats]:
+                return time(sums[f"{name}_percentiles"][:, rows, index]), sums["count"][:, None]
+
+            found = Metric(where, own, self._batches, pooled[:, index], blur[:, index])
+            self._metrics[f"{metric}_p{percent}"] = found
+            scarce = customers * (1 - percent / 100) < _TAIL_CUSTOMERS * self.units
+            if scarce.any():
+                found.withdrawn.append(np.arange(len(self.places))[where][scarce])
+                self._scarce_tail = True
 
     def histograms(self, named: dict[str, NDArray[np.int64]]) -> None:
         """Store histograms [place, bin], cut to the bins from the first in use to the last."""
@@ -156,12 +156,11 @@ class Summary:
 
     def length_distribution(self, name: str) -> None:
         """Store the share of time at each length, from the sum `name` [unit, place, length]."""
-        share, errors = self.evaluate(lambda s: (s[name], s[name].sum(axis=-1, keepdims=True)))
+        share, width = self.evaluate(lambda s: (s[name], s[name].sum(axis=-1, keepdims=True)))
         self.coordinate("length", np.arange(share.shape[-1]), "the last stands for all above it")
         meaning = "share of time with this many customers present"
         self.dataset("length_probability", ("place", "length"), share, meaning)
-        if errors is not None:
-            width = intervals.half_width(errors)
+        if width is not None:
             self.dataset("length_half_width", ("place", "length"), width, "95% half-width")
         full = share[:, -1] > 1e-3
         if full.any():
@@ -172,7 +171,7 @@ class Summary:
 
     def timeline(self, ratio: Ratio, meaning: str) -> None:
         """Store a ratio [batch, place] along the first replication, the warm-up included."""
-        parts = [sums for sums in (self.record.warmup, self.record.batches) if sums]
+        parts = [sums for sums in (self.records.warmup, self.records.batches) if sums]
         if parts:
             ends = np.concatenate([sums["count"] for sums in parts]).cumsum().astype(np.int64)
             means = np.concatenate([divide(*ratio(sums)) for sums in parts])
@@ -181,22 +180,20 @@ class Summary:
 
     def theory(self, metric: str, where: Where, values: ArrayLike, exact: ArrayLike) -> None:
         """Put theory beside an estimate. NaN stands for none."""
-        if metric in self._columns["estimate"]:
-            self._set("theory", metric, where, values)
-            self._set("theory_exact", metric, where, exact)
+        if metric in self._metrics:
+            self._metrics[metric].theory.append((where, values, exact))
 
     def withdraw(self, metrics: Sequence[str], where: Where, *, percentiles: bool) -> None:
         """Take the interval from estimates that have no finite steady-state value."""
-        for column in ("half_width", "residual"):
-            for label, row in self._columns[column].items():
-                if label in metrics or (percentiles and label.rpartition("_p")[0] in metrics):
-                    row[..., where] = np.nan
+        for label, metric in self._metrics.items():
+            if label in metrics or (percentiles and label.rpartition("_p")[0] in metrics):
+                metric.withdrawn.append(where)
         self.doubtful[where] = False
 
     def check_batch_length(self, relaxation: Floats) -> None:
         """Doubt the intervals at the places whose relaxation, in customers, outlasts a batch."""
-        if self.units and not self._replicated:
-            self.doubtful[PLACES] |= self.units["count"].mean() < _RELAXATIONS * relaxation
+        if self._batches:
+            self.doubtful[PLACES] |= self._batches["count"].mean() < _RELAXATIONS * relaxation
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -204,27 +201,16 @@ class Summary:
 
     def name(self, chosen: NDArray[np.bool_]) -> str:
         """Some places in words: "queue 3", "queues 1, 2 and the system"."""
-        indexes = np.flatnonzero(chosen)
-        own = indexes[indexes < len(self.places) - 1]
-        words = [str(name) for name in self.places[own[:5]]]
-        if words:
-            plural = "es" if self.noun.endswith("ch") else "s"
-            words[0] = f"{self.noun}{plural if len(own) > 1 else ''} {words[0]}"
-        words += [f"{len(own) - 5:,} more"] if len(own) > 5 else []
-        words += ["the system"] if len(own) < len(indexes) else []
-        return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+        return self.places.in_words(chosen)
 
     @property
     def method(self) -> str:
         """Where the intervals come from."""
         kind = "replications" if self._replicated else "batch means"
-        return f"{self.unit_count:,} {kind}" if self.units else "none"
+        return f"{self.units:,} {kind}" if self.units else "none"
 
-    def finish(self, *, replayed: bool = False) -> dict[str, Variable]:
-        """All the datasets, with the estimates as tables [metric, place].
-
-        A `replayed` run is of a trace, so the notes must not tell its user to make it longer.
-        """
+    def finish(self, *, replayed: bool = False) -> None:
+        """Add the last notes. A `replayed` run is of a trace, so cannot be made longer."""
         longer = "" if replayed else " Run more customers."
         if self._scarce_tail:
             unit = "replication" if self._replicated else "batch"
@@ -232,7 +218,7 @@ class Summary:
                 f"A percentile with fewer than {_TAIL_CUSTOMERS} customers beyond it in each "
                 f"{unit} has no interval.{longer}"
             )
-        if self.doubtful.any():
+        if self._batches and self.doubtful.any():
             self.note(
                 f"The batches at {self.name(self.doubtful)} are too correlated for the "
                 f"intervals to hold: they are probably too narrow.{longer}"
@@ -241,29 +227,49 @@ class Summary:
             self.note("The trace is too short, or too unlike a steady flow, to give intervals.")
         elif not self.units:
             self.note("One run gives no confidence interval here. Ask for 2 or more replications.")
-        metrics = self.metrics
-        self.coordinate("metric", np.array(metrics, np.dtypes.StringDType()))
-        self.coordinate("place", self.places)
-        for column, meaning in (
-            ("estimate", "NaN where the metric does not apply"),
-            ("half_width", "of the 95% confidence interval"),
-            ("theory", "the value that queueing theory gives"),
-            ("theory_exact", "1 where the theory is exact, 0 where it is an approximation"),
-        ):
-            self.dataset(column, ("metric", "place"), self._table(column, metrics), meaning)
-        if self._columns["residual"]:
-            self.coordinate("unit", np.arange(1, self.unit_count + 1), "replication or batch")
-            table = self._table("residual", metrics, self.unit_count)
-            meaning = "each unit's own estimate less the overall one, for paired comparisons"
-            self.dataset("residual", ("metric", "unit", "place"), table, meaning)
-        return self.variables
 
-    def _table(self, column: str, metrics: list[str], *middle: int) -> Floats:
-        rows = self._columns[column]
-        missing = np.broadcast_to(np.nan, (*middle, len(self.places)))
-        if not rows:
-            return np.broadcast_to(missing, (len(metrics), *missing.shape))
-        return np.stack([rows.get(metric, missing) for metric in metrics])
+    def result(self, attributes: dict[str, Any]) -> Result:
+        """All the datasets, with the estimates as tables [metric, place]."""
+        metrics, places, variables = self._metrics, self.places, self.variables
+        names = partial(np.array, list(metrics), np.dtypes.StringDType())
+        variables["metric"] = Variable(("metric",), names)
+        variables["place"] = Variable(("place",), places.labels)
+        for name, meaning in _MEANINGS.items():
+            variables[name] = Variable(("metric", "place"), partial(metrics.table, name), meaning)
+        if 0 < self.units * len(places) <= _MOST_UNIT_VALUES:
+            numbers = partial(np.arange, 1, self.units + 1)
+            variables["unit"] = Variable(("unit",), numbers, "replication or batch")
+            shape = (len(metrics), self.units, len(places))
+            variables["residual"] = Variable(
+                ("metric", "unit", "place"),
+                Rows(self.records, shape, float, metrics.fill_residuals),
+                "each unit's own estimate less the overall one, for paired comparisons",
+            )
+
+        def find(metric: str, place: str) -> Estimate | None:
+            if metric not in metrics or (index := places.index(place)) is None:
+                return None
+            return Estimate.of(metric, place, metrics.columns(metric, TABLES)[:, index].tolist())
+
+        return Result(attributes, variables, find=find)
+
+
+def unweighted(values: Values) -> Ratio:
+    """The ratio that is the mean of some values over the units."""
+
+    def ratio(rows: Arrays) -> tuple[Floats, Floats]:
+        own = values(rows)
+        return own, np.ones((len(own),) + (1,) * (own.ndim - 1))
+
+    return ratio
+
+
+def _moments(sums: Ratio, tick: float, part: Arrays) -> Floats:
+    powers, count = sums(part)
+    moments = divide(powers, count.reshape(count.shape + (1,) * (powers.ndim - count.ndim)))
+    flat = moments.reshape(len(moments), -1)  # NumPy is slow to broadcast along a short axis
+    flat *= np.tile([tick**order for order in range(1, 5)], flat.shape[1] // 4)
+    return flat.reshape(moments.shape)
 
 
 def _regroup(batches: Arrays) -> Arrays:

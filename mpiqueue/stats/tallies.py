@@ -53,6 +53,10 @@ def stack(parts: Sequence[Arrays], axis: int = 0) -> Arrays:
     }
 
 
+def bytes_of(*tables: Arrays) -> int:
+    return sum(array.nbytes for arrays in tables for array in arrays.values())
+
+
 def percentile_sums(histograms: Arrays, count: NDArray[np.float64]) -> Arrays:
     """Each histogram's percentiles times the count, so that they merge as weighted means."""
     return {
@@ -76,6 +80,11 @@ class Record:
     batches: Arrays
     #: [batch, ...]: the same for stretches of its warm-up, without percentiles.
     warmup: Arrays
+
+    @property
+    def rows(self) -> Arrays:
+        """All that has a row for each replication."""
+        return self.sums | self.paths
 
     @classmethod
     def merge(cls, records: Sequence["Record"]) -> "Record":

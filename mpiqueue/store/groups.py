@@ -134,8 +134,8 @@ def _attach(dataset: h5d.DatasetID, variable: Variable, scales: dict[str, _Scale
 def _dataset(group: h5g.GroupID, name: str, variable: Variable) -> h5d.DatasetID:
     data = variable.data
     if data.nbytes > _COMPACT and not any(data.strides):
-        # One value throughout takes no room.
-        shape, value = data.shape, data.flat[0]
+        # One value throughout takes no room. HDF5 does not write its own, 0, even ahead of data.
+        shape, value = data.shape, data.flat[0] or None
         dataset = h5py.Group(group).create_dataset(name, shape, data.dtype, fillvalue=value).id
     else:
         text = data.dtype.kind in "TUO"

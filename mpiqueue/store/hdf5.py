@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError
 from mpiqueue.store.atomic import reason, whole_file
-from mpiqueue.store.result import Result, Variable
+from mpiqueue.store.result import TABLES, Result, Variable
 from mpiqueue.store.results import Results
 from mpiqueue.store.sink import Sink
 
@@ -96,7 +96,7 @@ class _Variables(Mapping[str, Variable]):
         self._names = [name for name in group if name != TALLIES]
         # Nearly every reader wants the estimates.
         self._known = {name: Variable((name,), _data(group[name])) for name in ("metric", "place")}
-        for name in ("estimate", "half_width", "theory", "theory_exact"):
+        for name in TABLES:
             dataset = group[name]
             meaning = dataset.attrs["long_name"]
             self._known[name] = Variable(("metric", "place"), _data(dataset), meaning)
@@ -116,7 +116,7 @@ class _Variables(Mapping[str, Variable]):
                 raise KeyError(name)
             with self._dataset(name) as dataset:
                 axes = (name,) if dataset.is_scale else dimensions_of(dataset)
-                read = functools.cache(functools.partial(self._read, name))
+                read = functools.partial(self._read, name)
                 source = _data(dataset) if dataset.nbytes <= _SMALL else read
                 self._known[name] = Variable(axes, source, dataset.attrs.get("long_name", ""))
         return self._known[name]

@@ -4,16 +4,19 @@ import contextlib
 import json
 import math
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 
 from mpiqueue.errors import InputError
 from mpiqueue.store import hdf5
 
-_CHUNK, _FLUSH = 1 << 12, 1 << 22
+#: The bytes go to the file this many at a time. Each chunk is a call of its own, and takes its
+#: whole size on disk.
+_FLUSH, _CHUNK, _SMALL_CHUNK = 1 << 20, 1 << 18, 1 << 12
 #: An array of this many bytes is worth compressing if it is mostly zeros, as histograms are.
 _LARGE = 1 << 12
 
@@ -33,9 +36,7 @@ class Writer:
     def __init__(self, file: hdf5.NewFile) -> None:
         self._check = file.check
         self._group = file.create_group(hdf5.TALLIES)
-        self._bytes = self._group.create_dataset(
-            "bytes", (0,), np.uint8, maxshape=(None,), chunks=(_CHUNK,)
-        )
+        self._bytes: h5py.Dataset | None = None
         self._index: list[dict[str, Any]] = []
         self._waiting = bytearray()
         self._end = 0
@@ -58,21 +59,31 @@ class Writer:
         start, checksum = self._end, 0
         for block in (header.encode() + b"\n", *blocks):
             checksum = zlib.crc32(block, checksum)
-            self._waiting += block
-            self._end += len(block)
-            if len(self._waiting) >= _FLUSH:
-                self._flush()
+            self._append(block)
         self._index.append(facts | {"offset": start, "size": self._end - start, "crc32": checksum})
 
-    def _flush(self) -> None:
-        if self._waiting:
-            self._bytes.resize((self._end,))
-            self._bytes[self._end - len(self._waiting) :] = np.frombuffer(self._waiting, np.uint8)
+    def _append(self, block: Any) -> None:
+        if len(self._waiting) + len(block) > _FLUSH:
+            self._write(self._waiting, _CHUNK)
             self._waiting = bytearray()
+        if len(block) > _FLUSH:
+            self._write(block, _CHUNK)
+        else:
+            self._waiting += block
+        self._end += len(block)
+
+    def _write(self, block: Any, chunk: int) -> None:
+        """The first call decides the size of the chunks."""
+        if self._bytes is None:
+            form = {"maxshape": (None,), "chunks": (chunk,)}
+            self._bytes = self._group.create_dataset("bytes", (0,), np.uint8, **form)
+        start = len(self._bytes)
+        self._bytes.resize((start + len(block),))
+        self._bytes[start:] = np.frombuffer(block, np.uint8)
 
     def finish(self) -> list[tuple[int, int, int]]:
         """Write the index. Gives each piece's offset, size and checksum."""
-        self._flush()
+        self._write(self._waiting, _SMALL_CHUNK)
         text = zlib.compress(json.dumps(self._index).encode(), 1)
         self._group.create_dataset("index", data=np.frombuffer(text, np.uint8))
         for name, dataset in self._group.items():
@@ -132,9 +143,3 @@ class Reader:
             return flat.reshape(form["shape"]).copy()
 
         return json.loads(data[:position], object_hook=revive)
-
-
-@contextlib.contextmanager
-def reader() -> Iterator[Reader]:
-    with contextlib.closing(Reader()) as opened:
-        yield opened

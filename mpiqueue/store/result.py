@@ -2,10 +2,10 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +15,11 @@ from mpiqueue.errors import InputError, unknown
 SYSTEM = "system"
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Variable:
     """A dataset. One whose only dimension has its own name is that dimension's scale.
 
-    `source` is the array, or a function that reads it.
+    `source` is the array, or a function that reads it or works it out when it is first wanted.
     """
 
     dimensions: tuple[str, ...]
@@ -28,7 +28,12 @@ class Variable:
 
     @property
     def data(self) -> NDArray[Any]:
-        return self.source() if callable(self.source) else self.source
+        if callable(source := self.source):
+            source = self.source = source()
+        return source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Variable, (self.dimensions, self.data, self.meaning)
 
 
 class Estimate(NamedTuple):
@@ -41,6 +46,18 @@ class Estimate(NamedTuple):
     theory: float
     theory_exact: bool | None
 
+    @classmethod
+    def of(cls, metric: str, place: str, numbers: Iterable[float]) -> Self | None:
+        """From the numbers in the TABLES. None where the metric does not apply."""
+        value, width, theory, exact = numbers
+        if math.isnan(value):
+            return None
+        return cls(metric, place, value, width, theory, None if math.isnan(theory) else bool(exact))
+
+
+#: The datasets [metric, place].
+TABLES = Estimate._fields[2:]
+
 
 @dataclass(eq=False, repr=False)
 class Result:
@@ -50,6 +67,11 @@ class Result:
     attributes: dict[str, Any]
     variables: Mapping[str, Variable]
     path: Path | None = None
+    #: Gives the estimate of a metric at a place, if there is one, without making all the TABLES.
+    find: Callable[[str, str], Estimate | None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"find": None}
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self.variables:
@@ -58,6 +80,10 @@ class Result:
 
     def __contains__(self, name: str) -> bool:
         return name in self.variables
+
+    def __iter__(self) -> Iterator[str]:
+        """The names of the datasets."""
+        return iter(self.variables)
 
     @property
     def description(self) -> dict[str, Any]:
@@ -81,6 +107,8 @@ class Result:
 
     def estimate(self, metric: str, place: int | str = SYSTEM) -> Estimate:
         """One estimate, at a queue's number, a station's name or the whole system."""
+        if self.find is not None and (known := self.find(metric, str(place))):
+            return known
         metrics = self["metric"].tolist()
         if metric not in metrics:
             raise InputError(unknown("metric", metric, metrics))
@@ -95,13 +123,12 @@ class Result:
 
     def _estimates(self, metrics: list[int], places: Any) -> Iterator[Estimate]:
         labels, names = self["metric"].tolist(), self["place"][places].tolist()
-        tables = [self[name] for name in Estimate._fields[2:]]
+        tables = [self[name] for name in TABLES]
         for index in metrics:
             columns = [table[index, places].tolist() for table in tables]
-            for place, value, width, theory, exact in zip(names, *columns, strict=True):
-                if not math.isnan(value):
-                    kind = None if math.isnan(theory) else bool(exact)
-                    yield Estimate(labels[index], place, value, width, theory, kind)
+            for place, *numbers in zip(names, *columns, strict=True):
+                if found := Estimate.of(labels[index], place, numbers):
+                    yield found
 
     def __str__(self) -> str:
         from mpiqueue.cli.table import render

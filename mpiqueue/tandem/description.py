@@ -14,8 +14,8 @@ from mpiqueue.parallel.group import Group
 from mpiqueue.planning.target import Precision
 from mpiqueue.servers.description import Servers, check_listed
 from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
-from mpiqueue.stats.tallies import Record
 from mpiqueue.stats.warmup import warmup_customers
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
@@ -145,7 +145,7 @@ class Tandem(Servers):
 
         return TandemEngine(self, case, group)
 
-    def summarise(self, case: Case, record: Record) -> "Summary":
+    def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.tandem.summary import summarise
 
-        return summarise(self, case, record)
+        return summarise(self, case, records)

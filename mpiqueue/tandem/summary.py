@@ -6,30 +6,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.description import Case
-from mpiqueue.servers.summary import flows, moments, percentiles, service_text, start, times
+from mpiqueue.servers.summary import (
+    flows,
+    makespans,
+    moments,
+    percentiles,
+    service_text,
+    start,
+    times,
+)
 from mpiqueue.stats import cautions
-from mpiqueue.stats.intervals import Floats, half_width
-from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
-from mpiqueue.stats.tallies import Arrays, Record
+from mpiqueue.stats.intervals import Floats
+from mpiqueue.stats.records import Records
+from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, unweighted
+from mpiqueue.stats.tallies import Arrays
 from mpiqueue.tandem.description import Tandem
 from mpiqueue.tandem.theory.beside import annotate
 
 
-def summarise(model: Tandem, case: Case, record: Record) -> Summary:
-    summary = start(model, case, record, "queue", "queue")
+def summarise(model: Tandem, case: Case, records: Records) -> Summary:
+    summary = start(model, case, records, "queue", "queue")
     summary.title = _title(model)
-    departures = record.paths["departure"]
 
     times(summary, EVERYWHERE, _waits)
     flows(summary, _elapsed)
     moments(summary, each_queue=True)
-    _makespan(summary, model, departures[:, -1, -1:])
+    _makespan(summary, model)
     if "percentiles" in model.stats:
         percentiles(summary)
     if "lengths" in model.stats:
         summary.length_distribution("length")
     if "gaps" in model.stats:
-        _gaps(summary, model.recorded(record.customers), departures)
+        _gaps(summary, model.recorded(records.customers))
     if model.steady:
         _cautions(summary, model, case)
     annotate(summary, model, case)
@@ -57,7 +65,7 @@ def _elapsed(sums: Arrays) -> Floats:
     return np.hstack([sums["elapsed"][:, 1:], sums["elapsed"][:, -1:]])
 
 
-def _makespan(summary: Summary, model: Tandem, makespans: Floats) -> None:
+def _makespan(summary: Summary, model: Tandem) -> None:
     summary.mean("makespan", WHOLE, makespans)
     if model.arrivals is None and model.precision is not None:
         from mpiqueue.planning.makespan import conclude
@@ -67,16 +75,15 @@ def _makespan(summary: Summary, model: Tandem, makespans: Floats) -> None:
     if model.arrivals is None and len(laws) == 1:
         # Greenberg, Schlunk and Whitt's (D − n)/√(kn), in units of the mean service time.
         # Customers and queues can swap roles (their section 3), and n is the larger number.
-        k, n = summary.record.customers, model.width
+        k, n, mean = summary.records.customers, model.width, laws[0].mean
         summary.mean(
-            "scaled_makespan", WHOLE, (makespans / laws[0].mean - max(k, n)) / math.sqrt(k * n)
+            "scaled_makespan", WHOLE, lambda s: (makespans(s) / mean - max(k, n)) / math.sqrt(k * n)
         )
 
 
-def _gaps(summary: Summary, customers: NDArray[np.int64], departures: Floats) -> None:
-    sums, time = summary.record.sums, summary.clock.time
-    meaning = "raw moments of the time between departures"
-    summary.moments("gap_moment", ["queue"], sums["gap"][:, :-1], sums["count"], meaning)
+def _gaps(summary: Summary, customers: NDArray[np.int64]) -> None:
+    time, meaning = summary.clock.time, "raw moments of the time between departures"
+    summary.moments("gap_moment", ["queue"], lambda s: (s["gap"][:, :-1], s["count"]), meaning)
     summary.ratio("gap", PLACES, lambda s: (time(s["gap"][:, :-1, 0]), s["count"][:, None]))
     summary.ratio(
         "gap_square", PLACES, lambda s: (time(time(s["gap"][:, :-1, 1])), s["count"][:, None])
@@ -85,21 +92,22 @@ def _gaps(summary: Summary, customers: NDArray[np.int64], departures: Floats) ->
     followed = np.flatnonzero(np.diff(customers) == 1)
     if not len(followed):
         return
-    # Greenberg, Schlunk and Whitt (1992), (4.5): the mean over queues j of (Δ(k, j) / √j)^m.
-    scaled = departures[:, followed + 1] - departures[:, followed]
-    scaled /= np.sqrt(np.arange(1, scaled.shape[-1] + 1))
-    smoothed = np.stack([(scaled**order).mean(axis=-1) for order in range(1, 5)], axis=-1)
+
+    def smoothed(rows: Arrays, chosen: NDArray[np.intp] = followed) -> Floats:
+        """Greenberg, Schlunk and Whitt (1992), (4.5): the mean over j of (Δ(k, j) / √j)^m."""
+        scaled = rows["departure"][:, chosen + 1] - rows["departure"][:, chosen]
+        scaled /= np.sqrt(np.arange(1, scaled.shape[-1] + 1))
+        return np.stack([(scaled**order).mean(axis=-1) for order in range(1, 5)], axis=-1)
+
     summary.coordinate("gap_customer", customers[followed], "k, for the gap from k to k + 1")
-    dimensions = ("replication", "gap_customer", "order")
-    summary.dataset(
-        "smoothed_gap_moment", dimensions, smoothed, "mean over j of (gap at j / √j)^order"
-    )
-    summary.mean("smoothed_gap", WHOLE, smoothed[:, -1, :1])
-    if len(smoothed) > 1:
-        width = half_width(smoothed - smoothed.mean(axis=0))
-        summary.dataset(
-            "smoothed_gap_half_width", dimensions[1:], width, "95% half-width of the mean"
-        )
+    dimensions, meaning = ("gap_customer", "order"), "mean over j of (gap at j / √j)^order"
+    summary.rows("smoothed_gap_moment", dimensions, smoothed, meaning)
+    summary.mean("smoothed_gap", WHOLE, lambda s: smoothed(s, followed[-1:])[:, 0, :1])
+    if (
+        summary.records.count > 1
+        and (width := summary.evaluate(unweighted(smoothed))[1]) is not None
+    ):
+        summary.dataset("smoothed_gap_half_width", dimensions, width, "95% half-width of the mean")
 
 
 def _cautions(summary: Summary, model: Tandem, case: Case) -> None:

@@ -29,7 +29,7 @@ def annotate(summary: Summary, model: Tandem, case: Case) -> None:
 
 
 def _saturated(summary: Summary, model: Tandem, case: Case) -> None:
-    customers, laws = summary.record.customers, model.laws()
+    customers, laws = summary.records.customers, model.laws()
     first = model.runs[0].law.mean
     ahead = (case.warmup + customers - 1) / 2
     summary.theory("wait", 0, first * ahead, True)

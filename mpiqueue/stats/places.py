@@ -1,0 +1,46 @@
+"""The places that a model has estimates at: its own in order, and then the system."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.store.result import SYSTEM
+
+
+class Places:
+    """`noun` says what they are, such as "queue". Numbers for `names` are a range."""
+
+    def __init__(self, noun: str, names: Sequence[str] | range) -> None:
+        self.noun, self._names = noun, names
+
+    def __len__(self) -> int:
+        return len(self._names) + 1
+
+    def labels(self) -> NDArray[Any]:
+        labels = np.empty(len(self), np.dtypes.StringDType())
+        names = self._names
+        labels[:-1] = np.arange(names.start, names.stop) if isinstance(names, range) else names
+        labels[-1] = SYSTEM
+        return labels
+
+    def index(self, label: str) -> int | None:
+        if label == SYSTEM:
+            return len(self._names)
+        try:
+            name: Any = int(label) if isinstance(self._names, range) else label
+            return self._names.index(name) if str(name) == label else None
+        except ValueError:
+            return None
+
+    def in_words(self, chosen: NDArray[np.bool_]) -> str:
+        indexes = np.flatnonzero(chosen)
+        own = indexes[indexes < len(self._names)]
+        words = [str(self._names[index]) for index in own[:5]]
+        if words:
+            plural = "es" if self.noun.endswith("ch") else "s"
+            words[0] = f"{self.noun}{plural if len(own) > 1 else ''} {words[0]}"
+        words += [f"{len(own) - 5:,} more"] if len(own) > 5 else []
+        words += ["the system"] if len(own) < len(indexes) else []
+        return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

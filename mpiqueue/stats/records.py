@@ -1,0 +1,112 @@
+"""A case's finished replications, in parts, so that they need never be in memory all at once."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mpiqueue.stats.tallies import Arrays, Record, bytes_of
+
+#: Small records are joined into parts of up to this many bytes.
+_PART = 1 << 22
+
+
+def joined(records: Iterable[Record]) -> Iterator[Record]:
+    """The same replications, with small consecutive records made into one."""
+    waiting: list[Record] = []
+    histograms: Arrays = {}
+    size = 0
+    for record in records:
+        own = bytes_of(record.sums, record.paths)
+        # Each part has its own histograms, which should not be most of it.
+        full = size + own > max(_PART, bytes_of(histograms))
+        if waiting and (full or waiting[-1].replications.stop != record.replications.start):
+            yield _one(waiting, histograms)
+            histograms, size = {}, 0
+        if record.histograms:
+            histograms = {key: histograms.get(key, 0) + x for key, x in record.histograms.items()}
+            record = replace(record, histograms={})
+        waiting.append(record)
+        size += own
+    if waiting:
+        yield _one(waiting, histograms)
+
+
+def _one(waiting: list[Record], histograms: Arrays) -> Record:
+    """Empties `waiting`, so that what it held can be freed."""
+    record = Record.merge(waiting)
+    waiting.clear()
+    return replace(record, histograms=histograms) if histograms else record
+
+
+class Records:
+    """Each call of `read` gives the parts in order. If they are not `held`, it reads files."""
+
+    def __init__(
+        self, replications: list[range], read: Callable[[], Iterable[Record]], *, held: bool
+    ) -> None:
+        self.replications, self.read, self.held = replications, read, held
+        self.count = sum(map(len, replications))
+        first = next(iter(read()))
+        self.customers, self.batches, self.warmup = first.customers, first.batches, first.warmup
+        self._binned = bool(first.histograms)
+
+    @classmethod
+    def of(cls, parts: list[Record]) -> Self:
+        return cls([part.replications for part in parts], lambda: parts, held=True)
+
+    def __iter__(self) -> Iterator[Arrays]:
+        return (part.rows for part in self.read())
+
+    def numbers(self) -> NDArray[np.int64]:
+        """The replications, counted from 1."""
+        return np.concatenate([np.arange(x.start + 1, x.stop + 1) for x in self.replications])
+
+    @cached_property
+    def histograms(self) -> Arrays:
+        """Pooled over all the replications."""
+        return _added(part.histograms for part in self.read()) if self._binned else {}
+
+    @cached_property
+    def totals(self) -> Arrays:
+        """Each sum over all the replications."""
+        return _added({key: x.sum(axis=0) for key, x in part.sums.items()} for part in self.read())
+
+
+def _added(parts: Iterable[Arrays]) -> Arrays:
+    total: Arrays = {}
+    for part in parts:
+        total = {name: total[name] + x for name, x in part.items()} if total else part
+    return total
+
+
+@dataclass
+class Rows:
+    """The source of a dataset to which each part adds its own rows.
+
+    `fill(out, rows, part)` puts a part's at the slice `rows`, in an array or in a file's dataset.
+    """
+
+    records: Records
+    shape: tuple[int, ...]
+    dtype: DTypeLike
+    fill: Callable[[Any, slice, Arrays], None]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def zeros(self) -> NDArray[Any]:
+        """A stand-in that takes no memory."""
+        return np.broadcast_to(np.zeros((), self.dtype), self.shape)
+
+    def __call__(self) -> NDArray[Any]:
+        out, end = np.empty(self.shape, self.dtype), 0
+        for part in self.records:
+            start, end = end, end + len(part["count"])
+            self.fill(out, slice(start, end), part)
+        return out
