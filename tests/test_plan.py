@@ -231,6 +231,6 @@ def test_a_long_series_is_planned_from_its_few_distinct_queues(capsys):
 def test_a_plan_gives_the_replications_for_a_makespan(capsys):
     status, out, _ = command(capsys, "plan", "tandem", "--customers", "10", "--precision", "1%")
     assert status == 0
-    assert "makespan of the system: 30.99 ±" in out
+    assert "makespan of the system: 30.994 ±" in out
     # (1.96 × 4.26 / 0.3099)² is 726, and a margin comes on top.
     assert 726 < int(out.split("in each of ")[1].split()[0]) < 1.25 * 726

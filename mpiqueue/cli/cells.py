@@ -1,4 +1,4 @@
-"""Values as CSV and JSON hold them."""
+"""Values as the cells of a table, of CSV and of JSON."""
 
 import json
 import math
@@ -12,6 +12,22 @@ def spelled(value: Any) -> str:
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
     return "" if value is None else value if isinstance(value, str) else json.dumps(value)
+
+
+def rounded(value: Any) -> str:
+    """The same for people, without the noise in a float's last digits."""
+    return f"{value:.10g}" if isinstance(value, float) else spelled(value)
+
+
+def printable(text: str) -> str:
+    """A user's text without the characters that would steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def short(text: object, most: int = 24) -> str:
+    """A user's text, printable and cut in the middle to fit."""
+    whole, half = printable(str(text)), most // 2
+    return whole if len(whole) <= most else f"{whole[: most - half - 1]}…{whole[-half:]}"
 
 
 def swept_cell(value: Any) -> Any:

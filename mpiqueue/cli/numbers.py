@@ -1,6 +1,9 @@
 """Numbers as people read them."""
 
 import math
+from collections.abc import Sequence
+
+_MOST_LISTED = 8
 
 
 def quantity(value: float) -> str:
@@ -23,11 +26,23 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def listed_cases(numbers: Sequence[int]) -> str:
+    """cases 1, 2, 5."""
+    more = len(numbers) - _MOST_LISTED
+    listed = ", ".join(map(str, numbers[:_MOST_LISTED])) + f" and {more:,} more" * (more > 0)
+    return f"case{'s' * (len(numbers) > 1)} {listed}"
+
+
 def figure(value: float, digits: int = 5) -> str:
     """A number to some significant digits, but never rounding a whole part that fits."""
     if math.isnan(value):
         return ""
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value:.{digits}g}"
+
+
+def predicted(value: float, exact: bool | None, mark: str = "~") -> str:
+    """A value from theory. An approximation has the mark, and a digit less."""
+    return figure(value) if exact or math.isnan(value) else mark + figure(value, 4)
 
 
 def interval(value: float, half_width: float) -> str:

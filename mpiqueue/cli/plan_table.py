@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpiqueue.cli.cells import spelled
-from mpiqueue.cli.numbers import counted, duration, figure, quantity
-from mpiqueue.cli.table import align, printable, wrap
+from mpiqueue.cli.cells import printable, rounded
+from mpiqueue.cli.numbers import counted, duration, figure, predicted, quantity
+from mpiqueue.cli.sweep_table import grouped_notes
+from mpiqueue.cli.table import align, wrap
 from mpiqueue.experiment.sweep import Point
 from mpiqueue.planning.length import MOST_SHOWN, Planner
 from mpiqueue.planning.plans import LONGEST, ONE_PERCENT, Plan, Prospect
 from mpiqueue.planning.target import Precision
 from mpiqueue.store.result import SYSTEM
 
-_MOST_LISTED = 8
 _LONG_RUN = 10**5
 
 
@@ -45,11 +45,7 @@ def render(
     legend += "Times are for this machine, without start-up" + ", if all ranks stay busy" * (
         ranks > 1
     )
-    return "\n\n".join(filter(None, [*sections, wrap(f"{legend}."), _notes(plans, bool(keys))]))
-
-
-def _mean(mean: float, exact: bool) -> str:
-    return ("" if exact or math.isnan(mean) else "~") + figure(mean, 4)
+    return "\n\n".join(filter(None, [*sections, wrap(f"{legend}."), _notes(plans)]))
 
 
 def _width(half_width: float, mean: float) -> str:
@@ -81,7 +77,7 @@ def _facts(prospect: Prospect, plan: Plan, ranks: int) -> str:
         facts = {"bottleneck": bottleneck} | facts
     if math.isfinite(plan.mean):
         place = f"at {view.noun} {plan.place}" if view and plan.place != SYSTEM else "of the system"
-        facts["prediction"] = f"{plan.metric} {place}: {_mean(plan.mean, plan.exact)}"
+        facts["prediction"] = f"{plan.metric} {place}: {predicted(plan.mean, plan.exact)}"
         if math.isfinite(plan.half_width):
             width = _width(plan.half_width, plan.mean)
             facts["prediction"] += f" ± {figure(plan.half_width, 2)} ({width})"
@@ -111,7 +107,7 @@ def _estimates(planner: Planner, plan: Plan, precision: Precision) -> str:
                 printable(view.label(place)),
                 figure(traffic[place], 4),
                 planner.metrics[index],
-                _mean(mean, planner.exact(index)),
+                predicted(mean, planner.exact(index)),
                 _width(widths[index], mean),
                 quantity(needs[index]),
             ]
@@ -154,11 +150,11 @@ def _cases(keys: Sequence[str], points: Sequence[Point], plans: Sequence[Plan], 
         rows.append(
             [
                 str(point.number),
-                *(printable(spelled(point.values.get(key))) for key in keys),
+                *(printable(rounded(point.values.get(key))) for key in keys),
                 printable(plan.bottleneck),
                 figure(plan.traffic, 4),
                 printable(f"{plan.metric}:{plan.place}") if plan.metric else "",
-                _mean(plan.mean, plan.exact),
+                predicted(plan.mean, plan.exact),
                 _width(plan.half_width, plan.mean).removeprefix("±"),
                 quantity(plan.customers),
                 quantity(plan.warmup),
@@ -181,18 +177,9 @@ def _total(plans: Sequence[Plan], ranks: int) -> str:
     )
 
 
-def _notes(plans: Sequence[Plan], swept: bool) -> str:
-    """Each note once, with the cases that it is about."""
+def _notes(plans: Sequence[Plan]) -> str:
     cases: dict[str, list[int]] = {}
     for number, plan in enumerate(plans, 1):
         for note in plan.notes:
             cases.setdefault(note, []).append(number)
-    lines = []
-    for note, numbers in cases.items():
-        listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
-        listed += f" and {len(numbers) - _MOST_LISTED:,} more" * (len(numbers) > _MOST_LISTED)
-        about = f" on case{'s' * (len(numbers) > 1)} {listed}"
-        lines.append(
-            wrap(f"Note{about * (swept and len(numbers) < len(plans))}: {printable(note)}")
-        )
-    return "\n".join(lines)
+    return grouped_notes(cases, len(plans), len(cases))

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 
+from mpiqueue.cli.cells import printable
 from mpiqueue.cli.flags import guarded
 from mpiqueue.cli.job import job_parser, read_submitted, roster_of
-from mpiqueue.cli.numbers import counted
-from mpiqueue.cli.table import printable
+from mpiqueue.cli.numbers import counted, listed_cases
 from mpiqueue.experiment.cluster.standing import (
     DONE,
     FAILED,
@@ -77,7 +77,7 @@ def _cases(units: list[tuple[Member, range]]) -> str:
         return f"case {numbers[0]}, {_span(part.start + 1, part.stop, 'replication')}"
     if numbers[-1] - numbers[0] < len(numbers):
         return _span(numbers[0], numbers[-1], "case")
-    return f"cases {', '.join(map(str, numbers[:6]))}{', …' * (len(numbers) > 6)}"
+    return listed_cases(numbers)
 
 
 def _failures(standing: Standing) -> list[str]:

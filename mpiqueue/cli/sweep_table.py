@@ -2,11 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any
 
-from mpiqueue.cli.cells import spelled
-from mpiqueue.cli.numbers import counted, figure, interval
-from mpiqueue.cli.table import WIDTH, align, printable, render, speed, wrap
+from mpiqueue.cli.cells import printable, rounded, short
+from mpiqueue.cli.numbers import counted, interval, listed_cases, predicted
+from mpiqueue.cli.table import WIDTH, align, render, speed, wrap
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.store.result import SYSTEM, Estimate, Result
 from mpiqueue.store.results import Difference, Results, differences
@@ -36,7 +35,8 @@ def render_all(
     notes: dict[str, list[int]] = defaultdict(list)
     methods = set()
     for result in shown:
-        rows.append([str(result.case), *(_value(result.swept.get(key)) for key in results.keys)])
+        values = (rounded(result.swept.get(key)) for key in results.keys)
+        rows.append([str(result.case), *(short(value, _LONGEST_VALUE) for value in values)])
         found = list(result.estimates() if baseline is None else differences(result, baseline))
         cells.append(_cells((x for x in found if x.place == (place or SYSTEM)), bool(metrics)))
         if result.case == against:
@@ -71,18 +71,12 @@ def check_choice(results: Iterable[Result], metrics: Sequence[str], place: str |
             raise InputError(unknown(kind, word, list(known)[-50:]))
 
 
-def _value(value: Any) -> str:
-    text = f"{value:.10g}" if isinstance(value, float) else printable(spelled(value))
-    half = _LONGEST_VALUE // 2
-    return text if len(text) <= _LONGEST_VALUE else f"{text[: half - 1]}…{text[-half:]}"
-
-
 def _cells(found: Iterable[Estimate | Difference], theory: bool) -> dict[str, str]:
     cells = {}
     for item in found:
         cells[item.metric] = interval(item.estimate, item.half_width)
         if theory and isinstance(item, Estimate) and item.theory_exact is not None:
-            cells[f"{item.metric} theory"] = "~" * (not item.theory_exact) + figure(item.theory)
+            cells[f"{item.metric} theory"] = predicted(item.theory, item.theory_exact)
     return cells
 
 
@@ -117,11 +111,16 @@ def _heading(results: Results, first: Result) -> str:
         lines.append(wrap(printable(f"Case {first.case}: {first.attributes['title']}")))
     lines.append(speed(facts))
     if results.partial and results.keys:
-        lines.append(
-            f"Partial: {len(results):,} of {counted(facts['cases'], 'case')}, with "
-            f"{counted(facts['missing_replications'], 'replication')} still to run."
-        )
+        lines.append(f"Partial: {extent(results)}.")
     return "\n".join(lines)
+
+
+def extent(partial: Results) -> str:
+    facts = partial.attributes
+    return (
+        f"{len(partial):,} of {counted(facts['cases'], 'case')}, with "
+        f"{counted(facts['missing_replications'], 'replication')} still to run"
+    )
 
 
 def _legend(
@@ -141,13 +140,12 @@ def _legend(
     return text + "."
 
 
-def grouped_notes(notes: dict[str, list[int]], shown: int) -> str:
+def grouped_notes(notes: dict[str, list[int]], shown: int, most: int = _MOST_NOTES) -> str:
     """Each note once, with the cases that have it unless all those `shown` do."""
-    lines = []
-    for note, cases in list(notes.items())[:_MOST_NOTES]:
-        listed = ", ".join(map(str, cases[:8])) + (", …" if len(cases) > 8 else "")
-        label = "" if len(cases) == shown else f" on case{'s' * (len(cases) > 1)} {listed}"
-        lines.append(wrap(f"Note{label}: {note}"))
-    if len(notes) > _MOST_NOTES:
-        lines.append(f"{counted(len(notes) - _MOST_NOTES, 'more note')}: see each case in full.")
+    lines = [
+        wrap(f"Note{f' on {listed_cases(cases)}' * (len(cases) < shown)}: {printable(note)}")
+        for note, cases in list(notes.items())[:most]
+    ]
+    if len(notes) > most:
+        lines.append(f"{counted(len(notes) - most, 'more note')}: see each case in full.")
     return "\n".join(lines)

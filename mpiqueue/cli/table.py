@@ -1,13 +1,13 @@
 """A result as a short text for people."""
 
-import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from mpiqueue.cli.numbers import counted, duration, figure, interval, quantity
+from mpiqueue.cli.cells import printable
+from mpiqueue.cli.numbers import counted, duration, interval, predicted, quantity
 from mpiqueue.store.result import Result
 
 WIDTH = 100
@@ -67,10 +67,7 @@ def _columns(result: Result, metric: int, places: Sequence[int]) -> list[list[st
         result[name][metric, places].tolist()
         for name in ("estimate", "half_width", "theory", "theory_exact")
     )
-    theories = [
-        ("" if sure or math.isnan(number) else "~") + figure(number, 5 if sure else 4)
-        for number, sure in zip(theory, exact, strict=True)
-    ]
+    theories = list(map(predicted, theory, exact))
     return [list(map(interval, value, width)), *([theories] if any(theories) else [])]
 
 
@@ -122,8 +119,3 @@ def _legend(result: Result) -> str:
         exact = result["theory_exact"][known].all()
         words.append("Theory is exact" + ("." if exact else ", or approximate where marked ~."))
     return " ".join(words)
-
-
-def printable(text: str) -> str:
-    """A user's text without the characters that would steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib import ticker
 from scipy.special import ndtri
 
+from mpiqueue.cli.cells import short
 from mpiqueue.report import drawing as draw
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.places import TABLES, busiest
@@ -34,7 +35,7 @@ def _chosen(data: xr.Dataset) -> tuple[list[int], str]:
 
 
 def _label(data: xr.Dataset, index: int) -> str:
-    return f"{data.attrs['place_kind']} {draw.short(data['place'].values[index], 16)}"
+    return f"{data.attrs['place_kind']} {short(data['place'].values[index], 16)}"
 
 
 def tails(data: xr.Dataset) -> Iterator[Plot]:

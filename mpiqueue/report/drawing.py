@@ -14,8 +14,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mpiqueue.cli.table import printable
-
 #: Every file of a report carries this near its start, which is how a later report knows it.
 MARK = "mpiqueue report"
 #: Okabe and Ito's colours, which most colour-blind readers can tell apart.
@@ -121,14 +119,6 @@ def spans(values: Any, ratio: float) -> bool:
     """Whether the values are positive, and far enough apart to want a logarithmic axis."""
     known = np.asarray(values, float)[np.isfinite(values)]
     return bool(known.size and known.min() > 0 and known.max() >= ratio * known.min())
-
-
-def short(text: object, most: int = 24) -> str:
-    """A user's text, cut in the middle to fit a plot."""
-    whole = printable(str(text))
-    return (
-        whole if len(whole) <= most else f"{whole[: most - most // 2 - 1]}…{whole[-(most // 2) :]}"
-    )
 
 
 def spaced(count: int, most: int) -> list[int]:

@@ -5,7 +5,7 @@ import html
 from collections.abc import Iterable, Sequence
 
 from mpiqueue import __version__
-from mpiqueue.cli.table import printable
+from mpiqueue.cli.cells import printable
 from mpiqueue.report.drawing import MARK, NARROW, Plot
 from mpiqueue.report.style import STYLE
 

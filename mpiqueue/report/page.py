@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiqueue.analysis.load import Loaded
-from mpiqueue.cli.numbers import counted, interval
+from mpiqueue.cli.numbers import counted, interval, listed_cases, predicted
+from mpiqueue.cli.sweep_table import extent
 from mpiqueue.cli.table import speed
 from mpiqueue.report import distributions, paths, places, sweeps, tables, words
 from mpiqueue.report.drawing import Plot
@@ -64,11 +65,7 @@ def of_sweep(loaded: Loaded, source: str, metrics: list[str], place: str | None)
     plots = list(sweeps.plots(data, cases, measures))
     notes = _case_notes(cases)
     if loaded.results.partial:
-        notes.insert(
-            0,
-            f"This file is partial: it has {len(cases):,} of {counted(facts['cases'], 'case')}, "
-            f"with {counted(facts['missing_replications'], 'replication')} still to run.",
-        )
+        notes.insert(0, f"This file is partial: it has {extent(loaded.results)}.")
     more = "mpiqueue report with --case N gives one case in full."
     parts = [
         tag("p", source, kind="soft"),
@@ -97,7 +94,7 @@ def _cards(result: Result) -> Iterator[Html]:
     for item in [x for x in found if x.estimate and not math.isnan(x.estimate)][:4]:
         kind = "exact theory" if item.theory_exact else "approximation"
         kind += " of its mean:" if "makespan" in item.metric else ":"
-        known = tables.theory_text(item).removeprefix("≈ ")
+        known = predicted(item.theory, item.theory_exact, "")
         yield tag(
             "div",
             tag("p", words.capital(words.metric_name(item.metric)), kind="soft"),
@@ -120,8 +117,7 @@ def _case_notes(cases: Sequence[Result]) -> list[str]:
     lines = []
     for notes in sorted(kinds.values(), key=len, reverse=True)[:_MOST_NOTES]:
         own = list(notes)
-        listed = ", ".join(map(str, own[:8])) + f" and {len(own) - 8:,} more" * (len(own) > 8)
-        label = "All cases" if len(own) == len(cases) else f"Case{'s' * (len(own) > 1)} {listed}"
+        label = "All cases" if len(own) == len(cases) else words.capital(listed_cases(own))
         if len(set(notes.values())) > 1:
             label += f" (figures for case {own[0]})"
         lines.append(f"{label}: {notes[own[0]]}")

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 
+from mpiqueue.cli.cells import short
 from mpiqueue.report import drawing as draw
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.words import capital, metric_name, place_name, plural
@@ -83,7 +84,7 @@ def _along(data: xr.Dataset, metric: str, classical: xr.DataArray | None) -> Plo
             draw.from_zero(axes)
     else:
         figure, axes = draw.canvas((draw.NARROW[0], draw.height(len(x))), label)
-        draw.rows(axes, [draw.short(x, 20) for x in names], data["estimate"], data["half_width"])
+        draw.rows(axes, [short(x, 20) for x in names], data["estimate"], data["half_width"])
         draw.theory(axes, x - 1, data, across=True)
         draw.from_zero(axes, "x")
     draw.legend(figure)
@@ -117,7 +118,7 @@ def agreement(data: xr.Dataset) -> Iterator[Plot]:
     )
     if (own["theory_exact"] != 1).any():
         caption += " Where marked *, the theory is an approximation and may be far off."
-    where = place_name(data.attrs["place_kind"], draw.short(place))
+    where = place_name(data.attrs["place_kind"], short(place))
     yield Plot("theory", f"Estimates against theory, for {where}", caption, figure)
 
 

@@ -12,7 +12,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from mpiqueue.analysis.axes import CASE
-from mpiqueue.cli.cells import spelled
+from mpiqueue.cli.cells import short, spelled
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.experiment.sweep import NAME
 from mpiqueue.report import drawing as draw
@@ -33,7 +33,7 @@ class Measure(NamedTuple):
     noun: str  #: what the places are
 
     def __str__(self) -> str:
-        where = f" at {place_name(self.noun, draw.short(self.place))}" * (self.place != SYSTEM)
+        where = f" at {place_name(self.noun, short(self.place))}" * (self.place != SYSTEM)
         return metric_name(self.metric) + where
 
 
@@ -79,7 +79,7 @@ def label(case: Result) -> str:
     values = dict(case.swept)
     name = [_value(values[NAME])] if NAME in values else []
     parts = [f"{key} = {_value(value)}" for key, value in values.items() if key != NAME]
-    return f"{case.case}: {draw.short(', '.join(name or parts) or 'unchanged', 56)}"
+    return f"{case.case}: {short(', '.join(name or parts) or 'unchanged', 56)}"
 
 
 def _swept(data: xr.Dataset) -> list[str]:
@@ -116,7 +116,7 @@ def _curves(data: xr.Dataset, measure: Measure) -> Plot:
         axes = draw.plain(figure.add_subplot(lines, columns, number, sharex=first, sharey=first))
         panel = data.isel(dict(zip(panels, indexes, strict=True)))
         titles = (f"{name} = {_value(panel[name].item())}" for name in panels)
-        axes.set_title("\n".join(draw.short(title, 38) for title in titles))
+        axes.set_title("\n".join(short(title, 38) for title in titles))
         for own, colour, text in _series(panel, curves):
             draw.estimates(axes, data[x].values, own, colour or draw.BLUE, label=text)
             draw.theory(axes, data[x].values, own, colour)
@@ -139,9 +139,9 @@ def _curves(data: xr.Dataset, measure: Measure) -> Plot:
         for other in figure.axes:
             axes.update_datalim(other.dataLim.get_points())
         draw.from_zero(axes)
-    figure.supxlabel(draw.short(x, 60))
+    figure.supxlabel(short(x, 60))
     figure.supylabel(metric_name(measure.metric))
-    draw.legend(figure, draw.short(curves[0], 60) if curves else None)
+    draw.legend(figure, short(curves[0], 60) if curves else None)
 
     if along := [str(name) for name in data[x].coords if name not in (x, CASE) and data[name].ndim]:
         captions.append(f"Other keys change with {x}: {', '.join(along)}.")
@@ -170,7 +170,7 @@ def _series(data: xr.Dataset, keys: list[str]) -> Iterator[tuple[xr.Dataset, Any
     colours: Any = draw.COLOURS
     if values.dtype.kind in "iuf" and len(indexes) > 3:
         colours = map(tuple, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(indexes))))
-    texts = [draw.short(_value(value), 40) for value in values[indexes].tolist()]
+    texts = [short(_value(value), 40) for value in values[indexes].tolist()]
     for index, colour, text in zip(indexes, colours, texts, strict=False):
         unique = text if texts.count(text) == 1 else f"{text} ({index + 1})"
         yield data.isel({keys[0]: index}), colour, unique

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiqueue.cli.cells import spelled
-from mpiqueue.cli.numbers import figure, interval
+from mpiqueue.cli.cells import rounded
+from mpiqueue.cli.numbers import interval, predicted
 from mpiqueue.report.drawing import spaced
 from mpiqueue.report.markup import Html, table, tag
 from mpiqueue.report.sweeps import Measure
@@ -16,12 +16,6 @@ from mpiqueue.store.result import SYSTEM, Estimate, Result
 
 _MOST_PLACES, _MOST_CASES, _MOST_NODES = 50, 1000, 200
 _MEANS = ("wait", "delay", "loss", "utilisation")
-
-
-def theory_text(found: Estimate) -> str:
-    return "≈ " * (found.theory_exact is False) + figure(
-        found.theory, 5 if found.theory_exact else 4
-    )
 
 
 def lookup(result: Result, metric: str, place: str) -> Estimate:
@@ -41,7 +35,7 @@ def _side_by_side(
         if any(values := [interval(x.estimate, x.half_width) for x in found]):
             names.append(name)
             cells.append(values)
-        if any(theories := list(map(theory_text, found))):
+        if any(theories := [predicted(x.theory, x.theory_exact, "≈ ") for x in found]):
             names.append("theory")
             cells.append(theories)
     whole = [[*row, *rest] for row, *rest in zip(rows, *cells, strict=True)]
@@ -98,7 +92,7 @@ def _setting(value: Any) -> str:
         return ", ".join(f"{key}: {_setting(item)}" for key, item in value.items())
     if isinstance(value, list):
         return "; ".join(map(_setting, value))
-    return f"{value:.10g}" if isinstance(value, float) else spelled(value)
+    return rounded(value)
 
 
 def nodes(job: Mapping[str, Any]) -> Iterator[Html]:
