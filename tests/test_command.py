@@ -102,6 +102,9 @@ def test_two_runs_aimed_at_one_file_lose_nothing(here):
     [
         ("--service exp:-1", "--service exp:-1: the mean must be positive"),
         ("--service exp:1 --service h2:1", "--service h2:1: h2 needs its scv"),
+        ("--service 0.9", "name a distribution too, as in exp:0.9 or det:0.9"),
+        ("--arrivals poisson:2", "write exp:MEAN"),
+        ("--service exp:0.5,exp:0.9", "give one distribution at a time"),
         ("--customers 1.5", "--customers 1.5: expected a whole number"),
         ("--customers -1e6", "--customers -1e6: must be at least 1"),
         ("--customers 1e999999999", "must be at most"),
@@ -127,6 +130,14 @@ def test_bad_input_gets_one_line(here, capsys, flags, message):
     assert error.startswith("error: ")
     assert message in error
     assert not [path for path in here.rglob("*") if path.is_file()]
+
+
+def test_a_job_command_points_the_way(here, capsys):
+    (here / "job.toml").write_text('model = "forkjoin"\ncustomers = 100')
+    assert "use mpiqueue tandem" in command(capsys, "run", "tandem", "--queues", "2")[2]
+    assert "--quorum" in python("-m", "mpiqueue", "run", "job.toml", "--help").stdout
+    assert command(capsys, "run", "job.toml", "--seed", "2")[0] == 0
+    assert "give status the same flags" in command(capsys, "status", "job.toml")[2]
 
 
 def test_an_unknown_instruction_set_is_refused(here, capsys, monkeypatch):

@@ -64,7 +64,7 @@ def given(flags: argparse.Namespace, options: type[Options]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def guarded(command: Callable[[], None], speaks: Callable[[], bool] = launch.speaks) -> int:
+def guarded(command: Callable[[], object], speaks: Callable[[], bool] = launch.speaks) -> int:
     """Run a command, and turn its failure into one message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mpiqueue.cli.flags import Parser, given, on_all_ranks
 from mpiqueue.cli.progress import reporting
+from mpiqueue.description import MODELS
 from mpiqueue.errors import InputError
 from mpiqueue.experiment.cluster.submission import submissions
 from mpiqueue.experiment.jobfile import Job, JobFile, blaming
@@ -53,6 +54,10 @@ def _read(parser: Parser, words: list[str]) -> tuple[JobFile, argparse.Namespace
     if not names:
         parser.read([word for word in words if word in ("-h", "--help")] or ["JOB.toml"])
         parser.error("name a job file first")
+    if names[0] in MODELS and not Path(names[0]).is_file():
+        raise InputError(
+            f"{parser.prog} takes a job file; without one, use mpiqueue {names[0]}"
+        )
     file = JobFile(Path(names[0]))
     parser.add_options("the experiment", file.model)
     return file, parser.read(words)

@@ -23,7 +23,8 @@ def main(arguments: list[str]) -> int:
         "--part", metavar="I/N", help="run only part I of N, into a shard for mpiqueue merge"
     )
     if wants_help(arguments):
-        return guarded(parser.print_help)
+        # Reading the job adds its model's flags to the help.
+        return guarded(lambda: read_job(parser, arguments))
 
     def prepare() -> tuple[Roster, Settings]:
         job, _ = read_job(parser, arguments)

@@ -6,6 +6,7 @@ from mpiqueue.cli.cells import printable
 from mpiqueue.cli.flags import guarded
 from mpiqueue.cli.job import job_parser, read_submitted, roster_of
 from mpiqueue.cli.numbers import counted, listed_cases
+from mpiqueue.errors import InputError
 from mpiqueue.experiment.cluster.standing import (
     DONE,
     FAILED,
@@ -29,7 +30,14 @@ def main(arguments: list[str]) -> int:
 
     def command() -> None:
         job, flags = read_submitted(parser, arguments)
-        standing = Standing(roster_of(job), job.out)
+        roster = roster_of(job)
+        try:
+            standing = Standing(roster, job.out)
+        except InputError as error:
+            cause, _, cure = str(error).rpartition("; ")
+            if "--force" not in cure:
+                raise
+            raise InputError(f"{cause}; give status the same flags as the job's run") from None
         writing = being_written(job.out)
         if writing and not standing.queued_arrays:
             for state in (FAILED, MISSING):

@@ -66,12 +66,22 @@ def _repeat(value: Any) -> int:
         raise InputError(f"repeat: {error.cause}") from None
 
 
+def _unknown_law(name: str) -> str:
+    if re.fullmatch(r"[\d.]+(e[-+]?\d+)?", name):
+        return f"name a distribution too, as in exp:{name} or det:{name}"
+    if name.lower() in ("poisson", "exponential"):
+        return "write exp:MEAN; as arrivals, that is a Poisson process of rate 1/MEAN"
+    return unknown("distribution", name, LAWS)
+
+
 def _split(text: str) -> tuple[type[Law], dict[str, Any]]:
     name, _, rest = text.strip().partition(":")
     if name.lower() not in LAWS:
-        raise InputError(unknown("distribution", name, LAWS))
+        raise InputError(_unknown_law(name))
     module, _, kind = LAWS[name.lower()].partition(".")
     law: type[Law] = getattr(import_module(f"mpiqueue.streams.{module}"), kind)
+    if "file" not in law.keys and ":" in rest:
+        raise InputError("give one distribution at a time: repeat the flag, or write a list")
     parameters: dict[str, Any] = {}
     # Only a comma before `key=` separates, so file and column names may hold commas.
     for index, part in enumerate(re.split(r",(?=\s*\w+\s*=)", rest) if rest.strip() else []):
