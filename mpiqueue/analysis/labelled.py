@@ -15,10 +15,8 @@ from xarray.core import indexing
 from mpiqueue.analysis.axes import Axes
 from mpiqueue.errors import InputError
 from mpiqueue.store import hdf5
-from mpiqueue.store.result import SYSTEM, Estimate, Result
+from mpiqueue.store.result import SYSTEM, TABLES, Result
 from mpiqueue.store.results import Results
-
-_TABLES = Estimate._fields[2:]
 
 
 class _Stored(BackendArray):
@@ -106,7 +104,7 @@ def of_sweep(results: Results, cases: Sequence[Result], path: Path) -> xr.Datase
     variables = {}
     with hdf5.opened(path) as file:
         scales, datasets = _contents(_group(file, _address(cases[0])))
-        for name, table in zip(_TABLES, _tables(cases, metrics, places), strict=True):
+        for name, table in zip(TABLES, _tables(cases, metrics, places), strict=True):
             dimensions = (*leading, "metric", "place")
             variables[name] = _variable(dimensions, axes.spread(table, np.nan), datasets.pop(name))
         shared = _shared(scales, (_group(file, _address(case)) for case in cases[1:]))
@@ -127,12 +125,12 @@ def _union(cases: Sequence[Result], scale: str) -> list[str]:
 def _tables(cases: Sequence[Result], metrics: list[str], places: list[str]) -> NDArray[Any]:
     """[table, case, metric, place]"""
     rows, columns = ({label: i for i, label in enumerate(labels)} for labels in (metrics, places))
-    out = np.full((len(_TABLES), len(cases), len(rows), len(columns)), np.nan)
+    out = np.full((len(TABLES), len(cases), len(rows), len(columns)), np.nan)
     for index, case in enumerate(cases):
         own = np.ix_(
             [rows[x] for x in case["metric"].tolist()], [columns[x] for x in case["place"].tolist()]
         )
-        for table, name in zip(out, _TABLES, strict=True):
+        for table, name in zip(out, TABLES, strict=True):
             table[index][own] = case[name]
     return out
 

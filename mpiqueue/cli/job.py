@@ -55,9 +55,7 @@ def _read(parser: Parser, words: list[str]) -> tuple[JobFile, argparse.Namespace
         parser.read([word for word in words if word in ("-h", "--help")] or ["JOB.toml"])
         parser.error("name a job file first")
     if names[0] in MODELS and not Path(names[0]).is_file():
-        raise InputError(
-            f"{parser.prog} takes a job file; without one, use mpiqueue {names[0]}"
-        )
+        raise InputError(f"{parser.prog} takes a job file; without one, use mpiqueue {names[0]}")
     file = JobFile(Path(names[0]))
     parser.add_options("the experiment", file.model)
     return file, parser.read(words)

@@ -66,6 +66,13 @@ def _repeat(value: Any) -> int:
         raise InputError(f"repeat: {error.cause}") from None
 
 
+def law_named(name: str) -> type[Law]:
+    if name.lower() not in LAWS:
+        raise InputError(_unknown_law(name))
+    module, _, kind = LAWS[name.lower()].partition(".")
+    return getattr(import_module(f"mpiqueue.streams.{module}"), kind)
+
+
 def _unknown_law(name: str) -> str:
     if re.fullmatch(r"[\d.]+(e[-+]?\d+)?", name):
         return f"name a distribution too, as in exp:{name} or det:{name}"
@@ -76,10 +83,7 @@ def _unknown_law(name: str) -> str:
 
 def _split(text: str) -> tuple[type[Law], dict[str, Any]]:
     name, _, rest = text.strip().partition(":")
-    if name.lower() not in LAWS:
-        raise InputError(_unknown_law(name))
-    module, _, kind = LAWS[name.lower()].partition(".")
-    law: type[Law] = getattr(import_module(f"mpiqueue.streams.{module}"), kind)
+    law = law_named(name)
     if "file" not in law.keys and ":" in rest:
         raise InputError("give one distribution at a time: repeat the flag, or write a list")
     parameters: dict[str, Any] = {}
