@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.description import Case
+from mpiqueue.native.clock import new_epoch
 from mpiqueue.native.library import LANES, TILE
 from mpiqueue.native.servers import ServersKernel
 from mpiqueue.parallel import slices
@@ -13,7 +14,6 @@ from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import Servers
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.tallies import Arrays, Tallies
-from mpiqueue.streams.clock import new_epoch
 
 #: Services for each rank in one stride.
 _STRIDE = 1 << 28
@@ -27,8 +27,12 @@ def queue_tallies(shape: tuple[int, int], *, percentiles: bool) -> Tallies:
     At a queue, the first power of "delay" is the service alone (`queue_moments` in src/queue.h).
     """
     names = ("wait", "delay")
+    # Page faults can take longer than the kernel. NumPy asks for huge pages only for a large block,
+    # and a page of np.zeros faults twice: when it is read, and again when it is written.
+    sums = np.empty((len(names), *shape, 4))
+    sums.fill(0)
     return Tallies(
-        {name: np.zeros((*shape, 4)) for name in names},
+        dict(zip(names, sums, strict=True)),
         {name: np.zeros((*shape, BINS), np.int64) for name in names if percentiles},
     )
 
@@ -84,7 +88,7 @@ class ServersEngine(ABC):
         kernel.tally_into(tallies.sums, tallies.histograms)
         recorded = self._recorded_among(first, count)
         departures = np.zeros((len(replications), len(recorded), kernel.columns))
-        elapsed = -clock.astype(float)
+        elapsed = np.negative(clock, dtype=float)
 
         for batch in slices.batches(first, count, self.batch):
             start, size = self.share(*batch)
@@ -94,12 +98,14 @@ class ServersEngine(ABC):
             kernel.check()
             if high > low:
                 departures[:, low:high] = self.clock.absolute(state["epoch"], kernel.departures)
-            elapsed += self.rebase(state)[:, None]
+            shift = self.rebase(state)
+            if self.model.source is not None:
+                elapsed += shift[:, None]
 
         if len(recorded):
             tallies.paths["departure"] = departures
         tallies.sum_to_leader(self.group)
-        tallies.sums["elapsed"] = elapsed + clock
+        tallies.sums["elapsed"] = np.add(elapsed, clock, out=elapsed)
         tallies.sums["count"] = np.full(len(replications), float(count))
         return tallies
 
@@ -112,7 +118,7 @@ class ServersEngine(ABC):
     def rebase(self, state: Arrays) -> NDArray[np.int64]:
         """Count time from the last arrival. Returns how far that moved the clock."""
         shift = state["clock"][:, 0].copy()
-        self.clock.rebase(state["epoch"], state["clock"], shift)
+        self.clock.rebase(state["epoch"], state["clock"])
         return shift
 
     def remainder(self, state: Arrays) -> Arrays:

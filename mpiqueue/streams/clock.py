@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.errors import Error, InputError
+from mpiqueue.native.clock import rebase, since_start
 
 if TYPE_CHECKING:
     from mpiqueue.streams.law import Law
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
 RANGE = 9 * 10**18
 _BATCH_SPAN = 2**55
 _WIDEST_RATIO = 1e8
-_EPOCH_BITS = 62
 #: A tick is made finer for a trace while the largest mean, and that many for each row, stay under
 #: these. Batches then stay long, and no value or backlog of the replay can overflow.
 _FINEST_MEAN, _FINEST_SPAN = 1e13, 1e17
@@ -88,28 +88,9 @@ class Clock:
 
         The result depends on the exact sum alone, not on when the clock was rebased.
         """
-        high, low = (part.reshape(-1, *[1] * (ticks.ndim - 1)) for part in epoch.T)
-        high, low = _carry(high, low, ticks)
-        return self.time(high * 2.0**_EPOCH_BITS + low)
+        return self.time(since_start(epoch, ticks))
 
-    def rebase(
-        self, epoch: NDArray[np.int64], times: NDArray[np.int64], by: NDArray[np.int64]
-    ) -> None:
-        """Move each replication's epoch on by `by`, and its `times` [replication, ...] back."""
-        if times.min() < 0 or times.max() > RANGE:
+    def rebase(self, epoch: NDArray[np.int64], times: NDArray[np.int64]) -> None:
+        """Move each replication's epoch on to the first of its `times` [replication, stage]."""
+        if not rebase(epoch, times, RANGE):
             raise Error(f"the backlog passed the clock's range of {self.time(RANGE):.2g}")
-        epoch[:, 0], epoch[:, 1] = _carry(epoch[:, 0], epoch[:, 1], by)
-        times -= by.reshape(-1, *[1] * (times.ndim - 1))
-
-
-def new_epoch(replications: int) -> NDArray[np.int64]:
-    """Where each replication's clock reads zero, in two words, as a run can outlast 2^63 ticks."""
-    return np.zeros((replications, 2), np.int64)
-
-
-def _carry(
-    high: NDArray[np.int64], low: NDArray[np.int64], ticks: NDArray[np.int64]
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    mask = (1 << _EPOCH_BITS) - 1
-    low = low + (ticks & mask)
-    return high + (ticks >> _EPOCH_BITS) + (low >> _EPOCH_BITS), low & mask
