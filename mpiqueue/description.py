@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
 
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.native.draw import STREAM_VERSION, Sampler
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 #: Each model's name, which is also its package, and its description class there.
 MODELS = {"tandem": "Tandem", "network": "Network", "forkjoin": "ForkJoin"}
 MOST_REPLICATIONS = 2**32 - 1
+_SORTED = json.JSONEncoder(sort_keys=True)
 
 
 def model_named(name: str) -> type["Description"]:
@@ -59,6 +60,11 @@ class Engine(Protocol):
         """Sums still owed for the customers inside, were the run to end at `state`."""
 
 
+class Memory(NamedTuple):
+    working: int  #: bytes that each rank needs
+    kept: int  #: bytes in the record of one replication
+
+
 @dataclass(frozen=True)
 class Case:
     """A description made ready to run: traces read, defaults settled and samplers built.
@@ -77,17 +83,24 @@ class Case:
     @cached_property
     def key(self) -> str:
         """A digest of all that decides the result."""
-        what = [self.description.model, self.description.as_dict(), self.inputs, STREAM_VERSION]
-        return hashlib.sha256(json.dumps(what, sort_keys=True).encode()).hexdigest()
+        return digest([self.description.model, self.options, self.inputs, STREAM_VERSION])
 
-    @property
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        return self.description.as_dict()
+
+    @cached_property
     def inputs(self) -> dict[str, str]:
         """The SHA-256 of each file that the case reads."""
-        return {
-            name: digest
-            for law in self.description.laws()
-            for name, digest in law.checksums().items()
-        }
+        return {name: x for law in self.description.laws() for name, x in law.checksums().items()}
+
+    @cached_property
+    def memory(self) -> Memory:
+        return Memory(*self.description.memory(self))
+
+
+def digest(what: Any) -> str:
+    return hashlib.sha256(_SORTED.encode(what).encode()).hexdigest()
 
 
 def _warmup(value: Any) -> int | Literal["auto"]:

@@ -79,13 +79,23 @@ class Options:
                     found.setdefault(name, value)
         return found
 
+    def given(self) -> dict[str, Any]:
+        """Each option's parsed value."""
+        own = vars(self)
+        return {key: own[key] for key in self.options()}
+
+    def fresh(self) -> Self:
+        """The same options, without whatever has been worked out from them and their files."""
+        twin = object.__new__(type(self))
+        vars(twin).update(self.given())
+        return twin
+
     def as_dict(self) -> dict[str, Any]:
         """The options that have a value, as a job file would give them."""
-        values = {key: getattr(self, key) for key in self.options()}
-        return {key: plain(value) for key, value in values.items() if value is not None}
+        return {key: plain(value) for key, value in self.given().items() if value is not None}
 
     def replace(self, **changes: Any) -> Self:
-        return type(self)(**{key: getattr(self, key) for key in self.options()} | changes)
+        return type(self)(**self.given() | changes)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is frozen; use replace({name}=...)")
@@ -103,13 +113,15 @@ class Options:
 
 def plain(value: Any) -> Any:
     """A parsed value in JSON's types. Anything that is not a number or a collection is text."""
+    if isinstance(value, (int, float)):
+        return value
+    if isinstance(value, (list, tuple)):
+        return [plain(item) for item in value]
     if isinstance(value, Options):
         return value.as_dict()
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return value if isinstance(value, int | float) else str(value)
+    return str(value)
 
 
 def optional(parse: Callable[[Any], T]) -> Callable[[Any], T | None]:

@@ -153,3 +153,12 @@ def test_the_tallies_go_with_their_result(model):
         assert alive() == before
     finally:
         gc.enable()
+
+
+def test_departures_are_stored_once_however_many_the_parts(here, monkeypatch):
+    model = Tandem(queues=2, customers=5000, record="all", replications=8)
+    shrink(monkeypatch, 200_000)
+    departures = mpiqueue.run(model, out="a.h5")["departure"]
+    assert Path("a.h5").stat().st_size < 1.5 * departures.nbytes
+    larger = model.replace(replications=9)
+    assert_same_result(mpiqueue.run(larger, out="a.h5"), mpiqueue.run(larger))

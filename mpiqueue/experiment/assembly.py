@@ -103,9 +103,13 @@ def _write_parts(
         if writer is not None:
             low, high = (bisect.bisect_left(firsts, x) for x in (own.start, own.stop))
             piece = Piece.of(case.pieces[0].lineage, part, _effort(case.pieces[low:high]))
-            # A path is stored as the dataset of its name, if there is one.
-            shared = part.paths.keys() & case.result if len(own) == case.records.count else ()
-            links = {id(part.paths[name]): f"{group}/{name}" for name in shared}
+            # A dataset with the name of a path holds that path.
+            rows = {} if len(own) == case.records.count else {"rows": [start, end]}
+            links = {
+                id(array): {"dataset": f"{group}/{name}"} | rows
+                for name, array in part.paths.items()
+                if name in case.result
+            }
             writer.add(piece.facts(), piece.tree(), links)
 
 
@@ -124,7 +128,7 @@ def _records(member: Member, pieces: list[Piece], reader: "Reader | None") -> Re
         return joined(piece.record(reader) for piece in pieces)
 
     case, stored = member.case, sum(len(x.replications) for x in pieces if x.path)
-    if stored and len(pieces) > 1 and stored * case.description.memory(case)[1] > _WHOLE:
+    if stored and len(pieces) > 1 and stored * case.memory.kept > _WHOLE:
         return Records([piece.replications for piece in pieces], read, held=False)
     return Records.of(list(read()))
 
@@ -149,7 +153,7 @@ def _result(member: Member, records: Records, effort: Effort, swept: bool) -> Re
     attributes = {
         "model": description.model,
         "title": summary.title,
-        "description": json.dumps({"model": description.model} | description.as_dict()),
+        "description": json.dumps({"model": description.model} | case.options),
         "key": member.case.key,
         "inputs": json.dumps(case.inputs),
         "notes": json.dumps(summary.notes),

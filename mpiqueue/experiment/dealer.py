@@ -7,7 +7,7 @@ import platform
 import shutil
 import sys
 import time
-from collections import defaultdict, deque
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from mpiqueue.experiment.alarm import Alarm
 from mpiqueue.experiment.ledger import Effort, Ledger, Piece
 from mpiqueue.experiment.memory import check_memory
 from mpiqueue.experiment.parts import Parts
-from mpiqueue.experiment.roster import Member, Roster, grows
+from mpiqueue.experiment.roster import Roster, grows
 from mpiqueue.experiment.rounds import Outcome, Report, Share, Work, deal, play
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.native.library import instruction_set
@@ -54,8 +54,12 @@ class Dealer:
         self.wanted, self.ledger, self.parts = wanted, ledger, parts
         self.settings, self.world, self.alarm = settings, world, alarm
         self._members, self._named = roster.distinct(), bool(roster.keys)
-        pending = [lineage for lineage in wanted if ledger.missing(lineage, wanted[lineage])]
-        self._waiting = deque(sorted(pending, key=lambda x: x not in ledger.unfinished))
+        #: The services to do in each case that has not been opened.
+        self._waiting = OrderedDict(
+            (lineage, services)
+            for lineage in sorted(wanted, key=lambda x: x not in ledger.unfinished)
+            if (services := self._services(lineage))
+        )
         #: The cases being worked on, each at its present length.
         self._open: dict[str, Case] = {}
         #: Time that no piece accounts for yet.
@@ -63,12 +67,12 @@ class Dealer:
         #: For growing cases, the records of the packs that have reached the present length.
         self._arrived: dict[str, list[Record]] = defaultdict(list)
         self._held, self._warned = 0, set[str]()
-        self._total = sum(self._services(self._members[x], wanted[x]) for x in pending)
+        self._total = sum(self._waiting.values())
         self._later, self._done, self._dealt = self._total, 0, 0
         size = 0
-        for lineage in pending:
+        for lineage in self._waiting:
             case, count = self._members[lineage].case, sum(map(len, wanted[lineage]))
-            size += count * case.description.memory(case)[1]
+            size += count * case.memory.kept
             at_once = min(count, self._at_once(case))
             check_memory(case, world.neighbours, at_once, spill=parts is not None)
         if parts is not None and size > _HELD:
@@ -80,7 +84,7 @@ class Dealer:
         if grows(case):
             return case.description.replications
         ranks = self.world.size
-        return ranks * max(_PORTION // (ranks * case.description.memory(case)[1]), 1)
+        return ranks * max(_PORTION // (ranks * case.memory.kept), 1)
 
     def _check_disk(self, out: Path, tallies: int) -> None:
         """The shards, and the result's tallies and datasets, are each about this large."""
@@ -89,9 +93,12 @@ class Dealer:
                 needs = f"may need {3 * tallies / 1e9:,.1f} GB of disk"
                 self._warn("disk", f"{out} {needs}, and {free / 1e9:,.1f} GB is free")
 
-    def _services(self, member: Member, wanted: list[range]) -> int:
-        replications = sum(map(len, self.ledger.missing(member.lineage, wanted)))
-        return replications * member.case.customers * member.case.description.width
+    def _services(self, lineage: str) -> int:
+        case, missing = (
+            self._members[lineage].case,
+            self.ledger.missing(lineage, self.wanted[lineage]),
+        )
+        return sum(map(len, missing)) * case.customers * case.description.width
 
     def _schedule(self, cost: float) -> None:
         every = self.settings.checkpoint_every
@@ -104,6 +111,8 @@ class Dealer:
 
     def deal(self) -> list[Share] | None:
         """The next round's shares, or None when all is done."""
+        if not self._open and not self._waiting:
+            return None
         self._admit()
         work, deferred = [], 0
         for lineage, case in self._open.items():
@@ -148,8 +157,8 @@ class Dealer:
         while self._waiting and (
             len(self._open) < self.world.size or (room > 0 and len(self._open) < _MOST_CASES)
         ):
-            lineage = self._waiting.popleft()
-            self._later -= self._services(self._members[lineage], self.wanted[lineage])
+            lineage, services = self._waiting.popitem(last=False)
+            self._later -= services
             case = self._members[lineage].runnable()
             if begun := self.ledger.unfinished.get(lineage):
                 case = dataclasses.replace(case, customers=begun[0].pack(None).goal)
@@ -157,8 +166,7 @@ class Dealer:
             room -= self._bytes(lineage)
 
     def _bytes(self, lineage: str) -> int:
-        case = self._open[lineage]
-        return case.description.memory(case)[1] * sum(map(len, self.wanted[lineage]))
+        return self._open[lineage].memory.kept * sum(map(len, self.wanted[lineage]))
 
     def collect(self, reports: list[Report]) -> None:
         """Enter a round's outcomes, and save them if it is time. Raises if the run must end."""

@@ -27,7 +27,7 @@ class Effort(NamedTuple):
     def plus(self, other: "Effort") -> "Effort":
         """The time of both, at the place of the one that took longer."""
         main = self if self.seconds > other.seconds else other
-        return main._replace(seconds=self.seconds + other.seconds)
+        return Effort(self.seconds + other.seconds, *main[1:])
 
     def times(self, share: float) -> "Effort":
         return Effort(self.seconds * share, *self[1:])

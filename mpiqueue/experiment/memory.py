@@ -37,7 +37,7 @@ def _limit() -> int:
 def check_memory(case: Case, ranks_on_node: int, at_once: int = 0, *, spill: bool = False) -> None:
     """`at_once` replications, or else all, are under way at a time. With `spill`, the finished ones
     go to disk."""
-    working, each = case.description.memory(case)
+    working, each = case.memory
     replications = case.description.replications
     at_once = at_once or replications
     resting = 0 if spill else _COPIES_KEPT * each * (replications - at_once)

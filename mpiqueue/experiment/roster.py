@@ -2,15 +2,13 @@
 
 import dataclasses
 import functools
-import hashlib
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpiqueue.description import Case, Description
+from mpiqueue.description import Case, Description, digest
 from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.native.draw import STREAM_VERSION
 from mpiqueue.options import plain
@@ -50,7 +48,7 @@ class Roster:
         """A digest of all that decides the result file."""
         if not self.keys:
             return self.members[0].case.key
-        return _digest([[member.case.key, member.values] for member in self.members])
+        return digest([[member.case.key, member.values] for member in self.members])
 
     def distinct(self) -> dict[str, Member]:
         """The members by lineage. A case that is listed twice is run once."""
@@ -81,6 +79,12 @@ def enrol(sweep: Sweep, numbers: Iterable[int] | None = None) -> Roster:
     return Roster(sweep.keys, members)
 
 
+def alone(model: Description) -> Roster:
+    """A model on its own. Its files are read as they now are."""
+    case = model.fresh().prepare()
+    return Roster([], [Member(1, {}, case, lineage_of(case))])
+
+
 def grows(case: Case) -> bool:
     """Whether a case runs until it is precise enough, which all its replications decide."""
     return case.cap is not None
@@ -91,16 +95,12 @@ def lineage_of(case: Case) -> str:
         return case.key
     # Without the defaults, so that stored work outlives a release that adds an option.
     defaults = _defaults(type(case.description))
-    keys = {key: x for key, x in case.description.as_dict().items() if x != defaults.get(key)}
+    keys = {key: x for key, x in case.options.items() if x != defaults.get(key)}
     keys.pop("replications", None)
-    return _digest([case.description.model, keys, case.inputs, STREAM_VERSION])
+    return digest([case.description.model, keys, case.inputs, STREAM_VERSION])
 
 
 @functools.cache
 def _defaults(model: type[Description]) -> dict[str, Any]:
     options = model.options().items()
     return {key: plain(x.read(x.default)) for key, x in options if x.default is not None}
-
-
-def _digest(what: Any) -> str:
-    return hashlib.sha256(json.dumps(what, sort_keys=True).encode()).hexdigest()

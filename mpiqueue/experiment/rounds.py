@@ -78,6 +78,8 @@ class Report:
 
 def deal(work: list[Work], ranks: int, size: int | None, seconds: float) -> list[Share]:
     """A share for each rank, as even as the counts of services can tell."""
+    if ranks == 1:
+        return [Share(1, 1, seconds, sorted(work, key=_turn))]
     services = sum(item.services for item in work) or 1
     if size is None:
         replications = sum(len(item.replications) for item in work)
@@ -98,9 +100,13 @@ def deal(work: list[Work], ranks: int, size: int | None, seconds: float) -> list
         heapq.heapreplace(loads, (load + item.services + 1, index))
     shares = [Share(size, groups, seconds, []) for _ in range(ranks)]
     for index, hand in enumerate(hands):
-        # What is under way comes first, so that little is under way at any time.
-        shares[index * size].work = sorted(hand, key=lambda item: item.pack is None)
+        shares[index * size].work = sorted(hand, key=_turn)
     return shares
+
+
+def _turn(item: Work) -> bool:
+    """What is under way comes first, so that little is under way at any time."""
+    return item.pack is None
 
 
 def play(share: Share, world: Group, alarm: Alarm, progress: Callable[[float], None]) -> Report:
@@ -112,7 +118,7 @@ def play(share: Share, world: Group, alarm: Alarm, progress: Callable[[float], N
     with world.split(share.size) as group:
         patience = max(_PATIENCE, _DEALS_OF_PATIENCE * (time.monotonic() - start))
         if busy:
-            bare = [replace(item, pack=item.pack and item.pack.bare()) for item in share.work]
+            bare = [replace(x, pack=x.pack.bare()) if x.pack else x for x in share.work]
             heard = group.broadcast(bare)
             hand = _Hand(share.work if group.leader else heard, group, progress)
             end = time.monotonic() + share.seconds

@@ -17,9 +17,9 @@ from mpiqueue.experiment.cluster.submission import submissions
 from mpiqueue.experiment.dealer import Dealer, Progress, run_rounds
 from mpiqueue.experiment.ledger import Ledger
 from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, Survey
-from mpiqueue.experiment.roster import Roster, enrol
+from mpiqueue.experiment.roster import Roster, alone, enrol
 from mpiqueue.experiment.settings import Settings
-from mpiqueue.experiment.sweep import Sweep
+from mpiqueue.experiment.sweep import Sweep, check_model
 from mpiqueue.native.library import instruction_set
 from mpiqueue.parallel import slices
 from mpiqueue.parallel.group import Group
@@ -90,10 +90,15 @@ def run(
     written there, and checkpoints beside it. What that file and its checkpoints hold of this job is
     not computed again. If the file holds anything else it is kept, unless `force` is set.
     """
-    sweep = model if isinstance(model, Sweep) else Sweep(model)
+    if not isinstance(model, Sweep):
+        check_model(model)
     settings = Settings(
         out=out, force=force, ranks_per_run=ranks_per_run, checkpoint_every=checkpoint_every
     )
+
+    def prepare() -> tuple[Roster, Settings]:
+        return enrol(model) if isinstance(model, Sweep) else alone(model), settings
+
     world = Group()
     if comm is not None:
         from mpiqueue.parallel.mpi import group_of
@@ -101,7 +106,7 @@ def run(
         world = group_of(comm)
     try:
         with world.aborting(describe_failure):
-            finished = run_job(lambda: (enrol(sweep), settings), world)
+            finished = run_job(prepare, world)
     except Stopped as stop:
         if stop.signal is not None:
             # The work is saved, so the signal can have the effect that the caller expects.

@@ -24,6 +24,11 @@ class Point(NamedTuple):
     description: Description
 
 
+def check_model(model: Any) -> None:
+    if not isinstance(model, Description):
+        raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {model!r}")
+
+
 class Sweep:
     """Variants of a model, which share their random numbers.
 
@@ -39,13 +44,11 @@ class Sweep:
         grid: Mapping[str, Iterable[Any]] | None = None,
         cases: Iterable[Mapping[str, Any]] | None = None,
     ) -> None:
-        if not isinstance(model, Description):
-            raise InputError(f"expected a model such as mpiqueue.Tandem(...), not {model!r}")
+        check_model(model)
         # Without the defaults, which another model in the sweep may not know.
+        options = model.options()
         values = {
-            key: getattr(model, key)
-            for key, option in model.options().items()
-            if getattr(model, key) not in (None, option.default)
+            key: x for key, x in model.given().items() if x not in (None, options[key].default)
         }
         self._define({"model": model.model} | values, grid, cases, None)
 

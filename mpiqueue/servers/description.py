@@ -63,18 +63,20 @@ class Servers(Description):
         """Each queue's c²ₐ + c²ₛ."""
 
     @cached_property
-    def _distinct(self) -> dict[Law, int]:
-        laws = dict.fromkeys(run.law for run in self.runs)
-        return {law: index for index, law in enumerate(laws)}
+    def _distinct(self) -> tuple[list[Law], list[int]]:
+        """The service laws, each once, and the index among them for each of `runs`."""
+        found: dict[Law, int] = {}
+        indexes = [found.setdefault(run.law, len(found)) for run in self.runs]
+        return list(found), indexes
 
     def laws(self) -> Sequence[Law]:
-        return [*self._distinct, *filter(None, [self.source])]
+        return self._distinct[0] + ([] if self.source is None else [self.source])
 
     def law_of_stage(self) -> NDArray[np.int32]:
         """The index in `laws()` for the source (-1 if there is none) and then for each queue."""
-        source = -1 if self.source is None else len(self._distinct)
-        indexes = np.array([source, *(self._distinct[run.law] for run in self.runs)], np.int32)
-        return np.repeat(indexes, [1, *(run.repeat for run in self.runs)])
+        laws, indexes = self._distinct
+        stages = np.array([-1 if self.source is None else len(laws), *indexes], np.int32)
+        return stages.repeat([1, *(run.repeat for run in self.runs)])
 
     def each_queue(self, values: Sequence[Any]) -> NDArray[Any]:
         """Spread a value for each of `runs` over the queues."""

@@ -58,7 +58,7 @@ class ServersEngine(ABC):
 
     def replication_bytes(self, case: Case) -> int:
         """What each replication adds to the memory of a pack."""
-        return self.model.memory(case)[0]
+        return case.memory.working
 
     @abstractmethod
     def empty_tallies(self, replications: int) -> Tallies: ...

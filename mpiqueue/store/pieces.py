@@ -41,14 +41,14 @@ class Writer:
         self._waiting = bytearray()
         self._end = 0
 
-    def add(self, facts: dict[str, Any], tree: Any, links: Mapping[int, str] | None = None) -> None:
-        """`links` names, by the array's id, any dataset of this file that holds it already."""
+    def add(self, facts: dict[str, Any], tree: Any, links: Mapping[int, Any] | None = None) -> None:
+        """`links` gives, by an array's id, any "dataset" and "rows" of this file that hold it."""
         self._check()
         blocks: list[Any] = []
 
         def describe(array: Any) -> dict[str, Any]:
             if links and id(array) in links and array.nbytes >= _LARGE:
-                return {"dataset": links[id(array)]}
+                return links[id(array)]
             data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
             packed = len(data) >= _LARGE and np.count_nonzero(array) < array.size / 2
             blocks.append(zlib.compress(data, 1) if packed else data)
@@ -135,7 +135,7 @@ class Reader:
             if (form := node.get("$array")) is None:
                 return node
             if "dataset" in form:
-                return self._file[form["dataset"]][()]
+                return self._file[form["dataset"]][slice(*form.get("rows", [None]))]
             block: Any = memoryview(data)[position : position + form["size"]]
             position += form["size"]
             block = zlib.decompress(block) if form.get("zlib") else block

@@ -24,7 +24,7 @@ from mpiqueue.streams.text import MOST_REPEATS, Repeated, parse_arrivals, parse_
 if TYPE_CHECKING:
     from mpiqueue.stats.summary import Summary
 
-_DEFAULT_QUEUES = 10
+_DEFAULT_QUEUES, _DEFAULT_LAW = 10, parse_law("exp:1")
 
 
 class Tandem(Servers):
@@ -74,7 +74,7 @@ class Tandem(Servers):
     @cached_property
     def runs(self) -> tuple[Repeated, ...]:
         if self.service is None:
-            return (Repeated(parse_law("exp:1"), self.queues or _DEFAULT_QUEUES),)
+            return (Repeated(_DEFAULT_LAW, self.queues or _DEFAULT_QUEUES),)
         if len(self.service) == 1 and self.queues is not None:
             return (Repeated(self.service[0].law, self.queues),)
         return self.service
