@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+from scipy import stats
 from support import command
 
 import mpiqueue
@@ -226,3 +227,10 @@ def test_bad_flags(here, capsys, flags, message):
     status, _, error = command(capsys, "report", "a.h5", *flags.split())
     assert (status, error.count("\n"), message in error) == (2, 1, True), error
     assert [path.name for path in here.iterdir()] == ["a.h5"]
+
+
+@pytest.mark.parametrize("model", [mpiqueue.Tandem, mpiqueue.Network])
+def test_a_scipy_law_is_reported_without_being_parsed(here, capsys, model):
+    mpiqueue.run(model(service=stats.uniform(0, 1), customers=20, replications=20), out="a.h5")
+    assert command(capsys, "report", "a.h5")[0] == 0
+    assert "drawn from scipy:uniform,0,1" in (here / "a.html").read_text()

@@ -148,8 +148,10 @@ def makespans(data: xr.Dataset) -> Iterator[Plot]:
     line = sample.mean() + sample.std(ddof=1) * x
     figure, axes = _qq(x, values, line, "fitted normal", "standard normal quantile", "makespan")
     size = data.attrs["customers"], data.sizes["place"] - 1
-    if "arrivals" not in job and min(size) <= _LARGEST_EXACT:
-        laws = {run.law for run in parse_laws(job.get("service", "exp:1"))}
+    service = job.get("service", ["exp:1"])
+    readable = not any(text.startswith("scipy:") for text in service)
+    if "arrivals" not in job and min(size) <= _LARGEST_EXACT and readable:
+        laws = {run.law for run in parse_laws(service)}
         if len(laws) == 1 and (law := laws.pop()).exponential:
             grid = np.linspace(values[0], values[-1], 25)
             axes.plot(ndtri(makespan_cdf(*size, grid / law.mean)), grid, "--", color=draw.INK, lw=1)

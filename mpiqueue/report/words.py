@@ -131,8 +131,9 @@ def _network(job: Mapping[str, Any], count: int) -> Iterator[str]:
     else:
         from mpiqueue.network.description import Network
 
-        keys = ("arrivals", "service", "source", "queues", "capacity", "servers")
-        layout = Network(**{key: job[key] for key in keys if key in job}).layout
+        # The default room depends on whether there are laws. A scipy one cannot be parsed back.
+        law = "exp:1" if job.keys() & {"arrivals", "service", "source"} else None
+        layout = Network(service=law, capacity=job.get("capacity"), servers=job["servers"]).layout
         room = layout.capacities[0]
         yield (
             f"Customers pass through {stations}{' in series, each' * (count > 1)} with "
