@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from mpiqueue import Network
 from mpiqueue.native.draw import Samplers
-from mpiqueue.network.draws import EXIT, Draws, Moment, Router, Use, stream
+from mpiqueue.network.draws import Draws, Moment, Router, Use, stream
+from mpiqueue.network.layout import EXIT
 from mpiqueue.stats.histogram import edges
 
 
@@ -23,6 +24,11 @@ def rounds_of(size, *, drained=True):
         if drained:
             stack.enter_context(mock.patch.object(Network, "steady", False))
         yield
+
+
+def as_if_long():
+    """Stations then stream their customers, unless lengths are asked for, and infer iterations."""
+    return mock.patch("mpiqueue.network.station.RECOUNTED", 0)
 
 
 class Numbers:
@@ -198,7 +204,7 @@ def assert_matches(result, logs):
             counts = result[f"{name}_histogram"][place]
             expected = np.unique(bins.searchsorted(own, "right"), return_counts=True)[1]
             np.testing.assert_array_equal(counts[counts > 0], expected)
-        if not whole and len(times):
+        if not whole and len(times) and "length_probability" in result:
             _assert_lengths(result, place, arrivals, ends)
 
 

@@ -27,6 +27,35 @@ def test_random_networks_match_the_event_simulation(isa, model, size):
     assert result["inside"] == 0
 
 
+@settings(max_examples=20)
+@given(model=plain.networks(), size=ROUNDS)
+def test_so_do_those_that_stream(isa, model, size):
+    model = model.replace(stats="percentiles", batches=30)
+    with plain.rounds_of(size), plain.as_if_long():
+        plain.assert_matches(run(model), plain.simulate(model))
+
+
+def test_every_capacity_that_has_a_loop_of_its_own(isa):
+    stations = [
+        {"name": k, "service": "exp:1.2", "capacity": k, "to": k - 1 or None}
+        for k in range(17, 0, -1)
+    ]
+    model = Network(arrivals="exp:0.5", station=stations, customers=3000, batches=21, warmup=0)
+    with plain.rounds_of(None), plain.as_if_long():
+        result = run(model.replace(stats="percentiles"))
+    plain.assert_matches(result, plain.simulate(model))
+
+
+@pytest.mark.parametrize(("capacity", "fewest", "most"), [(3, 2, 2), (100, 33, 64)])
+def test_streaming_changes_no_result(capacity, fewest, most):
+    """Over two of the longer rounds, with paths that join and paths that seldom do."""
+    model = Network(service="exp:1.1", queues=2, capacity=capacity, customers=17e5)
+    streamed, held = run(model), run(model.replace(stats="lengths"))
+    for name in ("lost", "wait_moment", "response_moment", "estimate"):
+        np.testing.assert_allclose(streamed[name], held[name], rtol=1e-12, err_msg=name)
+    assert fewest <= streamed.estimate("iterations", 1).estimate <= most
+
+
 @settings(max_examples=40)
 @given(plain.networks(METHODS), ROUNDS)
 def test_every_customer_is_served_lost_or_inside(model, size):
@@ -123,8 +152,10 @@ def test_bunched_times_are_sorted_too():
     ("method", "capacity"), [*((method, 100) for method in METHODS), ("exact", None)]
 )
 def test_memory_is_flat_in_overload(method, capacity):
-    def peak(customers):
-        model = Network(service="det:1.3", queues=2, capacity=capacity, method=method)
+    model = Network(service="det:1.3", queues=2, capacity=capacity, method=method)
+
+    def peak(rounds):
+        customers = rounds * model.round_size(model.prepare().clock)
         case = model.replace(customers=customers).prepare()
         engine = model.engine(case, Group())
         state = engine.start(range(1))
@@ -134,4 +165,4 @@ def test_memory_is_flat_in_overload(method, capacity):
         tracemalloc.stop()
         return most
 
-    assert peak(2**22) < 1.05 * peak(2**20)
+    assert peak(6) < 1.05 * peak(2)

@@ -10,16 +10,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from mpiqueue.errors import Error
+from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.library import kernel
 from mpiqueue.native.scan import Ticks
 
 #: The columns of a row of sums. Wait and delay have their first four powers.
-SERVED, BUSY, WAIT, DELAY, COLUMNS = 0, 1, slice(2, 6), slice(6, 10), 10
+ARRIVED, SERVED, BUSY, WAIT, DELAY, COLUMNS = 0, 1, 2, slice(3, 7), slice(7, 11), 11
 #: `keep` may write this many items beyond those that it keeps.
 OVERRUN = 8
 _ABREAST = 4
 
-_INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 #: A round makes dozens of calls with caches gone cold, so each must be lean. This is a quicker
 #: way to an address than `library.address`, for arrays that can be written.
 _BYTES: Any = ctypes.c_char * 0
@@ -40,15 +41,24 @@ def _call(name: str, *arguments: Any) -> int:
     return _bound[name](*[_view(x) if type(x) is np.ndarray else x for x in arguments])
 
 
+def address(array: NDArray[Any]) -> int:
+    return ctypes.addressof(_view(array))
+
+
 def aligned(rows: int, count: int, dtype: DTypeLike) -> NDArray[Any]:
     """An empty table that starts on a cache line, as vectors are slow to store across two."""
     raw: NDArray[Any] = np.empty(rows * count + 64, dtype)
-    skip = -ctypes.addressof(_view(raw)) % 64 // raw.itemsize
+    skip = -address(raw) % 64 // raw.itemsize
     return raw[skip : skip + rows * count].reshape(rows, count)
 
 
-def accumulate(gaps: Ticks, entries: Ticks, last: int) -> bool:
-    return bool(_call("accumulate", gaps, entries, len(gaps), last))
+def _check(fits: int) -> None:
+    if not fits:
+        raise Error(TOO_LONG)
+
+
+def accumulate(gaps: Ticks, last: int) -> None:
+    _check(_call("accumulate", gaps, len(gaps), last))
 
 
 def pick(departures: Ticks, ways: Ticks, way: int) -> tuple[Ticks, int]:
@@ -74,23 +84,6 @@ def sort(table: Ticks, out: Ticks) -> None:
             _call("take", table[row], order, count, out[row])
     else:
         out[:] = table[:, np.lexsort((table[-1], table[0]))]
-
-
-def tally(
-    arrivals: Ticks,
-    services: Ticks | None,
-    departures: Ticks,
-    cuts: Ticks,
-    sums: NDArray[np.float64],
-    latest: Ticks,
-    bins: Ticks | None,
-    *,
-    by_starts: bool = False,
-) -> None:
-    """Add to `sums` [stretch, column], `latest` [stretch] and `bins` [2, stretch, bin]."""
-    waits, delays = (None, None) if bins is None else bins
-    into = (sums, latest, int(by_starts), waits, delays)
-    _call("tally", arrivals, services, departures, cuts, len(latest), *into)
 
 
 def reduce(arrivals: Ticks, services: Ticks, pair: Ticks) -> None:
@@ -135,62 +128,83 @@ def match(
     )
 
 
-class _Batches(ctypes.Structure):
-    _fields_ = (
-        ("count", _INT),
-        ("width", _INT),
-        ("cuts", _POINTER),
-        ("starts", _POINTER),
-        ("finals", _POINTER),
-        ("arrivals", _POINTER),
-        ("services", _POINTER),
-        ("departures", _POINTER),
-        ("steps", _POINTER),
-        ("scratch", _POINTER),
-        ("servers", _INT),
-        ("capacity", _INT),
-        ("service", _INT),
-        ("opening", _INT),
+def _words(names: str) -> list[tuple[str, Any]]:
+    """The fields of a structure, which are all numbers or addresses of 64 bits. Whoever sets an
+    address keeps its array alive."""
+    return [(name, ctypes.c_uint64) for name in names.split()]
+
+
+class Batches(ctypes.Structure):
+    """One rank's batches at one station: `batches` in src/network.h."""
+
+    _fields_ = _words(
+        "count width before cuts _starts _finals _guesses arrivals services departures steps "
+        "scratch servers capacity service"
     )
 
-
-class Batches:
-    """One rank's batches at one station: `batches` in src/network.h, whose fields it takes."""
-
     def __init__(
-        self,
-        kind: Literal["exact", "lengths", "regular"],
-        cuts: Ticks,
-        width: int = 1,
-        **fields: NDArray[Any] | int,
+        self, kind: Literal["exact", "lengths", "regular"], cuts: Ticks, width: int, **fields: Any
     ) -> None:
         count = len(cuts) - 1
-        self.starts = np.zeros((count, width), np.int64)
-        self.finals = np.zeros((count + 1, width), np.int64)
-        fields |= {"cuts": cuts, "starts": self.starts, "finals": self.finals}
+        self.starts, self.finals, guesses = np.zeros((3, count + 1, width), np.int64)
+        fields |= {"cuts": cuts, "_starts": self.starts, "_finals": self.finals}
         if kind == "exact" and count:
-            lists = _ABREAST if count >= _ABREAST else 1
-            fields["scratch"] = np.empty(lists * (width + cuts[1] + 3), np.int64)
-        self._kind, self._alive, self._c = kind, fields, _Batches(count, width)
-        for name, value in fields.items():
-            word = ctypes.addressof(_view(value)) if isinstance(value, np.ndarray) else value
-            setattr(self._c, name, word)
-        self._pointer = ctypes.byref(self._c)
+            scratch = np.empty(min(count, _ABREAST) * (width + cuts[1] + 4), np.int64)
+            fields |= {"_guesses": guesses, "scratch": scratch}
+        self._kind, self._alive = kind, fields
+        words = {name: address(x) if type(x) is np.ndarray else x for name, x in fields.items()}
+        super().__init__(count, width, **words)
 
     def guess(self) -> None:
-        """Compute every batch from the guess at its start that `finals` holds."""
-        _call(f"{self._kind}_guess", self._pointer)
+        """The first pass. But for exact's, it starts each batch from what `finals` holds."""
+        _call(f"{self._kind}_guess", ctypes.byref(self))
 
     def correct(self) -> int:
         """One more iteration. Gives how many batches had a new start."""
-        return _call(f"{self._kind}_correct", self._pointer)
-
-    def sweep(self) -> int:
-        """Correct exact batches one after the other, each from the new end of the last."""
-        return _call("exact_sweep", self._pointer)
-
-    def review(self, guesses: Ticks, missed: Ticks, final: Ticks | None) -> int:
-        return _call("exact_review", self._pointer, guesses, missed, final)
+        return _call(f"{self._kind}_correct", ctypes.byref(self))
 
     def hasten(self, openings: Ticks, cut_short: Ticks) -> None:
-        _call("hasten", self._pointer, openings, cut_short, len(openings))
+        _call("hasten", ctypes.byref(self), openings, cut_short, len(openings))
+
+
+class Outlet(ctypes.Structure):
+    """Where a station's customers are tallied and where they go: `outlet` in src/network.h."""
+
+    _fields_ = _words(
+        "stretches offsets items before stays responses latest wait_bins delay_bins response_bins "
+        "by_starts leaving arrivals entries sizes next_times next_entries next_sizes start end"
+    )
+
+    def discharge(self, services: Ticks, departures: Ticks) -> None:
+        _call("discharge", ctypes.byref(self), len(departures), services, departures)
+
+    def leave(self, departures: Ticks) -> None:
+        """Tally only the responses, of those who are not marked as lost."""
+        _call("leave", ctypes.byref(self), len(departures), departures)
+
+
+class Station(ctypes.Structure):
+    """A rank's visit to an exact station: `station` in src/network_station.c."""
+
+    _fields_ = _words(
+        "items batches before count width servers capacity arrivals services departures to "
+        "laws law seed replication stream first room"
+    )
+
+    def stream_to(self, outlet: Outlet, supply: tuple[int, ...]) -> None:
+        """`supply` is the samplers' address, and then the arguments of `Samplers.fill`."""
+        self.to = ctypes.addressof(outlet)
+        self.laws, self.law, self.seed, self.replication, self.stream, self.first = supply
+
+    def open(self, inside: Ticks) -> tuple[Ticks, Ticks, Ticks]:
+        """Gives the messages: a state from the rank before, one for the next, and the news."""
+        room = self._room = np.empty(_call("station_room", ctypes.byref(self)), np.int64)
+        self.room, width = address(room), self.width
+        _check(_call("station_open", ctypes.byref(self), inside, len(inside)))
+        return room[:width], room[width : 2 * width], room[2 * width : 3 * width + self.batches + 3]
+
+    def settle(self) -> None:
+        _check(_call("station_settle", ctypes.byref(self)))
+
+    def close(self) -> int:
+        return _call("station_close", ctypes.byref(self))

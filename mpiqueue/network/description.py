@@ -34,6 +34,9 @@ METHODS = ("exact", "psm-d", "psm-s", "psm-scan")
 #: A round has this many customers for each batch, but is never cut below that of 64 batches.
 _BATCH, _FEWEST_BATCHES = 8192, 64
 _LONGEST_ROUND = 1 << 25
+#: Streaming stations get rounds this much longer. Any more, and a flow would be too large for glibc
+#: to reuse.
+_LONGER = 3
 #: With fewer batches for each rank, the messages and the Python of a round outweigh its work.
 _BATCHES_PER_RANK, _MOST_BATCHES = 32, 2**16
 
@@ -202,9 +205,31 @@ class Network(Description):
         """Where the length distribution stops."""
         return min(self.max_length, max(k or self.max_length for k in self.layout.capacities) + 1)
 
+    @property
+    def _short_round(self) -> int:
+        return _BATCH * max(self.batches, _FEWEST_BATCHES)
+
+    @cached_property
+    def _streams(self) -> bool:
+        """Whether customers take a single path through exact, finite stations. Each then costs so
+        little time and memory that rounds should be longer."""
+        layout = self.layout
+        return (
+            self.method == "exact"
+            and self.batches >= _FEWEST_BATCHES
+            and all(layout.capacities)
+            and sum(source.copies for source in layout.sources) == 1
+            and all(len(node.shares) <= 1 for node in (*layout.sources, *layout.stations))
+            and max(layout.servers[:-1], default=1) == 1
+        )
+
+    def round_batches(self, customers: int) -> int:
+        """The batches of a round. A longer round has more, so that each still fits in cache."""
+        return self.batches * -(-customers // self._short_round)
+
     def round_size(self, clock: Clock) -> int:
         """The most customers that go through the network together."""
-        wanted = _BATCH * max(self.batches, _FEWEST_BATCHES)
+        wanted = self._short_round * (_LONGER if self._streams else 1)
         scale = max(1, *(station.scale or 1 for station in self.layout.stations))
         return max(min(wanted, _LONGEST_ROUND, int(8 * clock.longest_batch / scale)), 1)
 

@@ -10,13 +10,10 @@ from mpiqueue.native import network as kernels
 from mpiqueue.native.draw import Kind, Sampler, Samplers
 from mpiqueue.native.scan import Ticks
 from mpiqueue.network.flow import Flow
-from mpiqueue.network.layout import Layout
-from mpiqueue.network.nodes import SLACK, Node
+from mpiqueue.network.layout import EXIT, Layout
+from mpiqueue.network.nodes import Node
 from mpiqueue.streams.atoms import thresholds
 from mpiqueue.streams.law import Law
-
-#: The way out of the network, among stations' indexes.
-EXIT = -1
 
 
 class Use(enum.IntEnum):
@@ -58,22 +55,23 @@ class Draws:
             return 0
         return self._samplers.fill(out, law, self.seed, moment.replication, stream, first)
 
+    def supply(self, law: int, moment: Moment, stream: int, first: int) -> tuple[int, ...]:
+        """The same numbers, for a kernel to draw. Not for a trace."""
+        return self._samplers.address, law, self.seed, moment.replication, stream, first
+
 
 class Router:
     """Sends the customers who leave a source or a station on their ways."""
 
     def __init__(self, node: Node, layout: Layout, draws: Draws) -> None:
-        shares = sorted((layout.index[name], p) for name, p in node.shares.items() if p > 0)
-        if (rest := 1 - sum(share for _, share in shares)) > SLACK:
-            shares.append((EXIT, rest))
-        #: The stations that get customers, in the order listed, and last EXIT if any leave here.
-        self.ways = [way for way, _ in shares]
+        shares = layout.routes(node)
+        self.ways = list(shares)
         self._seed, self._slots = draws.seed, None
         if node.slots is not None:
             self._slots = np.array([self.ways.index(layout.index[name]) for name in node.slots])
             self._cycle = round(draws.clock.ticks(node.cycle or 1))
         elif len(shares) > 1:
-            starts = thresholds(np.array([share for _, share in shares]))
+            starts = thresholds(np.array(list(shares.values())))
             values = np.arange(len(shares), dtype=float)
             self._chance = Samplers([Sampler(Kind.DISCRETE, 1.0, len(shares), values, starts)])
 
@@ -86,16 +84,11 @@ class Router:
         phases *= len(self._slots)
         return self._slots.take(phases // self._cycle)
 
-    def send(
+    def split(
         self, flow: Flow, departures: Ticks, moment: Moment, stream: int, first: int
     ) -> tuple[dict[int, Flow], Ticks | None]:
-        """The flow to each station, and the departures with all but those who leave the network
-        marked as lost. `flow` is used up, unless some leave."""
-        if self.ways == [EXIT]:
-            return {}, departures
-        if len(self.ways) == 1:
-            flow.count = kernels.keep(departures, flow.table[1:], flow.table)
-            return {self.ways[0]: flow}, None
+        """Where there are several ways: the flow to each station, and the departures with all but
+        those who leave the network marked as lost."""
         chosen, flows = self.choose(departures, moment, stream, first), dict[int, Flow]()
         for index, way in enumerate(self.ways):
             going, count = kernels.pick(departures, chosen, index)

@@ -1,11 +1,9 @@
 """One round of customers at one station, exactly as a sequential simulation would have it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiqueue.native import network as kernels
 from mpiqueue.native.scan import Ticks
@@ -53,17 +51,20 @@ class Visit:
     servers: int
     capacity: int  #: 0 for no limit
 
-    def batches(self, width: int) -> kernels.Batches:
+    def batches(
+        self, kind: Literal["exact", "regular"], width: int, service: int = 0
+    ) -> kernels.Batches:
         return kernels.Batches(
-            "exact",
+            kind,
             self.split.local,
             width,
+            before=self.split.mine.start,
             arrivals=self.arrivals,
             services=self.services,
             departures=self.departures,
             servers=self.servers,
             capacity=self.capacity,
-            opening=self.ranks.rank == 0,
+            service=service,
         )
 
 
@@ -84,9 +85,7 @@ def unlimited(visit: Visit) -> tuple[Queue, int]:
     return Queue.of(visit.ranks.gather(last)[-1:]), 0
 
 
-def iterate(
-    ranks: Neighbours, split: Split, batches: kernels.Batches, correct: Callable[[], int]
-) -> int:
+def iterate(ranks: Neighbours, split: Split, batches: kernels.Batches) -> int:
     """After a first pass, hand each batch's end to the next and correct it, until none changes.
 
     Gives the passes as Wang and Abrams count them: the first, and each that had a new start.
@@ -94,51 +93,56 @@ def iterate(
     passes = 1
     while True:
         ranks.pass_on(batches.finals[-1], batches.finals[0], split.active)
-        if not ranks.total(correct()):
+        if not ranks.total(batches.correct()):
             return passes
         passes += 1
 
 
-def full_matching(visit: Visit, *, recount: bool) -> tuple[Queue, int]:
+class FullMatching:
     """Full state matching: Wang and Abrams (1992), sections 3 and 5.
 
     Every batch first runs from empty. Iterating as the paper does would take P²/2 batches' work
     where paths do not join, so each rank instead corrects its own in turn, and the paper's count
-    is inferred from which batches joined. That is exact if all did; if only some did, `recount`
-    runs the paper's iterations to be sure.
+    is inferred from which batches joined. That is exact if all did.
     """
-    ranks, split, inside = visit.ranks, visit.split, visit.queue.departures
-    # A buffer too large to fill in this round might as well be smaller.
-    width = max(min(visit.capacity, len(inside) + split.items), visit.servers)
 
-    def first_pass() -> kernels.Batches:
-        batches = visit.batches(width)
-        if ranks.rank == 0:
-            batches.finals[0, width - len(inside) :] = inside
-        batches.guess()
-        return batches
+    def __init__(
+        self, ranks: Neighbours, split: Split, arrivals: int, queue: Queue, servers: int, room: int
+    ) -> None:
+        """`arrivals` is their address, and `room` the capacity or 0."""
+        self._ranks, self._split = ranks, split
+        self._inside = queue.departures if ranks.rank == 0 else queue.departures[:0]
+        # A buffer too large to fill in this round might as well be smaller.
+        self._width = max(min(room, len(queue.departures) + split.items), servers)
+        before, count = split.mine.start, split.mine.stop - split.mine.start
+        self._kernel = kernels.Station(
+            split.items, split.batches, before, count, self._width, servers, room, arrivals
+        )
 
-    batches = first_pass()
-    ranks.pass_on(batches.finals[-1], batches.finals[0], split.active)
-    guesses = batches.finals[:-1].copy()
-    batches.sweep()
-    if split.active > 1:
-        iterate(ranks, split, batches, batches.sweep)
+    def stream(self, outlet: kernels.Outlet, supply: tuple[int, ...]) -> tuple[Queue, int]:
+        """Draw the services on the way, and keep no departures but those that `outlet` does."""
+        self._kernel.stream_to(outlet, supply)
+        return self._run()
 
-    # One message: which batches the first pass misled, the final state, and whether any batch
-    # began with someone inside.
-    news = np.zeros(split.batches + width + 1, np.int64)
-    final = news[split.batches :] if ranks.rank == split.active - 1 else None
-    news[-1] = batches.review(guesses, news[split.mine], final)
-    news = ranks.total(news)
-    missed, final, passes = news[: split.batches], news[split.batches : -1], 1 + bool(news[-1])
-    if np.count_nonzero(missed):
-        passes = 2 + _longest_run(missed > 0)
-        if recount and passes < split.batches:
-            batches = first_pass()
-            passes = iterate(ranks, split, batches, batches.correct)
-    return Queue.of(final[final.searchsorted(1) :]), passes
+    def serve(self, visit: Visit, *, recount: bool) -> tuple[Queue, int]:
+        """If only some batches joined, `recount` runs the paper's iterations to be sure."""
+        self._kernel.services = kernels.address(visit.services)
+        self._kernel.departures = kernels.address(visit.departures)
+        queue, passes = self._run()
+        if recount and 2 < passes < self._split.batches:
+            batches = visit.batches("exact", self._width)
+            batches.finals[0, self._width - len(self._inside) :] = self._inside
+            batches.guess()
+            passes = iterate(self._ranks, self._split, batches)
+        return queue, passes
 
-
-def _longest_run(flags: NDArray[np.bool_]) -> int:
-    return int(np.diff(np.flatnonzero(~flags), prepend=-1, append=len(flags)).max()) - 1
+    def _run(self) -> tuple[Queue, int]:
+        handed, end, news = self._kernel.open(self._inside)
+        passes = 0
+        while not passes:
+            self._ranks.pass_on(end, handed, self._split.active)
+            self._kernel.settle()
+            self._ranks.add_up(news)
+            passes = self._kernel.close()
+        final = news[-self._width :]
+        return Queue.of(final[final.searchsorted(1) :].copy()), passes

@@ -64,6 +64,16 @@ class Flow:
     def __getitem__(self, row: int) -> NDArray[Any]:
         return self._buffer[row, self._start : self._start + self.count]
 
+    @property
+    def addresses(self) -> tuple[int, int, int]:
+        """Those of TIME, ENTRY and SIZE, or 0 without sizes."""
+        rows, pitch = len(self._buffer), self._buffer.strides[0]
+        times = kernels.address(self._buffer) + 8 * self._start
+        return times, times + pitch, times + 2 * pitch if rows > SIZE else 0
+
+    def narrow(self, start: int, end: int) -> None:
+        self._start, self.count = self._start + start, end - start
+
     def drop_last_row(self) -> None:
         self._buffer = self._buffer[:-1]
 

@@ -10,9 +10,12 @@ import numpy as np
 
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.network import theory
-from mpiqueue.network.nodes import MOST_NODES, Node, Source, Station
+from mpiqueue.network.nodes import MOST_NODES, SLACK, Node, Source, Station
 from mpiqueue.stats.warmup import relaxation
 from mpiqueue.streams.law import Floats, Law
+
+#: The way out of the network, among stations' indexes.
+EXIT = -1
 
 
 class Load(NamedTuple):
@@ -94,10 +97,27 @@ class Layout:
         sizes = (self.sources[source].size for source in sorted(self.origins[index]))
         return [own] if own else list(filter(None, sizes))
 
+    def routes(self, node: Node) -> dict[int, float]:
+        """The share of each station that gets customers from a node, in the order listed, and last
+        that of EXIT if any leave there."""
+        shares = dict(sorted((self.index[name], p) for name, p in node.shares.items() if p > 0))
+        if (rest := 1 - sum(shares.values())) > SLACK:
+            shares[EXIT] = rest
+        return shares
+
+    @cached_property
+    def ways(self) -> list[list[int]]:
+        """Where each station's routes lead."""
+        return [list(self.routes(station)) for station in self.stations]
+
     def merges(self, index: int) -> bool:
         """Whether a station's arrivals have to be put in order."""
         inputs = sum(self.sources[source].copies for source, _ in self.entries[index])
         return inputs + sum(self.servers[other] for other, _ in self.feeders[index]) > 1
+
+    def entrance(self, index: int) -> bool:
+        """Whether a station's arrivals all come from outside, and so have just entered."""
+        return not self.feeders[index]
 
     @cached_property
     def source_rates(self) -> Floats:

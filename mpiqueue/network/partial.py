@@ -70,10 +70,10 @@ def _iterate_lengths(visit: Visit, positions: Ticks, events: Counts, count: int)
     arrived = ranks.total(positions.searchsorted(split.cuts - low))
     guesses = np.minimum(len(visit.queue.departures) + 2 * arrived - split.cuts, capacity)
     guesses[0] = visit.queue.present
-    batches = kernels.Batches("lengths", split.local, steps=steps[0], capacity=capacity)
+    batches = kernels.Batches("lengths", split.local, 1, steps=steps[0], capacity=capacity)
     batches.finals[:-1, 0] = guesses[split.mine]
     batches.guess()
-    iterations = iterate(ranks, split, batches, batches.correct)
+    iterations = iterate(ranks, split, batches)
 
     lengths = np.zeros(ranks.size, np.int64)
     for rank, event in enumerate(events):
@@ -107,19 +107,10 @@ def psm_s(visit: Visit, service: int) -> tuple[Queue, int]:
     """Batches hand on only the length, and the customer in service leaves as the next begins."""
     ranks, split = visit.ranks, visit.split
     visit.services.fill(service)
-    batches = kernels.Batches(
-        "regular",
-        split.local,
-        arrivals=visit.arrivals,
-        services=visit.services,
-        departures=visit.departures,
-        capacity=visit.capacity,
-        service=service,
-        opening=ranks.rank == 0,
-    )
+    batches = visit.batches("regular", 1, service=service)
     batches.finals[0] = 0 if ranks.rank else visit.queue.last
     batches.guess()
-    iterations = iterate(ranks, split, batches, batches.correct)
+    iterations = iterate(ranks, split, batches)
 
     # When each batch opens, and the last departure that it is handed.
     edges = np.zeros((2, split.batches + 1), np.int64)

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpiqueue.errors import Error
 from mpiqueue.native import network as kernels
-from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.scan import Ticks
 from mpiqueue.network.draws import Draws, Moment, Router, Use, stream
-from mpiqueue.network.flow import ENTRY, NEVER, SIZE, TIME, Flow, Split
+from mpiqueue.network.flow import ENTRY, NEVER, SIZE, TIME, Counts, Flow, Split
 from mpiqueue.network.layout import Layout
 from mpiqueue.parallel.neighbours import Neighbours
 
@@ -21,13 +19,21 @@ class Sources:
     """Each copy of a source counts as one here. Its state is how many customers it has `sent`
     and when it sent the `last`. At a tie, the source listed first goes first."""
 
-    def __init__(self, layout: Layout, draws: Draws, ranks: Neighbours, batches: int) -> None:
-        self._draws, self._ranks, self._batches = draws, ranks, batches
+    def __init__(self, layout: Layout, draws: Draws, ranks: Neighbours) -> None:
+        self._draws, self._ranks = draws, ranks
         sources = layout.sources
         self.copies = [(i, copy) for i, s in enumerate(sources) for copy in range(s.copies)]
         #: The rows of every flow.
         self.rows = 2 + any(source.size for source in sources)
         self._routers = [Router(source, layout, draws) for source in sources]
+        #: Where all go to one station from outside, and on one way from it, times of arrival there
+        #: serve as those of entry.
+        first = self._routers[0].ways
+        self._implied = (
+            len(self.copies) == len(first) == 1
+            and layout.entrance(first[0])
+            and len(layout.ways[first[0]]) == 1
+        )
         self._gaps = [draws.index(source.arrivals.law) for source in sources]
         self._sizes = [draws.index(source.size) if source.size else None for source in sources]
         laws = [sources[index].arrivals.law for index, _ in self.copies]
@@ -36,52 +42,51 @@ class Sources:
         self._lengths = np.array([sources[index].length or NEVER for index, _ in self.copies])
 
     def emit(
-        self, count: int, sent: Ticks, last: Ticks, moment: Moment
+        self, count: int, batches: int, sent: Ticks, last: Ticks, moment: Moment
     ) -> Iterator[tuple[int, int, Flow]]:
         """The next `count` customers, as (station, source, flow). Moves `sent` and `last` on."""
         if len(self.copies) == 1:
-            bounds = np.array(Split(count, self._batches, self._ranks).bounds)[:, None]
-            flows, ends = self._draw(bounds, sent, last, moment)
-            taken = bounds[-1]
+            split, before = Split(count, batches, self._ranks), sent.item()
+            firsts = [before + split.first]
+            flows, ends = self._draw(firsts, [before + split.end], last, moment)
+            sent[0], last[0] = before + count, ends[0]
         else:
-            bounds, flows, taken, ends = self._earliest(count, sent, last, moment)
-        firsts = (sent + bounds[self._ranks.rank]).tolist()
-        sent += taken
-        last[:] = np.where(taken > 0, ends, last)
+            firsts, flows = self._earliest(count, sent, last, moment)
 
         for tag, (flow, (index, copy)) in enumerate(zip(flows, self.copies, strict=True)):
             router, size, first = self._routers[index], self._sizes[index], firsts[tag]
+            if not self._implied:
+                flow[ENTRY][:] = flow[TIME]
             if size is not None:
                 self._draws.fill(flow[SIZE], size, moment, stream(Use.SIZE, index, copy), first)
             elif self.rows > SIZE:
                 flow[SIZE].fill(0)
             routed, own = {router.ways[0]: flow}, stream(Use.FIRST_ROUTE, index, copy)
             if len(router.ways) > 1:
-                routed, _ = router.send(flow, flow[TIME], moment, own, first)
+                routed, _ = router.split(flow, flow[TIME], moment, own, first)
             for station, part in routed.items():
                 yield station, tag, part
 
     def _draw(
-        self, bounds: Ticks, sent: Ticks, last: Ticks, moment: Moment
-    ) -> tuple[list[Flow], Ticks]:
-        """Each source's next customers, shared by `bounds` [rank, source], and its last time."""
-        ranks, flows, sums = self._ranks, [], []
-        firsts, ends = (sent + bounds[ranks.rank : ranks.rank + 2]).tolist()
+        self, firsts: Counts, ends: Counts, last: Ticks, moment: Moment
+    ) -> tuple[list[Flow], Counts]:
+        """This rank's customers [first, end) of each source, and the last time on any rank."""
+        flows, sums, lasts = [], [], []
         for (index, copy), first, end in zip(self.copies, firsts, ends, strict=True):
             flows.append(Flow(self.rows, end - first, first=first))
             own = stream(Use.GAP, index, copy)
             sums.append(self._draws.fill(flows[-1][TIME], self._gaps[index], moment, own, first))
-        times = np.concatenate([last[None], ranks.gather(sums)]).cumsum(axis=0)
-        for flow, start in zip(flows, times[ranks.rank].tolist(), strict=True):
-            if not kernels.accumulate(flow[TIME], flow[ENTRY], start):
-                raise Error(TOO_LONG)
-        return flows, times[-1]
+        spans = self._ranks.gather(sums).T.tolist()
+        for flow, start, span in zip(flows, last.tolist(), spans, strict=True):
+            kernels.accumulate(flow[TIME], start + sum(span[: self._ranks.rank]))
+            lasts.append(start + sum(span))
+        return flows, lasts
 
     def _earliest(
         self, count: int, sent: Ticks, last: Ticks, moment: Moment
-    ) -> tuple[Ticks, list[Flow], Ticks, Ticks]:
+    ) -> tuple[Counts, list[Flow]]:
         """Draw more than enough from every source, and keep the first `count` of all. Gives the
-        ranks' bounds, the flows, and each source's count and last time."""
+        number of each one's first customer on this rank, and its flow."""
         ranks = self._ranks
         most = np.minimum(self._lengths - sent, count)
         rates = np.where(most > 0, self._rates, 0)
@@ -91,9 +96,10 @@ class Sources:
             bounds = np.linspace(0, expected, ranks.size + 1)
             bounds[-1] += spare
             bounds = np.minimum(bounds.astype(np.int64), most)
-            flows, ends = self._draw(bounds, sent, last, moment)
+            firsts, stops = (sent + bounds[ranks.rank : ranks.rank + 2]).tolist()
+            flows, lasts = self._draw(firsts, stops, last, moment)
             # No customer is missing before the end of the first source that could have more.
-            open_ended = bounds[-1] < most
+            ends, open_ended = np.array(lasts), bounds[-1] < most
             horizon = int(ends.min(where=open_ended, initial=ends.max() + 1))
             edges = np.arange(_SPANS + 1) * -(-horizon // _SPANS)
             edges = np.minimum(edges, horizon)
@@ -116,4 +122,6 @@ class Sources:
             if 0 < own <= flow.count:
                 ends[index] = flow[TIME][own - 1]
             flow.count = int(min(max(own, 0), flow.count))
-        return bounds, flows, taken, ranks.total(ends)
+        sent += taken
+        last[:] = np.where(taken > 0, ranks.total(ends), last)
+        return firsts, flows

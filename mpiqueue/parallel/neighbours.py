@@ -21,7 +21,9 @@ class Neighbours:
     def __init__(self, group: Group) -> None:
         self.group, self.rank, self.size = group, group.rank, group.size
         if self.size > 1:
-            ranks = cast("MpiGroup", group)
+            from mpi4py.MPI import IN_PLACE
+
+            ranks, self._in_place = cast("MpiGroup", group), IN_PLACE
             self._comm, self._wait = _private(ranks), ranks.wait
 
     def gather(self, values: ArrayLike) -> NDArray[np.int64]:
@@ -38,15 +40,18 @@ class Neighbours:
 
     def total(self, values: ArrayLike) -> NDArray[np.int64]:
         """The sum of every rank's whole numbers."""
-        mine = np.array(values, np.int64, order="C")
-        if self.size == 1:
-            return mine
-        total = np.empty_like(mine)
-        if self.group.crowded:
-            self._wait(self._comm.Iallreduce(mine, total))
-        else:
-            self._comm.Allreduce(mine, total)
+        total = np.array(values, np.int64, order="C")
+        self.add_up(total)
         return total
+
+    def add_up(self, array: NDArray[np.int64]) -> None:
+        """The same in place."""
+        if self.size == 1:
+            return
+        if self.group.crowded:
+            self._wait(self._comm.Iallreduce(self._in_place, array))
+        else:
+            self._comm.Allreduce(self._in_place, array)
 
     def join(self, part: NDArray[np.int64]) -> NDArray[np.int64]:
         """Every rank's part, end to end along the last axis. For small parts."""
@@ -69,10 +74,11 @@ class Neighbours:
 
     def pass_on(self, mine: NDArray[Any], preceding: NDArray[Any], ranks: int) -> None:
         """Among the first `ranks` ranks, send `mine` to the next and receive `preceding`."""
-        self.exchange(
-            {self.rank + 1: mine} if self.rank + 1 < ranks else {},
-            {self.rank - 1: preceding} if 0 < self.rank < ranks else {},
-        )
+        sent = self._comm.Isend(mine, self.rank + 1) if self.rank + 1 < ranks else None
+        if 0 < self.rank < ranks:
+            self._wait(self._comm.Irecv(preceding, self.rank - 1))
+        if sent is not None:
+            self._wait(sent)
 
 
 @functools.cache

@@ -35,6 +35,25 @@ def test_random_networks_match_the_event_simulation(comm):
     check()
 
 
+@pytest.mark.parametrize(("service", "capacity"), [("exp:0.6", 2), ("exp:1", 9), ("exp:1.5", 30)])
+def test_streaming_where_a_ranks_start_is_soon_forgotten_or_never(comm, service, capacity):
+    stations = [{"name": "a", "service": service, "to": "b"}, {"name": "b", "to": "c"}]
+    model = Network(
+        source={"arrivals": "exp:1", "size": "exp:0.7"},
+        station=[*stations, {"name": "c", "service": service}],
+        capacity=capacity,
+        customers=6000,
+        batches=150,
+        warmup=0,
+        stats="percentiles",
+    )
+    with plain.rounds_of(None), plain.as_if_long():
+        result = together(model, comm)
+        if result is not None:
+            plain.assert_matches(result, plain.simulate(model))
+            assert_same_result(result, run(model))
+
+
 def test_no_method_depends_on_the_ranks(comm):
     @examples(comm, 12)
     @given(plain.networks(METHODS[::-1]), ROUNDS)

@@ -1,34 +1,7 @@
-/* Stations simulated exactly: by the max-plus scan, or by full state matching. */
+/* Batches at a station, simulated exactly by full state matching. */
 #include "network.h"
 
-/* One server with unlimited room. Reduce the customers to a pair. */
-EXPORT void mq_network_reduce(const int64_t *arrivals, const int64_t *services, int64_t count,
-                              pair *out)
-{
-    const int64_t part = count / ABREAST;
-    pair runs[ABREAST] = {{0}}, all = {0};
-    for (int64_t i = 0; i < part; i++)
-        EACH_ABREAST(j) {
-            int64_t service = services[j * part + i];
-            runs[j].work += service;
-            runs[j].finish = max64(runs[j].finish, arrivals[j * part + i]) + service;
-        }
-    EACH_ABREAST(j) all = compose(all, runs[j]);
-    for (int64_t i = part * ABREAST; i < count; i++)
-        all = compose(all, (pair){services[i], arrivals[i] + services[i]});
-    *out = all;
-}
-
-/* Replay them after the departure `last`, and give the last of theirs. */
-EXPORT int64_t mq_network_replay(const int64_t *arrivals, const int64_t *services, int64_t count,
-                                 int64_t last, int64_t *departures)
-{
-    for (int64_t i = 0; i < count; i++)
-        departures[i] = last = max64(last, arrivals[i]) + services[i];
-    return last;
-}
-
-/* Full state matching. A state is the latest `width` departure times of the customers let in, in
+/* A state is the latest `width` departure times of the customers let in, in
  * rising order, with 0 for those that are past. `width` is the capacity, or else the servers: a
  * customer fits if the oldest is past, and starts when all but servers - 1 are. While a batch
  * runs, its state is the end of a growing list, and `top` points just beyond it. */
@@ -88,8 +61,9 @@ INLINE int64_t *begin(const batches *s, int64_t batch, int64_t *list)
 }
 
 /* Run a batch on from customer `from`. When `correcting`, stop once it joins its earlier path,
- * which is when all who fared differently on the two have left: `until` is that time so far. */
-INLINE void finish(const batches *s, int64_t batch, int64_t from, int64_t *top, bool single,
+ * which is when all who fared differently on the two have left: `until` is that time so far.
+ * Gives whether it ran to the end. */
+INLINE bool finish(const batches *s, int64_t batch, int64_t from, int64_t *top, bool single,
                    bool correcting, int64_t until)
 {
     const batches own = *s;
@@ -97,7 +71,7 @@ INLINE void finish(const batches *s, int64_t batch, int64_t from, int64_t *top, 
     int64_t last = top[-1];
     for (int64_t i = from; i < to; i++) {
         int64_t arrival = own.arrivals[i], service = own.services[i];
-        if (correcting && arrival >= until) return;
+        if (correcting && arrival >= until) return false;
         int64_t departure = single ? admit_single(&top, &last, own.width, arrival, service)
                                    : admit_several(&top, &own, arrival, service);
         if (correcting) {
@@ -107,6 +81,7 @@ INLINE void finish(const batches *s, int64_t batch, int64_t from, int64_t *top, 
         own.departures[i] = departure;
     }
     memcpy(own.finals + (batch + 1) * own.width, top - own.width, own.width * sizeof *top);
+    return true;
 }
 
 /* Batches differ in length by at most one. */
@@ -129,55 +104,129 @@ static void run_abreast(const batches *s, int64_t batch)
     EACH_ABREAST(j) finish(s, batch + j, from[j] + length, top[j], true, false, 0);
 }
 
-/* The first pass, from whatever `finals` holds as guesses. */
+#if defined(MQ_AVX512)
+/* A batch in each lane of a vector. The state is then a row of registers, which shifts along in
+ * the lanes where a customer fits. That takes a step for each place, so it suits small buffers. */
+#define WIDEST_IN_LANES 16
+#define EACH_OF_FOUR(i) _Pragma("GCC unroll 4") for (int i = 0; i < 4; i++)
+
+/* Transpose the four vectors' low halves, and their high halves. */
+INLINE void turn(x86_int x[4])
+{
+    const x86_int low = {0, 1, 8, 9, 4, 5, 12, 13}, high = low + 2;
+    x86_int a = _mm512_unpacklo_epi64(x[0], x[1]), b = _mm512_unpacklo_epi64(x[2], x[3]);
+    x86_int c = _mm512_unpackhi_epi64(x[0], x[1]), d = _mm512_unpackhi_epi64(x[2], x[3]);
+    x[0] = _mm512_permutex2var_epi64(a, low, b), x[1] = _mm512_permutex2var_epi64(c, low, d);
+    x[2] = _mm512_permutex2var_epi64(a, high, b), x[3] = _mm512_permutex2var_epi64(c, high, d);
+}
+
+/* The next four customers of each lane's batch. */
+INLINE void load_four(const int64_t *values, const int64_t cuts[HALF], x86_int x[4])
+{
+    EACH_OF_FOUR(j) {
+        x[j] = _mm512_castsi256_si512(_mm256_loadu_epi64(values + cuts[j]));
+        x[j] = _mm512_inserti64x4(x[j], _mm256_loadu_epi64(values + cuts[j + 4]), 1);
+    }
+    turn(x);
+}
+
+INLINE void store_four(int64_t *values, const int64_t cuts[HALF], x86_int x[4])
+{
+    turn(x);
+    EACH_OF_FOUR(j) {
+        _mm256_storeu_epi64(values + cuts[j], _mm512_castsi512_si256(x[j]));
+        _mm256_storeu_epi64(values + cuts[j + 4], _mm512_extracti64x4_epi64(x[j], 1));
+    }
+}
+
+/* Take `states` [place, lane] on by `length` customers, a multiple of four. */
+INLINE void shift_along(const batches *s, int64_t batch, int64_t length, int width, vi64 *states)
+{
+    const int64_t *arrivals = s->arrivals, *services = s->services;
+    int64_t *departures = s->departures, cuts[HALF];
+    x86_int state[WIDEST_IN_LANES], arrival[4], time[4];
+    memcpy(cuts, s->cuts + batch, sizeof cuts);
+    for (int k = 0; k < width; k++) state[k] = (x86_int)states[k];
+    for (int64_t i = 0; i < length; i += 4) {
+        load_four(arrivals + i, cuts, arrival);
+        load_four(services + i, cuts, time);
+        EACH_OF_FOUR(j) {
+            const __mmask8 fits = _mm512_cmple_epi64_mask(state[0], arrival[j]);
+            const x86_int start = _mm512_max_epi64(state[width - 1], arrival[j]);
+            time[j] = _mm512_mask_add_epi64(_mm512_set1_epi64(LOST), fits, start, time[j]);
+#pragma GCC unroll 16
+            for (int k = 1; k < width; k++)
+                state[k - 1] = _mm512_mask_mov_epi64(state[k - 1], fits, state[k]);
+            state[width - 1] = _mm512_max_epi64(state[width - 1], time[j]);
+        }
+        store_four(departures + i, cuts, time);
+    }
+    for (int k = 0; k < width; k++) states[k] = (vi64)state[k];
+}
+
+static void run_in_lanes(const batches *s, int64_t batch)
+{
+    const int64_t width = s->width, length = (s->cuts[batch + 1] - s->cuts[batch] - 1) / 4 * 4;
+    vi64 states[WIDEST_IN_LANES];
+    for (int lane = 0; lane < HALF; lane++)
+        for (int k = 0; k < width; k++) states[k][lane] = s->starts[(batch + lane) * width + k];
+    /* Registers cannot be indexed, so each width has a loop of its own. */
+#pragma GCC unroll 16
+    for (int known = 1; known <= WIDEST_IN_LANES; known++)
+        if (known == width) shift_along(s, batch, length, known, states);
+    for (int lane = 0; lane < HALF; lane++) {
+        for (int k = 0; k < width; k++) s->scratch[k] = states[k][lane];
+        finish(s, batch + lane, s->cuts[batch + lane] + length, s->scratch + width, true, false, 0);
+    }
+}
+#endif
+
+/* The first pass. Every batch starts from empty, but the very first, which is told the truth. */
 EXPORT void mq_network_exact_guess(const batches *s)
 {
+    const int64_t width = s->width;
     int64_t batch = 0;
-    for (int64_t i = 0; i < s->count; i++) restart(s, i);
+    if (!s->count) return;
+    memset(s->starts, 0, s->count * width * sizeof *s->starts);
+    if (!s->before) restart(s, 0);
+#if defined(MQ_AVX512)
+    for (; s->servers == 1 && width <= WIDEST_IN_LANES && batch + HALF <= s->count; batch += HALF)
+        run_in_lanes(s, batch);
+#endif
     for (; s->servers == 1 && batch + ABREAST <= s->count; batch += ABREAST) run_abreast(s, batch);
     for (; batch < s->count; batch++) {
         int64_t *top = begin(s, batch, s->scratch);
         if (s->servers == 1) finish(s, batch, s->cuts[batch], top, true, false, 0);
         else finish(s, batch, s->cuts[batch], top, false, false, 0);
     }
+    memcpy(s->guesses + width, s->finals + width, s->count * width * sizeof *s->finals);
 }
 
-/* Correct the batches whose start has changed, and count them. Going backwards, each sees what
- * the pass before left, as on P processors. A `sweep` goes forwards, and so settles them all. */
-static int64_t correct(const batches *s, bool sweep)
+enum { UNCHANGED, JOINED, UNJOINED };
+
+static int correct(const batches *s, int64_t batch)
+{
+    const int64_t *latest = s->starts + (batch + 1) * s->width - 1, before = *latest;
+    if (!restart(s, batch)) return UNCHANGED;
+    int64_t *top = begin(s, batch, s->scratch), until = max64(before, *latest);
+    bool ended = s->servers == 1 ? finish(s, batch, s->cuts[batch], top, true, true, until)
+                                 : finish(s, batch, s->cuts[batch], top, false, true, until);
+    return ended ? UNJOINED : JOINED;
+}
+
+/* One more iteration. Going backwards, each batch sees what the pass before left, as on P
+ * processors. Gives how many had a new start. */
+EXPORT int64_t mq_network_exact_correct(const batches *s)
 {
     int64_t corrected = 0;
-    for (int64_t i = 0; i < s->count; i++) {
-        const int64_t batch = sweep ? i : s->count - 1 - i;
-        const int64_t *latest = s->starts + (batch + 1) * s->width - 1, before = *latest;
-        if (!restart(s, batch)) continue;
-        int64_t *top = begin(s, batch, s->scratch), until = max64(before, *latest);
-        if (s->servers == 1) finish(s, batch, s->cuts[batch], top, true, true, until);
-        else finish(s, batch, s->cuts[batch], top, false, true, until);
-        corrected++;
-    }
+    for (int64_t batch = s->count - 1; batch >= 0; batch--)
+        corrected += correct(s, batch) != UNCHANGED;
     return corrected;
 }
 
-EXPORT int64_t mq_network_exact_correct(const batches *s) { return correct(s, false); }
-EXPORT int64_t mq_network_exact_sweep(const batches *s) { return correct(s, true); }
-
-/* Mark the settled batches whose start is not what the first pass handed them as `guesses`, and
- * copy who is inside after the last customer to `final`. Gives whether any began with someone. */
-EXPORT int64_t mq_network_exact_review(const batches *s, const int64_t *guesses, int64_t *missed,
-                                       int64_t *final)
+bool sweep(const batches *s)
 {
-    const int64_t width = s->width, *last = s->finals + s->count * width;
-    bool occupied = false;
-    for (int64_t batch = s->opening; batch < s->count; batch++) {
-        const int64_t now = s->arrivals[s->cuts[batch]];
-        int64_t changes = 0;
-        for (int64_t i = batch * width; i < (batch + 1) * width; i++)
-            changes |= (guesses[i] > now ? guesses[i] : 0) ^ s->starts[i];
-        missed[batch] = changes != 0;
-        occupied |= s->starts[(batch + 1) * width - 1] != 0;
-    }
-    for (int64_t i = 0; final && i < width; i++)
-        final[i] = last[i] > s->arrivals[s->cuts[s->count] - 1] ? last[i] : 0;
-    return occupied;
+    int last = UNCHANGED;
+    for (int64_t batch = 0; batch < s->count; batch++) last = correct(s, batch);
+    return last == UNJOINED;
 }

@@ -137,7 +137,7 @@ INLINE bool run_regular(const batches *s, int64_t batch, bool correcting)
     int64_t last = s->finals[batch], length = (max64(last - now, 0) + service - 1) / service;
     if (correcting && length == s->starts[batch]) return false;
     s->starts[batch] = length;
-    if (batch || !s->opening) last = now + (length - 1) * service;
+    if (s->before + batch) last = now + (length - 1) * service;
     for (int64_t i = s->cuts[batch]; i < to; i++) {
         int64_t arrival = s->arrivals[i];
         int64_t departure = (max64(last, arrival) + service) | -(int64_t)(last - arrival > room);
