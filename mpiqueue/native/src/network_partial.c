@@ -52,23 +52,25 @@ EXPORT int64_t mq_network_walk(const int8_t *steps, int64_t count, int64_t capac
     return length;
 }
 
+/* The same, but if the last few events take an empty and a full queue to one length, so they do
+ * any. That is usual: try ever longer endings. */
+static int64_t final_length(const int8_t *steps, int64_t count, int64_t capacity, int64_t length)
+{
+    for (int64_t ending = 8 * min64(capacity, count + 1); ending <= count / 2; ending *= 4) {
+        int64_t low = 0, high = capacity;
+        for (int64_t i = count - ending; i < count; i++)
+            low = clamp(low + steps[i], capacity), high = clamp(high + steps[i], capacity);
+        if (low == high) return low;
+    }
+    return mq_network_walk(steps, count, capacity, length);
+}
+
 EXPORT void mq_network_lengths_guess(const batches *s)
 {
-    const int64_t capacity = s->capacity;
     memcpy(s->starts, s->finals, s->count * sizeof *s->starts);
-    for (int64_t batch = 0; batch < s->count; batch += ABREAST) {
-        const int8_t *steps[ABREAST];
-        int64_t own[ABREAST], length[ABREAST], shared = s->cuts[batch + 1] - s->cuts[batch] - 1;
-        EACH_ABREAST(j) {
-            own[j] = min64(batch + j, s->count - 1);
-            steps[j] = s->steps + s->cuts[own[j]], length[j] = s->starts[own[j]];
-        }
-        for (int64_t i = 0; i < shared; i++)
-            EACH_ABREAST(j) length[j] = clamp(length[j] + steps[j][i], capacity);
-        EACH_ABREAST(j) {
-            int64_t rest = s->cuts[own[j] + 1] - s->cuts[own[j]] - shared;
-            s->finals[own[j] + 1] = mq_network_walk(steps[j] + shared, rest, capacity, length[j]);
-        }
+    for (int64_t batch = 0; batch < s->count; batch++) {
+        const int64_t from = s->cuts[batch], count = s->cuts[batch + 1] - from;
+        s->finals[batch + 1] = final_length(s->steps + from, count, s->capacity, s->starts[batch]);
     }
 }
 
@@ -117,12 +119,12 @@ EXPORT int64_t mq_network_match(const int64_t *restrict arrivals, const int64_t 
     /* Departure number `unused` is the first that nobody inside has a claim to. */
     int64_t unused = length;
     for (int64_t i = 0; i < count; i++) {
-        int64_t past = positions[i] - i, own = max64(unused, past);
-        int64_t full = (past + capacity - 1 - own) >> 63;
-        int64_t departure = offered[own + full];
-        services[i] = departure - max64(arrivals[i], offered[max64(own - 1, 0)] & (-own >> 63));
-        departures[i] = departure | full;
-        unused = own + 1 + full;
+        const int64_t past = positions[i] - i, own = max64(unused, past);
+        prefetch(offered + past);
+        unused = min64(own + 1, past + capacity);
+        const int64_t departure = offered[unused - 1];
+        services[i] = departure - max64(arrivals[i], own ? offered[own - 1] : 0);
+        departures[i] = departure | (unused - own - 1);
     }
     return count ? unused - (positions[count - 1] - (count - 1)) : length;
 }
