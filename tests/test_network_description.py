@@ -62,6 +62,31 @@ def test_stations_can_be_flags(capsys, here):
     assert "\n=b " in out
 
 
+def overloaded_and_merged(other, customers):
+    """Half the customers go through a station at traffic 2, and half through one at `other`."""
+    stations = [station("a", service="exp:4", to="c"), station("b", service=other, to="c")]
+    source = {"arrivals": "exp:1", "to": {"a": 0.5, "b": 0.5}}
+    last = station("c", service="exp:0.1")
+    return Network(source=source, station=[*stations, last], customers=customers)
+
+
+@pytest.mark.parametrize(("other", "share"), [("exp:1", 1 / 4), ("exp:3", 1 / 8), ("exp:4", 0)])
+def test_the_backlog_at_a_merge_is_foreseen(other, share):
+    model = overloaded_and_merged(other, 1e5)
+    assert model.layout.backlogs == [0, 0, pytest.approx(share)]
+    # It is a difference of two counts of up to 50,000, whose deviation is under 400.
+    assert run(model)["inside"] == pytest.approx(1e5 * share, abs=1600)
+
+
+def test_a_large_backlog_at_a_merge_gets_a_warning_and_a_larger_one_an_error():
+    model = overloaded_and_merged("exp:1", 1e7)
+    assert 'about 2.5e+06 customers would wait in memory to be merged at station "c"' in (
+        model.advice(model.prepare(), 1)
+    )
+    with pytest.raises(InputError, match=r"a capacity, or run at most about 8e\+07"):
+        model.replace(customers=1e8).prepare()
+
+
 def notes(**keys):
     return " ".join(run(Network(**{"customers": 2e5} | keys)).notes)
 

@@ -19,6 +19,7 @@ from mpiqueue.network.nodes import (
 )
 from mpiqueue.options import Option, count, optional
 from mpiqueue.parallel.group import Group
+from mpiqueue.servers.description import check_listed
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
@@ -39,6 +40,8 @@ _LONGEST_ROUND = 1 << 25
 _LONGER = 3
 #: With fewer batches for each rank, the messages and the Python of a round outweigh its work.
 _BATCHES_PER_RANK, _MOST_BATCHES = 32, 2**16
+#: Every round sorts again all who wait for a merge. This many get a warning, and are refused.
+_LARGE_BACKLOG, _LARGEST_BACKLOG = 10**6, 2 * 10**7
 
 
 def _method(value: Any) -> str:
@@ -152,15 +155,10 @@ class Network(Description):
 
     def _series(self) -> list[Station]:
         runs = self.service or parse_laws("exp:1")
-        listed = sum(run.repeat for run in runs)
-        if self.queues is not None and listed > 1 and listed != self.queues:
-            cause = f"the service laws are for {listed:,} queues; give one law, or one for each"
-            raise InputError(cause, "queues", self.queues)
-        if listed > MOST_NODES:
-            raise InputError(f"there can be at most {MOST_NODES:,} stations", "service")
+        check_listed(runs, "queues", self.queues, MOST_NODES)
         plain = not (self.arrivals or self.service or self.source or self.capacity)
         laws = [run.law for run in runs for _ in range(run.repeat)]
-        laws *= (self.queues or (7 if plain else 1)) if listed == 1 else 1
+        laws *= (self.queues or (7 if plain else 1)) if len(laws) == 1 else 1
         capacity = max(10, self.servers) if plain else None
         return [
             Station(name=n, service=law, capacity=capacity, to=n + 1 if n < len(laws) else None)
@@ -211,16 +209,15 @@ class Network(Description):
 
     @cached_property
     def _streams(self) -> bool:
-        """Whether customers take a single path through exact, finite stations. Each then costs so
-        little time and memory that rounds should be longer."""
+        """Whether customers take a single path, through exact, finite stations that draw their own
+        service times. Each then costs so little time and memory that rounds should be longer."""
         layout = self.layout
         return (
             self.method == "exact"
             and self.batches >= _FEWEST_BATCHES
+            and all(len(node.shares) <= 1 for node in layout.sources)
             and all(layout.capacities)
-            and sum(source.copies for source in layout.sources) == 1
-            and all(len(node.shares) <= 1 for node in (*layout.sources, *layout.stations))
-            and max(layout.servers[:-1], default=1) == 1
+            and all(layout.streams(i) and not layout.merges(i) for i in layout.order)
         )
 
     def round_batches(self, customers: int) -> int:
@@ -256,6 +253,18 @@ class Network(Description):
             else:
                 rest += min(capacity * load.mean, customers * excess)
         clock.check_backlog(customers, growth, rest)
+        if customers * sum(layout.backlogs) > _LARGEST_BACKLOG:
+            most = _LARGEST_BACKLOG / sum(layout.backlogs)
+            cure = f"give that one a capacity, or run at most about {most:.2g}"
+            raise InputError(f"{self._backlog(customers)}; {cure}", "customers", customers)
+
+    def _backlog(self, customers: int) -> str:
+        backlogs = self.layout.backlogs
+        return (
+            f"about {customers * sum(backlogs):.2g} customers would wait in memory to be merged at "
+            f'station "{self.layout.names[backlogs.index(max(backlogs))]}", '
+            "behind an overloaded station without a capacity"
+        )
 
     def memory(self, case: Case) -> tuple[int, int]:
         layout = self.layout
@@ -263,22 +272,23 @@ class Network(Description):
         words = 16 + (self.longest + 1) * ("lengths" in self.stats)
         bins = 2 * BINS * ("percentiles" in self.stats)
         # Customers are held one by one in a finite buffer, and on their way to a merge.
-        held, backlog = 0.0, dict[int, float]()
-        for index in layout.order:
-            load, capacity = layout.loads[index], layout.capacities[index]
-            backlog[index] = sum(backlog[other] * share for other, share in layout.feeders[index])
-            if len(layout.entries[index]) + len(layout.feeders[index]) > 1:
-                held += case.customers * backlog[index] / layout.source_rates.sum()
-            backlog[index] += (load.rate - load.passed) * layout.overloaded[index]
+        held = case.customers * sum(layout.backlogs)
+        for load, capacity in zip(layout.loads, layout.capacities, strict=True):
             if capacity is not None and load.traffic > 1:
                 held += min(capacity, case.customers)
         size = min(self.round_size(case.clock), case.customers)
         stretches = 2 + BATCHES * size // case.customers
-        working = 16 * (size + int(held)) + places * stretches * (words + bins)
+        if self.replications == 1:
+            # More batches are asked for so that more ranks can share a round.
+            size = min(size, size * _FEWEST_BATCHES // self.batches)
+        flows = size * (6 if self._streams and "lengths" not in self.stats else 16)
+        working = flows + 16 * int(held) + places * stretches * (words + bins)
         kept = words * (1 + 2 * BATCHES // self.replications) + bins // self.replications
         return 8 * working, 8 * places * kept
 
     def advice(self, case: Case, ranks: int) -> str | None:
+        if case.customers * sum(self.layout.backlogs) > _LARGE_BACKLOG:
+            return f"{self._backlog(case.customers)}, and the run slows down as they gather"
         enough = min(_BATCHES_PER_RANK * ranks, _MOST_BATCHES)
         # More batches make for longer rounds, which cannot help a run of one round.
         brief = case.customers <= self.round_size(case.clock)

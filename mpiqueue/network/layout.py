@@ -115,6 +115,11 @@ class Layout:
         inputs = sum(self.sources[source].copies for source, _ in self.entries[index])
         return inputs + sum(self.servers[other] for other, _ in self.feeders[index]) > 1
 
+    def streams(self, index: int) -> bool:
+        """Whether a kernel can draw a station's service times, and pass all its customers on."""
+        service = self.stations[index].service
+        return service is not None and service.length is None and len(self.ways[index]) == 1
+
     def entrance(self, index: int) -> bool:
         """Whether a station's arrivals all come from outside, and so have just entered."""
         return not self.feeders[index]
@@ -158,6 +163,23 @@ class Layout:
         """The stations whose queues grow without bound."""
         pairs = zip(self.loads, self.capacities, strict=True)
         return [load.traffic >= 1 - 1e-12 and capacity is None for load, capacity in pairs]
+
+    @cached_property
+    def backlogs(self) -> list[float]:
+        """For each customer from outside, how many are left waiting for each station's merge.
+
+        An overloaded station's departures run ahead of the clock outside, at some pace. They cannot
+        be merged with a slower flow until that has caught up.
+        """
+        paces, backlogs = dict[int, float](), [0.0] * len(self.stations)
+        for index in self.order:
+            feeders = [(other, share) for other, share in self.feeders[index] if share]
+            outside = any(share for _, share in self.entries[index])
+            pace = 1.0 if outside else min((paces[other] for other, _ in feeders), default=1.0)
+            ahead = sum(self.loads[i].passed * share * (paces[i] - pace) for i, share in feeders)
+            backlogs[index] = ahead / float(self.source_rates.sum())
+            paces[index] = pace * (self.loads[index].traffic if self.overloaded[index] else 1)
+        return backlogs
 
     def relaxation(self) -> Floats:
         """About how long each station remembers its state, in customers of the whole network."""

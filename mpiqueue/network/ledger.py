@@ -20,7 +20,7 @@ from mpiqueue.streams.clock import RANGE
 #: The columns that follow the kernel's. `left` counts those who left the network there. The last
 #: two are weighted by customers.
 _LEFT, _ELAPSED, _ITERATIONS, _UNJOINED = range(kernels.COLUMNS, kernels.COLUMNS + 4)
-_COLUMNS = {
+_COLUMNS: dict[str, int | slice] = {
     "arrived": kernels.ARRIVED,
     "served": kernels.SERVED,
     "busy": kernels.BUSY,

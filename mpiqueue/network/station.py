@@ -41,9 +41,7 @@ class StationEngine:
         #: Whether the kernel draws, serves and tallies by itself, and so keeps few departures.
         self._streams = (
             self._method == "exact"
-            and station.service is not None
-            and station.service.length is None
-            and len(self._router.ways) == 1
+            and layout.streams(index)
             and not (self._recount or "lengths" in model.stats)
         )
 

@@ -173,31 +173,22 @@ def _method_notes(summary: Summary, model: Network) -> None:
 
 
 def _known(layout: Layout) -> dict[int, theory.Steady]:
-    """The stations with Poisson arrivals and an exact formula. By Burke's theorem, arrivals stay
-    Poisson through random splits, merges and M/M/c stations that lose nobody."""
-    known, poisson = {}, set[int]()
-    for index in layout.order:
-        station, load = layout.stations[index], layout.loads[index]
+    """The stations with Poisson arrivals and an exact formula."""
+    known = {}
+    for index in np.flatnonzero(theory.poisson_fed(layout)).tolist():
+        load, laws = layout.loads[index], set(layout.service_laws(index))
         servers, capacity = layout.servers[index], layout.capacities[index]
-        sources = [layout.sources[source] for source, share in layout.entries[index] if share]
-        feeders = {other for other, share in layout.feeders[index] if share}
-        laws = set(layout.service_laws(index))
-        if not load.rate or len(laws) > 1 or not feeders <= poisson:
-            continue
-        if any(source.slots or not source.arrivals.law.exponential for source in sources):
+        if not load.rate or len(laws) > 1:
             continue
         law = laws.pop()
         if law.exponential:
             known[index] = theory.mmck(load.rate, load.mean, servers, capacity)
-            if capacity is None and load.traffic < 1 and station.service and not station.slots:
-                poisson.add(index)
         elif capacity == servers:
             loss = theory.erlang_b(load.rate * load.mean, servers)
             known[index] = theory.Steady.of(load.rate, load.mean, servers, loss, 0.0)
         elif capacity is None and servers == 1 and load.traffic < 1:
-            waiting = (
-                load.traffic**2 * (1 + law.scv) / (2 - 2 * load.traffic)
-            )  # Pollaczek-Khinchine
+            # Pollaczek-Khinchine
+            waiting = load.traffic**2 * (1 + law.scv) / (2 - 2 * load.traffic)
             known[index] = theory.Steady.of(load.rate, load.mean, 1, 0.0, waiting)
     return known
 

@@ -22,14 +22,16 @@ def _record(value: Any) -> tuple[int, ...] | Literal["all"]:
     return "all" if "all" in chosen else tuple(sorted(set(map(count(), chosen))))
 
 
-def check_listed(service: Sequence[Repeated], key: str, wanted: int | None) -> None:
+def check_listed(
+    service: Sequence[Repeated], key: str, wanted: int | None, most: int = MOST_REPEATS
+) -> None:
     """Refuse service laws that do not match the `wanted` number of places, the option `key`."""
     listed = sum(run.repeat for run in service)
     if wanted is not None and listed > 1 and listed != wanted:
         cause = f"the service laws are for {listed:,} {key}; give one law, or one for each"
         raise InputError(cause, key, wanted)
-    if listed > MOST_REPEATS:
-        raise InputError(f"there can be at most {MOST_REPEATS:,} {key}", "service")
+    if listed > most:
+        raise InputError(f"there can be at most {most:,} {key}", "service")
 
 
 class Servers(Description):
