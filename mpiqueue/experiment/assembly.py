@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 #: A case with more bytes of tallies than this in files is read a part at a time.
 _WHOLE = 1 << 25
 #: A dataset with more values than this is written a part at a time.
-_LARGE = 1 << 16
+_LARGE = 1 << 18
 
 
 class _Assembled(NamedTuple):

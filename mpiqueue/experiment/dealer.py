@@ -33,7 +33,7 @@ _MOST_CASES, _ROOM = 1000, 1 << 26
 #: Likewise for the tallies of one case. Its other replications wait for later rounds.
 _PORTION = 1 << 24
 #: Finished tallies go to a shard once they pass this many bytes.
-_HELD = 1 << 25
+_HELD = 3 << 23
 #: By default, checkpoints come a minute apart, or far enough apart to take 0.5% of the time.
 INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
 
@@ -271,6 +271,7 @@ def run_rounds(
         if dealer is not None:
             if reports:
                 dealer.collect(reports)
+                reports.clear()  # what has gone to a shard must not stay here
             shares[:] = dealer.deal() or []
         return bool(shares)
 

@@ -52,7 +52,9 @@ class Metric:
     def residuals(self, units: Arrays) -> Floats:
         """Each unit's share [unit, ...] in the error of the estimate, by the delta method."""
         numerators, denominators = self.ratio(units)
-        return divide(numerators - self.estimate * denominators, self._weight)
+        errors = self.estimate * denominators
+        np.subtract(numerators, errors, out=errors)
+        return np.multiply(errors, divide(np.ones(1), self._weight), out=errors)
 
 
 class Metrics(dict[str, Metric]):

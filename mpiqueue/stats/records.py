@@ -22,11 +22,15 @@ def joined(records: Iterable[Record]) -> Iterator[Record]:
     size = 0
     for record in records:
         own = bytes_of(record.sums, record.paths)
+        large = 2 * own > _PART and own > bytes_of(record.histograms)
         # Each part has its own histograms, which should not be most of it.
-        full = size + own > max(_PART, bytes_of(histograms))
+        full = large or size + own > max(_PART, bytes_of(histograms))
         if waiting and (full or waiting[-1].replications.stop != record.replications.start):
             yield _one(waiting, histograms)
             histograms, size = {}, 0
+        if large:
+            yield record
+            continue
         if record.histograms:
             histograms = {key: histograms.get(key, 0) + x for key, x in record.histograms.items()}
             record = replace(record, histograms={})

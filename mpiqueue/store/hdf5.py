@@ -29,7 +29,7 @@ class NewFile(h5py.File):  # type: ignore[misc]
     """Written through Python, HDF5 takes no lock, which some network file systems refuse."""
 
     def __init__(self, sink: Sink) -> None:
-        super().__init__(sink, "w", libver=("v108", "v110"))
+        super().__init__(sink, "w", libver=("v108", "v110"), rdcc_nbytes=1<<20)
         #: Raises OSError if a write has failed, as on a full disk.
         self.check = sink.check
 
@@ -60,7 +60,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
 
 def _open(path: Path) -> h5py.File:
     try:
-        return h5py.File(path, "r", locking=False)
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=1<<20)
     except OSError as error:
         # This process has it open already, perhaps through xarray.
         if "locking flag" not in str(error):

@@ -14,9 +14,8 @@ import numpy as np
 from mpiqueue.errors import InputError
 from mpiqueue.store import hdf5
 
-#: The bytes go to the file this many at a time. Each chunk is a call of its own, and takes its
-#: whole size on disk.
-_FLUSH, _CHUNK, _SMALL_CHUNK = 1 << 20, 1 << 18, 1 << 12
+#: The bytes go to the file this many at a time.
+_FLUSH = 1 << 20
 #: An array of this many bytes is worth compressing if it is mostly zeros, as histograms are.
 _LARGE = 1 << 12
 
@@ -64,16 +63,16 @@ class Writer:
 
     def _append(self, block: Any) -> None:
         if len(self._waiting) + len(block) > _FLUSH:
-            self._write(self._waiting, _CHUNK)
+            self._write(self._waiting)
             self._waiting = bytearray()
         if len(block) > _FLUSH:
-            self._write(block, _CHUNK)
+            self._write(block)
         else:
             self._waiting += block
         self._end += len(block)
 
-    def _write(self, block: Any, chunk: int) -> None:
-        """The first call decides the size of the chunks."""
+    def _write(self, block: Any, chunk: int = _FLUSH // 4) -> None:
+        """The first call sets the size of the chunks. Each is written and stored whole."""
         if self._bytes is None:
             form = {"maxshape": (None,), "chunks": (chunk,)}
             self._bytes = self._group.create_dataset("bytes", (0,), np.uint8, **form)
@@ -83,7 +82,7 @@ class Writer:
 
     def finish(self) -> list[tuple[int, int, int]]:
         """Write the index. Gives each piece's offset, size and checksum."""
-        self._write(self._waiting, _SMALL_CHUNK)
+        self._write(self._waiting, max(len(self._waiting), 1))
         text = zlib.compress(json.dumps(self._index).encode(), 1)
         self._group.create_dataset("index", data=np.frombuffer(text, np.uint8))
         for name, dataset in self._group.items():
@@ -122,12 +121,14 @@ class Reader:
             with hdf5.reading(where.path):
                 self._path, self._bytes = where.path, self._file[hdf5.TALLIES]["bytes"]
         with hdf5.reading(where.path):
-            data = self._bytes[where.offset : where.offset + where.size].tobytes()
+            data = bytearray(where.size)
+            chosen = slice(where.offset, where.offset + where.size)
+            self._bytes.read_direct(np.frombuffer(data, np.uint8), chosen)
             if zlib.crc32(data) != where.crc32:
                 raise InputError(f"{where.path} is truncated or damaged")
             return self._decode(data)
 
-    def _decode(self, data: bytes) -> Any:
+    def _decode(self, data: bytearray) -> Any:
         position = data.index(b"\n") + 1
 
         def revive(node: dict[str, Any]) -> Any:
