@@ -16,7 +16,7 @@ from mpiqueue.cli import progress
 from mpiqueue.errors import Stopped
 from mpiqueue.experiment.cluster import slurm
 from mpiqueue.store import atomic
-from mpiqueue.store.hdf5 import read, read_all
+from mpiqueue.store.hdf5 import read_all
 
 QUEUE = Tandem(arrivals="exp:1", service="exp:0.8", queues=2, customers=20_000)
 FLAGS = ("tandem", "--arrivals", "exp:1", "--service", "exp:0.8", "--queues", 2)
@@ -82,7 +82,7 @@ def test_a_signal_saves_the_work(here, capsys, number, status):
     assert (found, error.count("\n")) == (status, 1)
     assert "the same command resumes it" in error
     assert "Resumed: 4" in command(capsys, *FLAGS)[1]
-    assert_same_result(read(here / "a.h5"), mpiqueue.run(QUEUE))
+    assert_same_result(read_all(here / "a.h5")[0], mpiqueue.run(QUEUE))
 
 
 def test_a_run_under_nohup_ignores_a_hangup(here, capsys):
@@ -131,7 +131,7 @@ def test_a_forced_run_resumes_too(here, capsys):
     os.utime("a.h5", (0, 0))
     with strides(at=10):
         command(capsys, *FLAGS, "--force")
-    assert read(here / "a.h5").description["seed"] == 2
+    assert read_all(here / "a.h5")[0].description["seed"] == 2
     assert "Resumed" in command(capsys, *FLAGS, "--force")[1]
 
 
@@ -154,7 +154,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(here, capsys, writes):
     assert error.count("warning:") == 1
     assert writes or {path: path.read_bytes() for path in here.glob("a.h5.parts/*")} == before
     assert "Resumed" in command(capsys, *FLAGS)[1]
-    assert_same_result(read(here / "a.h5"), mpiqueue.run(QUEUE))
+    assert_same_result(read_all(here / "a.h5")[0], mpiqueue.run(QUEUE))
 
 
 def test_a_second_run_at_one_output_is_refused(here, capsys, monkeypatch):
@@ -164,7 +164,7 @@ def test_a_second_run_at_one_output_is_refused(here, capsys, monkeypatch):
         assert command(capsys, *FLAGS)[0] == 0
     assert second[0] == 1
     assert "another run is writing a.h5" in second[2]
-    assert_same_result(read(here / "a.h5"), mpiqueue.run(QUEUE))
+    assert_same_result(read_all(here / "a.h5")[0], mpiqueue.run(QUEUE))
 
 
 def test_a_case_that_fails_loses_none_of_the_others(here):

@@ -140,6 +140,15 @@ def test_a_replaced_file_is_not_mixed_with_the_old(here):
         data["departure"].load()
 
 
+def test_a_replaced_sweep_gives_none_of_its_cases(here):
+    results = mpiqueue.run(Sweep(TANDEM, grid={"seed": [1, 2]}), out="a.h5")
+    first = results[0]
+    mpiqueue.run(Sweep(TANDEM, grid={"seed": [3, 4]}), out="a.h5", force=True)
+    for read in (lambda: results[1], lambda: first["departure"]):
+        with pytest.raises(InputError, match="was replaced"):
+            read()
+
+
 def test_files_that_are_not_results(here, capsys):
     mpiqueue.run(TANDEM, out="newer.h5")
     whole = (here / "newer.h5").read_bytes()

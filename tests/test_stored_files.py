@@ -7,7 +7,7 @@ import xarray
 from interrupting import strides
 from support import ROOT, command
 
-from mpiqueue.store.hdf5 import read, read_all
+from mpiqueue.store.hdf5 import read_all
 
 STORED = ROOT / "tests/data/format-1"
 
@@ -21,7 +21,7 @@ EXPECTED = [1 + 64 * 2, 1 + 64 * 3]
 
 
 def test_a_result():
-    assert makespans([read(STORED / "result.h5")]) == EXPECTED[:1]
+    assert makespans([read_all(STORED / "result.h5")[0]]) == EXPECTED[:1]
     with xarray.open_dataset(STORED / "result.h5", engine="h5netcdf") as data:
         assert data["departure"].sel(customer=64, queue=1).values.tolist() == EXPECTED[:1] * 2
 

@@ -13,14 +13,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from mpiqueue.analysis.axes import Axes
-from mpiqueue.errors import InputError
 from mpiqueue.store import hdf5
 from mpiqueue.store.result import SYSTEM, TABLES, Result
 from mpiqueue.store.results import Results
 
 
 class _Stored(BackendArray):
-    """The datasets of one name in an array of cases, each given by its `_address` or None."""
+    """The datasets of one name in an array of cases, each given by its Address or None."""
 
     def __init__(self, path: Path, cases: NDArray[Any], name: str, first: h5py.Dataset) -> None:
         self._path, self._cases, self._name = path, cases, name
@@ -36,20 +35,8 @@ class _Stored(BackendArray):
         out = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
         with hdf5.opened(self._path) as file:
             for index, case in np.ndenumerate(cases):
-                out[index] = _group(file, case)[self._name][within] if case else np.nan
+                out[index] = case.within(file)[self._name][within] if case else np.nan
         return out
-
-
-def _address(result: Result) -> dict[str, str]:
-    name = hdf5.case_group(result.case) if "case" in result.attributes else "/"
-    return {"group": name, "key": result.attributes["key"], "created": result.attributes["created"]}
-
-
-def _group(file: h5py.File, address: dict[str, str]) -> h5py.Group:
-    group = file.get(address["group"])
-    if group is None or any(group.attrs.get(name) != address[name] for name in ("key", "created")):
-        raise InputError(f"{file.filename} was replaced after it was opened; open it again")
-    return group
 
 
 def _labels(scale: h5py.Dataset) -> NDArray[Any]:
@@ -74,9 +61,9 @@ def _variable(dimensions: tuple[str, ...], data: Any, source: h5py.Dataset) -> x
 
 
 def of_case(result: Result, path: Path) -> xr.Dataset:
-    address = _address(result)
+    address = hdf5.Address.of(result.attributes)
     with hdf5.opened(path) as file:
-        scales, datasets = _contents(_group(file, address))
+        scales, datasets = _contents(address.within(file))
         variables = {
             name: _variable(
                 hdf5.dimensions_of(item), _Stored(path, np.array(address), name, item), item
@@ -90,7 +77,8 @@ def of_case(result: Result, path: Path) -> xr.Dataset:
 def of_sweep(results: Results, cases: Sequence[Result], path: Path) -> xr.Dataset:
     """The estimates of all cases, and each other dataset that has the same labels in them all."""
     axes = Axes(results.keys, cases, results.attributes["cases"])
-    addresses = axes.spread(np.array([_address(case) for case in cases]), None)
+    stored = [hdf5.Address.of(case.attributes) for case in cases]
+    addresses = axes.spread(np.array(stored), None)
     # A network may sweep the key "station", which is also the name of a scale.
     names = {x: f"swept_{x}" if x in cases[0] else x for x in axes.coordinates}
     leading = tuple(names[name] for name in axes.dimensions)
@@ -103,11 +91,11 @@ def of_sweep(results: Results, cases: Sequence[Result], path: Path) -> xr.Datase
     labels |= {"metric": np.array(metrics, object), "place": np.array(places, object)}
     variables = {}
     with hdf5.opened(path) as file:
-        scales, datasets = _contents(_group(file, _address(cases[0])))
+        scales, datasets = _contents(stored[0].within(file))
         for name, table in zip(TABLES, _tables(cases, metrics, places), strict=True):
             dimensions = (*leading, "metric", "place")
             variables[name] = _variable(dimensions, axes.spread(table, np.nan), datasets.pop(name))
-        shared = _shared(scales, (_group(file, _address(case)) for case in cases[1:]))
+        shared = _shared(scales, (address.within(file) for address in stored[1:]))
         for name, item in datasets.items():
             own = hdf5.dimensions_of(item)
             if shared.keys() >= set(own) and all(name in case for case in cases):

@@ -4,8 +4,9 @@ import contextlib
 import functools
 import io
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -23,13 +24,15 @@ FORMAT_VERSION = 1
 SINGLE, SWEEP, TALLIES = "result", "sweep", "tallies"
 #: A dataset of up to this many bytes is read along with its dimensions.
 _SMALL = 1 << 16
+#: Bytes of chunks that HDF5 keeps. Tallies go through once, so more would only take memory.
+_CACHE = 1 << 20
 
 
 class NewFile(h5py.File):  # type: ignore[misc]
     """Written through Python, HDF5 takes no lock, which some network file systems refuse."""
 
     def __init__(self, sink: Sink) -> None:
-        super().__init__(sink, "w", libver=("v108", "v110"), rdcc_nbytes=1<<20)
+        super().__init__(sink, "w", libver=("v108", "v110"), rdcc_nbytes=_CACHE)
         #: Raises OSError if a write has failed, as on a full disk.
         self.check = sink.check
 
@@ -60,7 +63,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
 
 def _open(path: Path) -> h5py.File:
     try:
-        return h5py.File(path, "r", locking=False, rdcc_nbytes=1<<20)
+        return h5py.File(path, "r", locking=False, rdcc_nbytes=_CACHE)
     except OSError as error:
         # This process has it open already, perhaps through xarray.
         if "locking flag" not in str(error):
@@ -88,11 +91,30 @@ def attributes_of(group: h5py.Group) -> dict[str, Any]:
     }
 
 
+@dataclass(frozen=True)
+class Address:
+    """Where a result is in its file, and what tells it from one that is written there later."""
+
+    group: str
+    marks: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> Self:
+        group = case_group(attributes["case"]) if "case" in attributes else "/"
+        return cls(group, tuple(map(attributes.get, ("key", "created", "seconds"))))
+
+    def within(self, file: h5py.File) -> h5py.Group:
+        group = file.get(self.group)
+        if group is None or self.of(group.attrs) != self:
+            raise InputError(f"{file.filename} was replaced after it was opened; open it again")
+        return group
+
+
 class _Variables(Mapping[str, Variable]):
     """A group's datasets, each read when it is first asked for. The file does not stay open."""
 
-    def __init__(self, group: h5py.Group, path: Path, key: str) -> None:
-        self._path, self._group, self._key = path.absolute(), group.name, key
+    def __init__(self, group: h5py.Group, path: Path, address: Address) -> None:
+        self._path, self._address = path.absolute(), address
         self._names = [name for name in group if name != TALLIES]
         # Nearly every reader wants the estimates.
         self._known = {name: Variable((name,), _data(group[name])) for name in ("metric", "place")}
@@ -128,10 +150,7 @@ class _Variables(Mapping[str, Variable]):
     @contextlib.contextmanager
     def _dataset(self, name: str) -> Iterator[h5py.Dataset]:
         with opened(self._path) as file:
-            group = file.get(self._group)
-            if group is None or group.attrs.get("key") != self._key:
-                raise InputError(f"{self._path} was replaced after it was opened; open it again")
-            yield group[name]
+            yield self._address.within(file)[name]
 
 
 def dimensions_of(dataset: h5py.Dataset) -> tuple[str, ...]:
@@ -144,9 +163,9 @@ def _data(dataset: h5py.Dataset) -> NDArray[Any]:
     return dataset[()]
 
 
-def read_group(group: h5py.Group, path: Path) -> Result:
+def _read_group(group: h5py.Group, path: Path) -> Result:
     attributes = attributes_of(group)
-    return Result(attributes, _Variables(group, path, attributes["key"]), path)
+    return Result(attributes, _Variables(group, path, Address.of(attributes)), path)
 
 
 def case_group(number: int) -> str:
@@ -158,7 +177,7 @@ def read_all(path: Path) -> Results:
     with opened(path) as file:
         attributes = attributes_of(file)
         if attributes["kind"] == SINGLE:
-            result = read_group(file, path)
+            result = _read_group(file, path)
             return Results(attributes, [1], lambda _: result, path)
         if attributes["kind"] != SWEEP:
             raise InputError(
@@ -166,20 +185,12 @@ def read_all(path: Path) -> Results:
                 "mpiqueue run or merge makes the result from it"
             )
         numbers = sorted(int(name.removeprefix("case_")) for name in file if name != TALLIES)
-    absolute = path.absolute()
+    absolute, root = path.absolute(), Address.of(attributes)
 
     def case(number: int) -> Result:
         with opened(absolute) as file:
-            result = read_group(file[case_group(number)], absolute)
+            result = _read_group(root.within(file)[case_group(number)], absolute)
         result.path = path
         return result
 
     return Results(attributes, numbers, case, path)
-
-
-def read(path: Path) -> Result:
-    """The result of a single run."""
-    results = read_all(path)
-    if results.keys:
-        raise InputError(f"{path} holds a sweep of {len(results):,} cases, not a single result")
-    return results[0]
