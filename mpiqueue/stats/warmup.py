@@ -8,11 +8,12 @@ def relaxation(traffic: ArrayLike, variability: ArrayLike) -> NDArray[np.float64
     """Customers in one time unit of canonical reflected Brownian motion.
 
     Whitt (1989), section 4.6: that unit is b / (1 − ρ)² mean service times, where the variability
-    b is the sum of the arrivals' and the services' scv. A queue without a steady state gets 0.
+    b is the sum of the arrivals' and the services' scv. An idle or overloaded queue gets 0.
     """
     traffic = np.asarray(traffic, float)
-    stable = traffic < 1
-    return np.where(stable, traffic * variability / np.where(stable, 1 - traffic, 1) ** 2, 0.0)
+    settles = (traffic > 0) & (traffic < 1)
+    traffic, variability = np.where(settles, traffic, 0), np.where(settles, variability, 0)
+    return traffic * variability / (1 - traffic) ** 2
 
 
 def warmup_customers(traffic: ArrayLike, variability: ArrayLike, initial: int = 0) -> float:
