@@ -56,8 +56,9 @@ def test_a_case_in_parts_is_the_same_and_can_be_resumed_and_built_on(here, monke
     larger = model.replace(replications=9)
     expected, later = mpiqueue.run(model), mpiqueue.run(larger)
     shrink(monkeypatch, 1)
+    assert_same_result(mpiqueue.run(model), expected)
     with strides() as taken:
-        assert_same_result(mpiqueue.run(model), expected)
+        assert_same_result(mpiqueue.run(model, out="b.h5"), expected)
     with strides(at=len(taken) - 3), pytest.raises(Stopped):
         mpiqueue.run(model, out="a.h5")
     assert len(list(here.rglob("shard-*"))) > 2

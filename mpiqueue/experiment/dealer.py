@@ -30,7 +30,7 @@ Progress = Callable[[float, float], None]
 
 #: A round takes on no more cases than this, nor more bytes of tallies, unless ranks would be idle.
 _MOST_CASES, _ROOM = 1000, 1 << 26
-#: Likewise for the tallies of one case. Its other replications wait for later rounds.
+#: Likewise for the tallies of one case, if they can go to disk. The rest wait for later rounds.
 _PORTION = 1 << 24
 #: Finished tallies go to a shard once they pass this many bytes.
 _HELD = 3 << 23
@@ -73,15 +73,14 @@ class Dealer:
         for lineage in self._waiting:
             case, count = self._members[lineage].case, sum(map(len, wanted[lineage]))
             size += count * case.memory.kept
-            at_once = min(count, self._at_once(case))
-            check_memory(case, world.neighbours, at_once, spill=parts is not None)
+            check_memory(case, world.neighbours, min(count, self._at_once(case)) if parts else None)
         if parts is not None and size > _HELD:
             self._check_disk(parts.out, size)
         self._schedule(0)
 
     def _at_once(self, case: Case) -> int:
         """The most replications to start in a round: as many for each rank."""
-        if grows(case):
+        if self.parts is None or grows(case):
             return case.description.replications
         ranks = self.world.size
         return ranks * max(_PORTION // (ranks * case.memory.kept), 1)

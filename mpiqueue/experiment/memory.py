@@ -9,10 +9,8 @@ from pathlib import Path
 from mpiqueue.description import Case
 from mpiqueue.errors import InputError
 
-#: Running, gathering and merging each hold a replication's tallies once more, in whole or in part.
-_COPIES_UNDER_WAY = 4
-#: A result that stays in memory has the tallies, and the datasets that are read from it.
-_COPIES_KEPT = 2
+#: Gathering, joining and the datasets each hold the tallies once more, in whole or in part.
+_COPIES = 4
 #: Bytes for every replication in any run, as their numbers are listed whole.
 _NUMBER = 16
 
@@ -34,22 +32,20 @@ def _limit() -> int:
     return min(limits)
 
 
-def check_memory(case: Case, ranks_on_node: int, at_once: int = 0, *, spill: bool = False) -> None:
-    """`at_once` replications, or else all, are under way at a time. With `spill`, the finished ones
-    go to disk."""
+def check_memory(case: Case, ranks_on_node: int, at_once: int | None = None) -> None:
+    """`at_once` is how many replications are in memory at a time, if the rest are on disk."""
     working, each = case.memory
     replications = case.description.replications
-    at_once = at_once or replications
-    resting = 0 if spill else _COPIES_KEPT * each * (replications - at_once)
-    kept = _COPIES_UNDER_WAY * each * at_once + _NUMBER * replications + resting
+    kept = _COPIES * each * (at_once or replications) + _NUMBER * replications
     needed, limit = working * ranks_on_node + kept, _limit()
     own_limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if 0 < own_limit < working + kept:
         needed, limit = working + kept, own_limit
     if needed > limit:
+        cure = "ask for fewer queues, replications, records or statistics"
+        if not at_once and case.cap is None and needed - kept + _COPIES * each <= limit:
+            cure += ", or write the result to a file"
         raise InputError(
             f"this run needs about {needed / 1e9:,.1f} GB of memory, and the limit here is "
-            f"{limit / 1e9:,.1f} GB; ask for fewer queues, replications, records or statistics"
-            + ", or write the result to a file"
-            * (needed - resting <= limit)
+            f"{limit / 1e9:,.1f} GB; {cure}"
         )

@@ -13,7 +13,7 @@ from mpiqueue.native.library import LANES, TILE
 from mpiqueue.options import Option, count, optional
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import Servers, check_listed
-from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.histogram import BINS, PERCENTS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
 from mpiqueue.stats.warmup import relaxation, warmup_customers
@@ -132,7 +132,7 @@ class ForkJoin(Servers):
 
     def memory(self, case: Case) -> tuple[int, int]:
         places = self.width + 1
-        words = 11 * places
+        words = places * (11 + 2 * len(PERCENTS) * ("percentiles" in self.stats))
         bins = BINS * (self.response_percentiles + 2 * places * ("percentiles" in self.stats))
         records = places * self.count_recorded(case.customers)
         kept = words * (1 + 2 * BATCHES // self.replications) + records + bins // self.replications

@@ -13,7 +13,7 @@ from mpiqueue.options import Option, count, optional
 from mpiqueue.parallel.group import Group
 from mpiqueue.planning.target import Precision
 from mpiqueue.servers.description import Servers, check_listed
-from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.histogram import BINS, PERCENTS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
 from mpiqueue.stats.warmup import warmup_customers
@@ -134,6 +134,7 @@ class Tandem(Servers):
     def memory(self, case: Case) -> tuple[int, int]:
         places = self.width + 1
         words = 10 + 4 * ("gaps" in self.stats) + (self.max_length + 1) * ("lengths" in self.stats)
+        words += 2 * len(PERCENTS) * ("percentiles" in self.stats)
         bins = 2 * BINS * ("percentiles" in self.stats)
         records = self.count_recorded(case.customers)
         batches = 2 * BATCHES * self.batched // self.replications
