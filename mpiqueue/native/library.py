@@ -19,6 +19,7 @@ INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 #: The tile geometry of src/tile.h.
 BLOCK, LANES = 128, 16
 TILE = BLOCK * LANES
+_TILE_WORDS = (BLOCK + 11) * LANES
 
 _TYPES: dict[str, Any] = {
     "p": ctypes.c_void_p,
@@ -87,7 +88,7 @@ def tiles_for(customers: int) -> int:
 
 
 def tiles(count: int) -> NDArray[np.int64]:
-    """Zeroed working tiles, aligned for the widest vectors."""
-    raw = np.zeros(count * TILE + 8, np.int64)
+    """Zeroed working tiles [tile, word], aligned for the widest vectors."""
+    raw = np.zeros(count * _TILE_WORDS + 8, np.int64)
     skip = -(address(raw) or 0) % 64 // 8
-    return raw[skip : skip + count * TILE]
+    return raw[skip : skip + count * _TILE_WORDS].reshape(count, _TILE_WORDS)

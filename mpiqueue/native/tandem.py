@@ -1,11 +1,14 @@
-"""The kernel for queues in series (src/tandem.c)."""
+"""The kernel for queues in series (src/tandem.h)."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.draw import Samplers
-from mpiqueue.native.library import LANES, TILE, address, tiles, tiles_for
+from mpiqueue.native.library import LANES, address, tiles, tiles_for
 from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructure
+
+#: Time 0 as a stamp (src/queue.h).
+_ZERO = 0xC33 * 2**52 - 2**64
 
 
 class _Tandem(ServersStructure):
@@ -31,8 +34,10 @@ class TandemKernel(ServersKernel):
     ) -> None:
         count = tiles_for(slice_size)
         # One block, since NumPy asks for huge pages only for a large one.
-        block, size = tiles(3 * count + 1), count * TILE
-        self.times, self._origins, self._services = np.split(block, [size, 2 * size])
+        block = tiles(3 * count + 1)
+        self.times, self._origins = block[:count], block[count : 2 * count]
+        self._services = block[2 * count :]
+        self._origins[0] = _ZERO
         self._before = np.zeros((count, 2 * LANES), np.int64)
         self.mine, self.preceding = np.zeros((1, 2), np.int64), np.zeros((1, 2), np.int64)
         structure = _Tandem(
@@ -48,5 +53,7 @@ class TandemKernel(ServersKernel):
         super().__init__(structure, samplers, law_of, seed, initial)
         #: step(stage): replay the stage before from `preceding`, and reduce this one to `mine`.
         self.step = self._bound("tandem_step", "i")
+        #: leg(from, to): take the selected slice through those stages, from their own clocks.
+        self.leg = self._bound("tandem_leg", "ii")
         #: Run all the selected customers through all the stages, without other ranks.
         self.alone = self._bound("tandem_alone")

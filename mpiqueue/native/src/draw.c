@@ -11,6 +11,7 @@
 
 static vf32 refine(vf32 uniform, uint64_t seed, const lanes *l, int lane, int row)
 {
+    if (!any_below(abs_f32(uniform), RARE)) return uniform;
     for (int i = 0; i < WIDTH; i++) {
         if (fabsf(uniform[i]) >= RARE) continue;
         vu32 words[4];
@@ -24,22 +25,48 @@ static vf32 refine(vf32 uniform, uint64_t seed, const lanes *l, int lane, int ro
 
 /* Rows go through the samplers AHEAD at a time, step by step. One row's steps depend on each
  * other for longer than a processor looks ahead, and would leave it half idle. */
-#define AHEAD (WIDTH == 16 ? 8 : 4)
-#define EACH(i) _Pragma("GCC unroll 8") for (int i = 0; i < AHEAD; i++)
+#define AHEAD 4
+#define EACH(i) _Pragma("GCC unroll 4") for (int i = 0; i < AHEAD; i++)
+
+INLINE int brevity(int64_t ticks)
+{
+    return (ticks < LONGEST_DRAW ? FITS : 0) | (ticks <= INT32_MAX ? SHORT : 0);
+}
+
+/* A row's uniform, and for a mixture the word that picks its phase. */
+typedef struct {
+    vf32 uniform;
+    vu32 choice;
+} row_words;
+
+INLINE row_words next_row(vu32 state[4], int kind)
+{
+    vf32 uniform = __builtin_convertvector((vi32)next_word(state), vf32);
+    return (row_words){uniform, kind == MIXTURE ? next_word(state) : splat_u32(0)};
+}
 
 /* log2(|uniform| / 2^31), never positive. The polynomial is a least-squares fit with a largest
- * error of 1e-7, constrained to a mean error of zero and to be exact at both ends. */
-INLINE void log2_uniforms(const vf32 uniform[AHEAD], vf32 sum[AHEAD], vf32 exponent[AHEAD])
+ * error of 1e-7, constrained to a mean error of zero and to be exact at both ends.
+ *
+ * The next rows' words are made between its steps, by the units that those leave idle.
+ */
+INLINE void log2_uniforms(row_words words[AHEAD], vu32 state[4], int kind, vf32 sum[AHEAD],
+                          vf32 exponent[AHEAD])
 {
     static const float terms[] = {-0x1.230e2cp-7f, -0x1.52bad0p-6f, -0x1.f9b968p-6f,
                                   -0x1.206b9ap-7f, -0x1.dd39f0p-6f, 0x1.e1a162p-5f,
                                   -0x1.7196bcp-3f, 0x1.7153ecp-1f};
     vf32 t[AHEAD];
-    EACH(i) split_f32(uniform[i], t + i, exponent + i);
+    EACH(i) split_f32(words[i].uniform, t + i, exponent + i);
     EACH(i) t[i] -= 2, sum[i] = splat_f32(terms[0]);
 #pragma GCC unroll 8
-    for (int term = 1; term < 8; term++)
+    for (int term = 1; term < 8; term++) {
         EACH(i) sum[i] = fused_f32(sum[i], t[i], splat_f32(terms[term]));
+        if (term % 2) {
+            words[term / 2] = next_row(state, kind);
+            BY_NOW(words[term / 2].uniform, sum[0], sum[AHEAD - 1]);
+        }
+    }
     EACH(i) sum[i] = fused_f32(sum[i], t[i], exponent[i] - 30);
 }
 
@@ -57,21 +84,21 @@ INLINE vf32 interpolate(const float (*table)[4], int bits, vf32 uniform)
 
 INLINE float exponential_factor(double mean) { return (float)(mean * -0x1.62e42fefa39efp-1); }
 
-static bool store_carefully(vf32 value, const lanes *l, int lane, int row, tile *out)
+static int store_carefully(vf32 value, const lanes *l, int lane, int row, tile *out)
 {
-    bool fits = true;
+    int known = FITS | SHORT;
     for (int i = 0; i < WIDTH; i++) {
-        bool fit = value[i] < (float)LONGEST_DRAW;
-        CELL(out, lane + i, row) = fit ? llrintf(value[i]) : LONGEST_DRAW;
-        fits &= fit || row < l->from[lane + i] || row >= l->to[lane + i];
+        int64_t ticks = value[i] < (float)LONGEST_DRAW ? llrintf(value[i]) : LONGEST_DRAW;
+        CELL(out, lane + i, row) = ticks;
+        if (row >= l->from[lane + i] && row < l->to[lane + i]) known &= brevity(ticks);
     }
-    return fits;
+    return known;
 }
 
-/* WIDTH lanes of a continuous law. The quick passes return false if they met a rare uniform; the
- * careful one, for HUGE_RANGE, if a draw was too long. */
-INLINE bool draw_continuous(const sampler *law, int kind, int range, uint64_t seed,
-                            const lanes *l, int lane, tile *out)
+/* WIDTH lanes of a continuous law. The quick passes give 0 if they met a rare uniform. The pass
+ * for HUGE_RANGE is the careful one. */
+INLINE int draw_continuous(const sampler *law, int kind, int range, uint64_t seed, const lanes *l,
+                           int lane, tile *out)
 {
     const sampler s = *law;
     const bool careful = range == HUGE_RANGE;
@@ -82,58 +109,57 @@ INLINE bool draw_continuous(const sampler *law, int kind, int range, uint64_t se
     const int rows = l->rows;
     vi64 *low = out->rows[lane / HALF], *high = out->rows[lane / HALF + 1];
     vf32 smallest = splat_f32(RARE);
-    bool fits = true;
+    int known = range == WIDE_RANGE ? FITS : FITS | SHORT;
+    row_words words[AHEAD];
     vu32 state[4];
     block_words(state, seed, l, lane, 0);
+    for (int i = 0; range == SMALL_RANGE && i < 4; i++) state[i] = interleave(state[i]);
+    EACH(i) words[i] = next_row(state, kind);
 
     for (int row = 0; row < rows; row += AHEAD) {
-        vf32 uniform[AHEAD], factor[AHEAD], value[AHEAD], size[AHEAD];
-        vu32 choice[AHEAD];
+        vf32 factor[AHEAD], value[AHEAD], size[AHEAD];
         EACH(i) {
-            uniform[i] = __builtin_convertvector((vi32)next_word(state), vf32);
-            if (careful) uniform[i] = refine(uniform[i], seed, l, lane, row + i);
-            choice[i] = kind == MIXTURE ? next_word(state) : splat_u32(0);
+            if (careful) words[i].uniform = refine(words[i].uniform, seed, l, lane, row + i);
             factor[i] = splat_f32(scale);
         }
         for (int64_t phase = 1; kind == MIXTURE && phase < s.size; phase++) {
             uint32_t from = (uint32_t)(s.thresholds[phase - 1] >> 32);
             vf32 own = splat_f32(exponential_factor(s.scale * means[phase]));
-            EACH(i) factor[i] = select_f32(choice[i] >= from, own, factor[i]);
+            EACH(i) factor[i] = select_f32(words[i].choice >= from, own, factor[i]);
         }
         if (kind == TABLE) {
-            EACH(i) value[i] = interpolate(s.values, (int)s.size, uniform[i]);
-            EACH(i) size[i] = abs_f32(uniform[i]);
+            EACH(i) value[i] = interpolate(s.values, (int)s.size, words[i].uniform);
+            EACH(i) size[i] = abs_f32(words[i].uniform), words[i] = next_row(state, kind);
         } else {
-            log2_uniforms(uniform, value, size);
+            log2_uniforms(words, state, kind, value, size);
         }
         EACH(i) value[i] *= factor[i];
         if (careful) {
-            for (int i = 0; i < AHEAD; i++) fits &= store_carefully(value[i], l, lane, row + i, out);
+            EACH(i) known &= store_carefully(value[i], l, lane, row + i, out);
         } else {
             EACH(i) smallest = min_f32(smallest, size[i]);
             EACH(i) {
-                if (range == SMALL_RANGE) round_small_to_i64(value[i], low + row + i, high + row + i);
+                if (range == SMALL_RANGE) round_interleaved(value[i], low + row + i, high + row + i);
                 else round_to_i64(value[i], low + row + i, high + row + i);
             }
         }
     }
-    for (int i = 0; i < WIDTH; i++) fits &= smallest[i] >= (kind == TABLE ? RARE : RARE_BITS);
-    return fits;
+    return any_below(smallest, kind == TABLE ? RARE : RARE_BITS) ? 0 : known;
 }
 
-static __attribute__((noinline)) bool draw_carefully(const sampler *law, uint64_t seed,
-                                                     const lanes *l, int lane, tile *out)
+static __attribute__((noinline)) int draw_carefully(const sampler *law, uint64_t seed,
+                                                    const lanes *l, int lane, tile *out)
 {
     return draw_continuous(law, (int)law->kind, HUGE_RANGE, seed, l, lane, out);
 }
 
-INLINE bool draw_quickly(const sampler *law, int kind, uint64_t seed, const lanes *l, int lane,
-                         tile *out)
+INLINE int draw_quickly(const sampler *law, int kind, uint64_t seed, const lanes *l, int lane,
+                        tile *out)
 {
-    bool done = false;
+    int done = 0;
     if (law->range == SMALL_RANGE) done = draw_continuous(law, kind, SMALL_RANGE, seed, l, lane, out);
     if (law->range == WIDE_RANGE) done = draw_continuous(law, kind, WIDE_RANGE, seed, l, lane, out);
-    return done || draw_carefully(law, seed, l, lane, out);
+    return done ? done : draw_carefully(law, seed, l, lane, out);
 }
 
 /* A value in ticks with a 32-bit fraction. Customer c rounds it up when (c + 1) * fraction
@@ -157,34 +183,49 @@ INLINE int64_t round_atom(atom a, int64_t customer)
     return a.whole + ((uint32_t)(customer + 1) * a.fraction < a.fraction);
 }
 
+static void toss_lanes(uint64_t seed, const lanes *l, int lane, coins *out)
+{
+    vu32 state[4];
+    block_words(state, seed, l, lane, 0);
+    for (int word = 0; word < BLOCK / 64; word++) {
+        vu64 low = (vu64)interleave(next_word(state)), high = (vu64)interleave(next_word(state));
+        out->tosses[word][lane / HALF] = (vi64)((low & UINT32_MAX) | high << 32);
+        out->tosses[word][lane / HALF + 1] = (vi64)(low >> 32 | (high >> 32) << 32);
+    }
+}
+
+bool toss(const sampler *law, uint64_t seed, const lanes *l, coins *out)
+{
+    if (law->kind != COIN || law->shift) return false;
+    const atom a = atom_of(law->scale);
+    if (a.fraction || !(brevity(a.whole) & SHORT)) return false;
+    for (int lane = 0; lane < LANES; lane += WIDTH) toss_lanes(seed, l, lane, out);
+    out->ticks = a.whole;
+    return true;
+}
+
 /* CONSTANT, and COIN, which is the same value or zero by one random bit. */
-static bool draw_level(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
+static int draw_level(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
 {
     const atom a = atom_of(law->scale);
-    const int rows = l->rows;
-    vu32 state[4] = {{0}};
-    if (law->kind == COIN) block_words(state, seed, l, lane, 0);
+    const vi64 whole = splat_i64(a.whole), none = {0};
+    coins c;
+    if (law->kind == COIN) toss_lanes(seed, l, lane, &c);
 
-    for (int start = 0; start < rows; start += 32) {
-        vu32 word = law->kind == COIN ? next_word(state) : splat_u32(UINT32_MAX);
-        int end = start + 32 < rows ? start + 32 : rows;
-        for (int half = 0; half < 2; half++) {
-            vi64 *cells = out->rows[lane / HALF + half];
-            vi64 bits = {0};
-            for (int i = 0; i < HALF; i++) bits[i] = word[half * HALF + i];
-            if (a.fraction) {
-                vi64 phase = (load_i64(l->block + lane + half * HALF) * BLOCK + start) * a.fraction;
-                for (int row = start; row < end; row++, bits = (vi64)((vu64)bits >> 1)) {
-                    phase = (phase & UINT32_MAX) + a.fraction;
-                    cells[row] = -(bits & 1) & (a.whole + (vi64)((vu64)phase >> 32));
-                }
-            } else {
-                for (int row = start; row < end; row++, bits = (vi64)((vu64)bits >> 1))
-                    cells[row] = -(bits & 1) & a.whole;
+    for (int group = lane / HALF; group < lane / HALF + 2; group++) {
+        vi64 *cells = out->rows[group], phase = load_i64(l->block + group * HALF) * BLOCK * a.fraction;
+        for (int start = 0; start < l->rows; start += 64) {
+            const int end = (int)min64(start + 64, l->rows);
+            vi64 tosses = law->kind == COIN ? c.tosses[start / 64][group] : ~none, bit = none + 1;
+            for (int row = start; a.fraction && row < end; row++, bit += bit) {
+                phase = (phase & UINT32_MAX) + a.fraction;
+                cells[row] = add_chosen(with_bit(tosses, bit), none, whole + (vi64)((vu64)phase >> 32));
             }
+            for (int row = start; !a.fraction && row < end; row++, bit += bit)
+                cells[row] = add_chosen(with_bit(tosses, bit), none, whole);
         }
     }
-    return a.whole < LONGEST_DRAW;
+    return brevity(a.whole);
 }
 
 INLINE int64_t pick(const sampler *law, uint64_t word)
@@ -198,10 +239,10 @@ INLINE int64_t pick(const sampler *law, uint64_t word)
 }
 
 /* DISCRETE and RESAMPLE: one of a list of values, by 64 random bits. */
-static bool draw_listed(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
+static int draw_listed(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
 {
     const double *values = law->values;
-    bool fits = true;
+    int known = FITS | SHORT;
     vu32 state[4];
     block_words(state, seed, l, lane, 0);
     for (int row = 0; row < l->rows; row++) {
@@ -209,18 +250,18 @@ static bool draw_listed(const sampler *law, uint64_t seed, const lanes *l, int l
         for (int i = 0; i < WIDTH; i++) {
             atom a = atom_of(values[pick(law, (uint64_t)high[i] << 32 | low[i])] * law->scale);
             CELL(out, lane + i, row) = round_atom(a, l->block[lane + i] * BLOCK + row);
-            fits &= a.whole < LONGEST_DRAW;
+            known &= brevity(a.whole);
         }
     }
-    return fits;
+    return known;
 }
 
 /* A short DISCRETE list, such as a choice of routes, by comparing whole vectors. */
 #define FEW 8
-static bool draw_from_few(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
+static int draw_from_few(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
 {
     atom atoms[FEW];
-    bool fits = true;
+    int known = FITS | SHORT;
     vu32 state[4];
     for (int k = 0; k < law->size; k++)
         atoms[k] = atom_of(((const double *)law->values)[k] * law->scale);
@@ -235,26 +276,26 @@ static bool draw_from_few(const sampler *law, uint64_t seed, const lanes *l, int
         for (int i = 0; i < WIDTH; i++) {
             atom a = atoms[index[i]];
             CELL(out, lane + i, row) = round_atom(a, l->block[lane + i] * BLOCK + row);
-            fits &= a.whole < LONGEST_DRAW;
+            known &= brevity(a.whole);
         }
     }
-    return fits;
+    return known;
 }
 
-static bool draw_replayed(const sampler *law, const lanes *l, int lane, tile *out)
+static int draw_replayed(const sampler *law, const lanes *l, int lane, tile *out)
 {
     const int64_t *ticks = law->values;
-    bool fits = true;
+    int known = FITS | SHORT;
     for (int i = lane; i < lane + WIDTH; i++)
         for (int64_t row = l->from[i]; row < l->to[i]; row++) {
             int64_t value = ticks[l->block[i] * BLOCK + row - law->first];
             CELL(out, i, row) = min64(value, LONGEST_DRAW);
-            fits &= value < LONGEST_DRAW;
+            known &= brevity(value);
         }
-    return fits;
+    return known;
 }
 
-static void add_shift(atom a, const lanes *l, tile *out)
+static int add_shift(atom a, const lanes *l, tile *out)
 {
     for (int group = 0; group < GROUPS; group++) {
         vi64 phase = load_i64(l->block + group * HALF) * BLOCK * a.fraction;
@@ -263,32 +304,40 @@ static void add_shift(atom a, const lanes *l, tile *out)
             out->rows[group][row] += a.whole + (vi64)((vu64)phase >> 32);
         }
     }
+    return brevity(a.whole);
 }
 
-bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
+INLINE bool all_ghosts(const lanes *l, int lane)
 {
-    bool fits = true;
+    int64_t any = 0;
+    for (int i = 0; i < WIDTH; i++) any |= l->to[lane + i];
+    return !any;
+}
+
+int draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
+{
+    int known = FITS | SHORT;
     for (int lane = 0; lane < LANES; lane += WIDTH) {
-        if (l->to[lane] == 0) break; /* this lane and the rest are all ghosts */
+        if (l->ghosts && all_ghosts(l, lane)) continue;
         switch (law->kind) {
-        case EXPONENTIAL: fits &= draw_quickly(law, EXPONENTIAL, seed, l, lane, out); break;
-        case MIXTURE: fits &= draw_quickly(law, MIXTURE, seed, l, lane, out); break;
-        case TABLE: fits &= draw_quickly(law, TABLE, seed, l, lane, out); break;
+        case EXPONENTIAL: known &= draw_quickly(law, EXPONENTIAL, seed, l, lane, out); break;
+        case MIXTURE: known &= draw_quickly(law, MIXTURE, seed, l, lane, out); break;
+        case TABLE: known &= draw_quickly(law, TABLE, seed, l, lane, out); break;
         case CONSTANT:
-        case COIN: fits &= draw_level(law, seed, l, lane, out); break;
-        case REPLAY: fits &= draw_replayed(law, l, lane, out); break;
+        case COIN: known &= draw_level(law, seed, l, lane, out); break;
+        case REPLAY: known &= draw_replayed(law, l, lane, out); break;
         default:
             if (law->kind == DISCRETE && law->size <= FEW)
-                fits &= draw_from_few(law, seed, l, lane, out);
-            else fits &= draw_listed(law, seed, l, lane, out);
+                known &= draw_from_few(law, seed, l, lane, out);
+            else known &= draw_listed(law, seed, l, lane, out);
         }
     }
-    if (law->shift) add_shift(atom_of(law->shift), l, out);
+    if (law->shift) known &= add_shift(atom_of(law->shift), l, out);
     if (l->ghosts)
         for (int group = 0; group < GROUPS; group++)
             for (int row = 0; row < l->rows; row++)
                 out->rows[group][row] &= real_lanes(l, group, row);
-    return fits;
+    return known;
 }
 
 #ifdef X86
@@ -341,13 +390,13 @@ INLINE void unpack_quickly(const tile *t, const lanes *l, int64_t first, int64_t
 int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
                 int64_t first, int64_t count, int64_t *out)
 {
-    bool fits = true;
+    int known = FITS | SHORT;
     vi64 sums = {0};
     tile drawn;
     lanes l;
     for (int64_t index = 0; index < tiles_spanned(first, count); index++) {
         lanes_along(&l, replication, stream, first, count, index);
-        fits &= draw(law, seed, &l, &drawn);
+        known &= draw(law, seed, &l, &drawn);
         unpack_quickly(&drawn, &l, first, out);
         for (int row = 0; row < l.rows; row++) {
             vi64 across = {0};
@@ -357,7 +406,7 @@ int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t 
     }
     int64_t sum = 0;
     for (int i = 0; i < HALF; i++) sum += sums[i];
-    return fits ? sum & INT64_MAX : -1;
+    return known ? sum & INT64_MAX : -1;
 }
 
 /* Philox in place on one counter, for checking against published answers. */

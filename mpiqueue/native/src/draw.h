@@ -23,10 +23,22 @@ typedef struct {
     double shift;               /* ticks added to every draw */
 } sampler;
 
-/* Fill the first l->rows rows, with zero for ghosts. False if a draw reached LONGEST_DRAW. */
-bool draw(const sampler *law, uint64_t seed, const lanes *l, tile *out);
+/* What is known of some draws, as bits: all are below LONGEST_DRAW, and none is above 2^32. */
+enum { FITS = 1, SHORT = 2 };
 
-/* The same for the customers [first, first + count) of one stream, in plain order. Gives their
+/* Fill the first l->rows rows, with zero for ghosts. */
+int draw(const sampler *law, uint64_t seed, const lanes *l, tile *out);
+
+/* A tile of a COIN as its random bits, a row to each: a one stands for `ticks`. */
+typedef struct {
+    vi64 tosses[BLOCK / 64][GROUPS];
+    int64_t ticks;
+} coins;
+
+/* False, and nothing is tossed, unless the law is a COIN of a whole and SHORT number of ticks. */
+bool toss(const sampler *law, uint64_t seed, const lanes *l, coins *out);
+
+/* draw() for the customers [first, first + count) of one stream, in plain order. Gives their
  * sum modulo 2^63, or -1 if a draw reached LONGEST_DRAW. */
 EXPORT int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
                        int64_t first, int64_t count, int64_t *out);

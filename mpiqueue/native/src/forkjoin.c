@@ -25,6 +25,7 @@ typedef struct {
     tile arrivals, leaving;
     int64_t from, to; /* its range of records */
     int64_t held;     /* tiles of departures so far, if there is a quorum */
+    bool brief;       /* whether the services last drawn are all SHORT */
 } jobs;
 
 INLINE bool partial(const forkjoin *f) { return f->quorum < f->servers.queues; }
@@ -34,13 +35,13 @@ INLINE void begin(const servers *t, jobs *j, const lanes *l)
     j->from = records_before(t, l->block[0] * BLOCK + l->from[0]);
     j->to = records_before(t, min64((l->block[LANES - 1] + 1) * BLOCK, t->first + t->count));
     j->held = 0;
-    clear_tile(&j->leaving, l->rows);
+    fill_tile(&j->leaving, l->rows, 0);
 }
 
 INLINE tile *draw_branch(forkjoin *f, jobs *j, int64_t stage, const lanes *l)
 {
     tile *services = f->held + (partial(f) && !f->dry ? j->held++ : 0);
-    draw_stage(&f->servers, stage, l, services);
+    j->brief = draw_stage(&f->servers, stage, l, services);
     return services;
 }
 
@@ -91,12 +92,13 @@ static void total_delays(const forkjoin *f, const jobs *j, const tile *times, co
 typedef struct {
     vf64 waits[GROUPS], busy[GROUPS];
     int64_t delays[LANES];
-} brief;
+} first_powers;
 
 /* replay_rows() with first powers only, which is most of a usual run's work after the drawing.
- * The departures overwrite the services if they are to be kept, and otherwise go into the join. */
-INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool ghosts, bool keep,
-                           int64_t last[LANES], brief *sums)
+ * The departures overwrite the services if they are to be kept, and otherwise go into the join.
+ * A `plain` tile has no ghosts, and waits whose sum fits in a word. */
+INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool plain, bool keep,
+                           int64_t last[LANES], first_powers *sums)
 {
     const int rows = l->rows;
     for (int group = 0; group < GROUPS; group += 2) {
@@ -110,8 +112,7 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool ghosts,
                 vi64 *leaving = &j->leaving.rows[group + i][row];
                 vi64 arrival = loaded(j->arrivals.rows[group + i][row]);
                 vi64 start = max_i64(departure[i], arrival), wait = start - arrival;
-                if (ghosts) wait &= real_lanes(l, group + i, row);
-                waited[i] += to_f64(wait);
+                if (!plain) waited[i] += to_f64(wait &= real_lanes(l, group + i, row));
                 exact[i] += wait;
                 work[i] += service;
                 departure[i] = start + service;
@@ -121,10 +122,19 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool ghosts,
         for (int i = 0; i < 2; i++) {
             store_i64(last + (group + i) * HALF, departure[i]);
             store_i64(sums->delays + (group + i) * HALF, exact[i] + work[i]);
-            sums->waits[group + i] = waited[i];
+            sums->waits[group + i] = plain ? to_f64(exact[i]) : waited[i];
             sums->busy[group + i] = to_f64(work[i]);
         }
     }
+}
+
+/* Whether some lane starts with a wait that a block of SHORT services could take past 2^56. */
+INLINE bool long_backlog(const jobs *j, const int64_t last[LANES])
+{
+    int64_t longest = 0;
+    for (int lane = 0; lane < LANES; lane++)
+        longest = max64(longest, last[lane] - CELL(&j->arrivals, lane, 0));
+    return longest >> 55;
 }
 
 /* Serve one task of each job. If there is a quorum or a record, `tasks` is left with departures. */
@@ -136,14 +146,15 @@ static void serve(const forkjoin *f, jobs *j, tile *tasks, const lanes *l, int64
     if (t->wait_bins) tally_details(t, &j->arrivals, tasks, l, last, at);
     if (f->moments) {
         queue_moments m = {0};
-        replay_tile(&j->arrivals, tasks, tasks, l, last, &m);
+        replay_tile(&j->arrivals, tasks, tasks, l, false, last, &m);
         flush_queue(t, &m, used, at);
         if (f->totals) total_delays(f, j, tasks, l, used, at);
     } else {
-        brief sums;
-        if (keep) replay_briefly(j, tasks, l, l->ghosts, true, last, &sums);
-        else if (l->ghosts) replay_briefly(j, tasks, l, true, false, last, &sums);
-        else replay_briefly(j, tasks, l, false, false, last, &sums);
+        first_powers sums;
+        if (l->ghosts || !j->brief || long_backlog(j, last))
+            replay_briefly(j, tasks, l, false, keep, last, &sums);
+        else if (keep) replay_briefly(j, tasks, l, true, true, last, &sums);
+        else replay_briefly(j, tasks, l, true, false, last, &sums);
         flush_sums(sums.waits, used, t->waits + at.index * 4, at.stride * 4);
         flush_sums(sums.busy, used, t->delays + at.index * 4, at.stride * 4);
         if (f->totals) flush_totals(f, sums.delays, used, at);
@@ -232,11 +243,11 @@ INLINE void record(const servers *t, const jobs *j, const tile *times, const lan
 /* Draw a tile of one run's arrivals. Each lane starts where the gaps of those before it end. */
 static void arrive_along(forkjoin *f, jobs *j, const lanes *l, int64_t *clock)
 {
-    int64_t spans[LANES], unused[LANES], last[LANES], now = *clock;
+    int64_t spans[LANES], last[LANES], now = *clock;
     draw_stage(&f->servers, 0, l, &j->arrivals);
-    reduce_lanes(&j->arrivals, &j->arrivals, l->rows, spans, unused);
+    sum_lanes(&j->arrivals, l->rows, spans);
     for (int lane = 0; lane < LANES; now += spans[lane++]) last[lane] = now;
-    accumulate_tile(&j->arrivals, &j->arrivals, l->rows, last);
+    accumulate_tile(&j->arrivals, &j->arrivals, NULL, l->rows, last);
     if (f->work) f->work[0] += now - *clock;
     *clock = now;
 }
@@ -286,7 +297,7 @@ static void run_across_replications(forkjoin *f, int64_t replication, int used, 
         if (stage == 0) {
             begin(t, &j, &l);
             draw_stage(t, 0, &l, &j.arrivals);
-            accumulate_tile(&j.arrivals, &j.arrivals, l.rows, last);
+            accumulate_tile(&j.arrivals, &j.arrivals, NULL, l.rows, last);
         } else {
             tile *tasks = draw_branch(f, &j, stage, &l);
             serve(f, &j, tasks, &l, last, used, place_of(t, replication, stage, stride));

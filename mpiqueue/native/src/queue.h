@@ -5,6 +5,7 @@
 #ifndef MQ_QUEUE_H
 #define MQ_QUEUE_H
 
+#include "draw.h"
 #include "tally.h"
 
 /* A run of customers maps the departure d before it to its own last: max(d + work, finish).
@@ -20,13 +21,19 @@ INLINE pair compose(pair first, pair second)
     return (pair){first.work + second.work, apply(second, first.finish)};
 }
 
+/* A stamp is a time plus ZERO. Stamps compare and subtract as times do, so most of this file takes
+ * either. But below NEAR a stamp is also the double -(2^52 + time), and the difference of two is
+ * then a double without any conversion, which saves a sixth of a queue's work. */
+#define ZERO ((int64_t)0xc330000000000000)
+#define NEAR (ZERO + ((int64_t)1 << 52))
+
 /* Reduce each lane to a pair. */
 INLINE void reduce_lanes(const tile *arrivals, const tile *services, int rows,
                          int64_t works[LANES], int64_t finishes[LANES])
 {
     /* Two groups at a time hide the latency of max and add. */
     for (int group = 0; group < GROUPS; group += 2) {
-        vi64 work[2] = {{0}}, finish[2] = {{0}};
+        vi64 work[2] = {{0}}, finish[2] = {arrivals->rows[group][0], arrivals->rows[group + 1][0]};
         for (int row = 0; row < rows; row++)
 #pragma GCC unroll 2
             for (int i = 0; i < 2; i++) {
@@ -39,6 +46,16 @@ INLINE void reduce_lanes(const tile *arrivals, const tile *services, int rows,
             store_i64(finishes + (group + i) * HALF, finish[i]);
         }
     }
+}
+
+/* The same for a source, which is a server whose customers are all there: sum the gaps. */
+INLINE void sum_lanes(const tile *gaps, int rows, int64_t spans[LANES])
+{
+    vi64 sums[GROUPS] = {{0}};
+    for (int row = 0; row < rows; row++)
+#pragma GCC unroll 8
+        for (int group = 0; group < GROUPS; group++) sums[group] += gaps->rows[group][row];
+    memcpy(spans, sums, sizeof sums);
 }
 
 /* Extend `so_far` by the lanes' pairs in order. `before` gets what `so_far` was ahead of each lane,
@@ -77,77 +94,30 @@ typedef struct {
     moments wait, delay;
 } queue_moments;
 
-/* The next queue's services, and where its lanes' pairs go. */
-typedef struct {
-    const tile *services;
-    int64_t works[LANES], finishes[LANES];
-} next_queue;
+/* Step 3. Run each lane on from last[lane], and tally. `departures` may be `arrivals`. `near`
+ * promises that all the times are stamps below NEAR. */
+void replay_tile(const tile *arrivals, const tile *services, tile *departures, const lanes *l,
+                 bool near, int64_t last[LANES], queue_moments *m);
 
-INLINE void replay_rows(const tile *arrivals, const tile *services, tile *departures,
-                        const lanes *l, bool ghosts, int64_t last[LANES], queue_moments *m,
-                        next_queue *next)
-{
-    const int rows = l->rows;
-    const tile *later = next ? next->services : NULL;
-    for (int group = 0; group < GROUPS; group++) {
-        vi64 departure = load_i64(last + group * HALF), busy = {0}, work = {0}, finish = {0};
-        vf64 waits[4] = {{0}}, delays[4] = {{0}};
-        for (int row = 0; row < rows; row++) {
-            vi64 arrival = loaded(arrivals->rows[group][row]);
-            vi64 service = loaded(services->rows[group][row]);
-            vi64 start = max_i64(departure, arrival), wait = start - arrival;
-            prefetch(&arrivals->rows[group][row]);
-            prefetch(&services->rows[group][row]);
-            departure = start + service;
-            departures->rows[group][row] = departure;
-            if (ghosts) wait &= real_lanes(l, group, row);
-            busy += service;
-            add_powers(waits, to_f64(wait));
-            add_higher_powers(delays, to_f64(wait + service));
-            if (next) {
-                service = loaded(later->rows[group][row]);
-                work += service;
-                finish = max_i64(finish, departure) + service;
-            }
-        }
-        if (next) {
-            store_i64(next->works + group * HALF, work);
-            store_i64(next->finishes + group * HALF, finish);
-        }
-        delays[0] = to_f64(busy);
-        add_group(&m->wait, group, waits);
-        add_group(&m->delay, group, delays);
-        store_i64(last + group * HALF, departure);
-    }
-}
+/* Step 3 in place, and step 1 for the next queue in the same pass, where it costs little. The
+ * services are not added up, as the caller has their sum from step 1. */
+pair replay_and_reduce(tile *times, const tile *services, const tile *next_services, const lanes *l,
+                       bool near, int64_t last[LANES], queue_moments *m, pair so_far,
+                       int64_t before[2 * LANES]);
 
-/* Step 3. Run each lane on from last[lane], and tally. `departures` may be `arrivals`. */
-static inline void replay_tile(const tile *arrivals, const tile *services, tile *departures,
-                               const lanes *l, int64_t last[LANES], queue_moments *m)
-{
-    if (l->ghosts) replay_rows(arrivals, services, departures, l, true, last, m, NULL);
-    else replay_rows(arrivals, services, departures, l, false, last, m, NULL);
-}
+/* Step 3 in place for a full tile below NEAR, whose services are `c`. */
+void replay_coins(tile *times, const coins *c, int64_t last[LANES], queue_moments *m);
 
-/* Step 3 in place, and step 1 for the next queue in the same pass, where it costs next to nothing. */
-static inline pair replay_and_reduce(tile *times, const tile *services, const tile *next_services,
-                                     const lanes *l, int64_t last[LANES], queue_moments *m,
-                                     pair so_far, int64_t before[2 * LANES])
-{
-    next_queue next;
-    next.services = next_services;
-    if (l->ghosts) replay_rows(times, services, times, l, true, last, m, &next);
-    else replay_rows(times, services, times, l, false, last, m, &next);
-    return scan_lanes(next.works, next.finishes, so_far, before);
-}
-
-/* Step 3 for a source, which is a server whose customers are all there: sum the gaps. */
-static inline void accumulate_tile(const tile *gaps, tile *arrivals, int rows, int64_t last[LANES])
+/* Step 3 for a source. A `copy` of the arrivals is optional. */
+INLINE void accumulate_tile(const tile *gaps, tile *arrivals, tile *copy, int rows,
+                            int64_t last[LANES])
 {
     for (int group = 0; group < GROUPS; group++) {
         vi64 arrival = load_i64(last + group * HALF);
-        for (int row = 0; row < rows; row++)
+        for (int row = 0; row < rows; row++) {
             arrivals->rows[group][row] = arrival += gaps->rows[group][row];
+            if (copy) copy->rows[group][row] = arrival;
+        }
         store_i64(last + group * HALF, arrival);
     }
 }

@@ -7,7 +7,7 @@ EXPORT void mq_compose(const pair *earlier, pair *later, int64_t count)
     for (int64_t i = 0; i < count; i++) later[i] = compose(earlier[i], later[i]);
 }
 
-/* Put the customers [first, first + count) of a slice's tiles in plain order. */
+/* Put the customers [first, first + count) of a slice's tiles of stamps in plain order, as times. */
 EXPORT void mq_unpack(const tile *tiles, int64_t first, int64_t count, int64_t *out)
 {
     lanes l;
@@ -15,6 +15,7 @@ EXPORT void mq_unpack(const tile *tiles, int64_t first, int64_t count, int64_t *
         lanes_along(&l, 0, 0, first, count, index);
         unpack_tile(tiles + index, &l, first, out);
     }
+    for (int64_t i = 0; i < count; i++) out[i] -= ZERO;
 }
 
 /* The plain recursion on a user's own numbers, service[customer][queue]. Floating-point addition

@@ -61,31 +61,18 @@ INLINE int64_t *record_of(const servers *t, int64_t replication, int64_t record,
     return t->departures + (replication * t->records + record) * t->columns + stage - 1;
 }
 
-static inline void draw_stage(servers *t, int64_t stage, const lanes *l, tile *out)
+/* Gives whether the draws are all SHORT. */
+static inline bool draw_stage(servers *t, int64_t stage, const lanes *l, tile *out)
 {
-    t->overflow |= !draw(t->samplers + t->law_of[stage], t->seed, l, out);
+    const int known = draw(t->samplers + t->law_of[stage], t->seed, l, out);
+    t->overflow |= !known;
     if (stage == 0) start_waiting(out, l, t->initial);
+    return known & SHORT;
 }
 
-static __attribute__((noinline)) void tally_details(const servers *t, const tile *arrivals,
-                                                    const tile *services, const lanes *l,
-                                                    const int64_t last[LANES], places at)
-{
-    tile one, other;
-    if (t->wait_bins) {
-        trace_tile(arrivals, services, l->rows, last, &one, &other, NULL);
-        count_spans(&one, NULL, l, t->wait_bins + at.index * BINS, at.stride * BINS);
-        count_spans(&other, NULL, l, t->delay_bins + at.index * BINS, at.stride * BINS);
-    }
-    if (t->gaps) {
-        moments m = {0};
-        int used = 0;
-        while (used < LANES && l->to[used]) used++;
-        trace_tile(arrivals, services, l->rows, last, NULL, NULL, &one);
-        tally_spans(&one, NULL, l, &m);
-        flush_moments(&m, used, t->gaps + at.index * 4, at.stride * 4);
-    }
-}
+/* Tally the costly statistics of a tile that is about to be replayed. */
+void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,
+                   const int64_t last[LANES], places at);
 
 INLINE void flush_queue(const servers *t, const queue_moments *m, int used, places at)
 {
@@ -93,24 +80,22 @@ INLINE void flush_queue(const servers *t, const queue_moments *m, int used, plac
     flush_moments(&m->delay, used, t->delays + at.index * 4, at.stride * 4);
 }
 
-/* Tally the time from entering the system to leaving it. No `origins` stands for time 0. */
-static inline void tally_response(const servers *t, const tile *times, const tile *origins,
-                                  const lanes *l, int used, places at)
+/* Tally the time from entering the system to leaving it. */
+void tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
+                    int used, places at);
+
+/* How many queues from `stage` on, and before `end`, share its law. */
+INLINE int64_t alike_before(const servers *t, int64_t stage, int64_t end)
 {
-    moments m = {0};
-    tally_spans(times, origins, l, &m);
-    flush_moments(&m, used, t->delays + at.index * 4, at.stride * 4);
-    if (t->delay_bins)
-        count_spans(times, origins, l, t->delay_bins + at.index * BINS, at.stride * BINS);
+    int64_t next = stage + 1;
+    while (next < end && t->law_of[next] == t->law_of[stage]) next++;
+    return next - stage;
 }
 
-/* How many queues from `stage` on share its law and so a tile: at most LANES. */
+/* How many of them can share a tile. */
 INLINE int alike(const servers *t, int64_t stage)
 {
-    int used = 1;
-    while (used < LANES && stage + used <= t->queues && t->law_of[stage + used] == t->law_of[stage])
-        used++;
-    return used;
+    return (int)alike_before(t, stage, min64(stage + LANES, t->queues + 1));
 }
 
 #endif

@@ -71,6 +71,13 @@ INLINE vi64 loaded(vi64 x)
     return x;
 }
 
+/* Have these worked out here. Left alone, the compiler would put each off until it is used. */
+#ifdef X86
+#define BY_NOW(a, b, c) __asm__ volatile("" : "+v"(a), "+v"(b), "+v"(c))
+#else
+#define BY_NOW(a, b, c)
+#endif
+
 INLINE vu32 rotate_left(vu32 x, int bits) { return (x << bits) | (x >> (32 - bits)); }
 
 INLINE vf32 select_f32(vi32 mask, vf32 yes, vf32 no)
@@ -98,6 +105,17 @@ INLINE vf32 max_f32(vf32 a, vf32 b)
 #endif
 }
 
+INLINE bool any_below(vf32 x, float limit)
+{
+#if defined(MQ_AVX512)
+    return _mm512_cmp_ps_mask(x, splat_f32(limit), _CMP_LT_OQ);
+#elif defined(MQ_AVX2)
+    return _mm256_movemask_ps((vf32)(x < limit));
+#else
+    return (x[0] < limit) | (x[1] < limit) | (x[2] < limit) | (x[3] < limit);
+#endif
+}
+
 INLINE vi64 max_i64(vi64 a, vi64 b)
 {
 #if defined(MQ_AVX512)
@@ -120,6 +138,15 @@ INLINE vi64 min_i64(vi64 a, vi64 b)
 #endif
 }
 
+INLINE vf64 min_f64(vf64 a, vf64 b)
+{
+#ifdef X86
+    return X86(min_pd)(a, b);
+#else
+    return (vf64){a[0] < b[0] ? a[0] : b[0], a[1] < b[1] ? a[1] : b[1]};
+#endif
+}
+
 /* a * b + c with one rounding. */
 INLINE vf32 fused_f32(vf32 a, vf32 b, vf32 c)
 {
@@ -139,6 +166,40 @@ INLINE vf64 accumulate_f64(vf64 a, vf64 b, vf64 c)
 #else
     return a * b + c;
 #endif
+}
+
+/* A choice of lanes: those where `bits` has the `bit`. The others keep their sum as it was. */
+#if defined(MQ_AVX512)
+typedef __mmask8 choice;
+INLINE choice with_bit(vi64 bits, vi64 bit) { return _mm512_test_epi64_mask((x86_int)bits, (x86_int)bit); }
+INLINE vi64 add_chosen(choice c, vi64 sum, vi64 x)
+{
+    return (vi64)_mm512_mask_add_epi64((x86_int)sum, c, (x86_int)sum, (x86_int)x);
+}
+INLINE vf64 add_chosen_f64(choice c, vf64 sum, vf64 x) { return _mm512_mask_add_pd(sum, c, sum, x); }
+INLINE vf64 accumulate_chosen(choice c, vf64 a, vf64 b, vf64 sum)
+{
+    return _mm512_mask3_fmadd_pd(a, b, sum, c);
+}
+#else
+typedef vi64 choice;
+INLINE choice with_bit(vi64 bits, vi64 bit) { return (bits & bit) == bit; }
+INLINE vi64 add_chosen(choice c, vi64 sum, vi64 x) { return sum + (x & c); }
+INLINE vf64 add_chosen_f64(choice c, vf64 sum, vf64 x) { return sum + (vf64)((vi64)x & c); }
+INLINE vf64 accumulate_chosen(choice c, vf64 a, vf64 b, vf64 sum)
+{
+    return accumulate_f64(a, (vf64)((vi64)b & c), sum);
+}
+#endif
+
+INLINE vi64 count_bits(vi64 bits)
+{
+    vu64 x = (vu64)bits;
+    x -= (x >> 1) & 0x5555555555555555;
+    x = (x & 0x3333333333333333) + ((x >> 2) & 0x3333333333333333);
+    x = (x + (x >> 4)) & 0x0f0f0f0f0f0f0f0f;
+    x += x >> 8, x += x >> 16, x += x >> 32;
+    return (vi64)(x & 0xff);
 }
 
 /* The 64-bit products of the low halves of x with a factor. */
@@ -181,20 +242,42 @@ INLINE void round_to_i64(vf32 x, vi64 *low, vi64 *high)
 #endif
 }
 
-/* The same, and quicker, for values below 2^31. */
-INLINE void round_small_to_i64(vf32 x, vi64 *low, vi64 *high)
+/* Lanes 0, HALF, 1, HALF + 1 and so on. */
+INLINE vu32 interleave(vu32 x)
+{
+    vu32 from;
+    for (int i = 0; i < WIDTH; i++) from[i] = i / 2 + i % 2 * HALF;
+#if defined(MQ_AVX512)
+    return (vu32)_mm512_permutexvar_epi32((x86_int)from, (x86_int)x);
+#elif defined(MQ_AVX2)
+    return (vu32)_mm256_permutevar8x32_epi32((x86_int)x, (x86_int)from);
+#else
+    return (vu32){x[from[0]], x[from[1]], x[from[2]], x[from[3]]};
+#endif
+}
+
+/* x with each lane moved up by one, and the last lane of `before` in the first. */
+INLINE vi64 slide(vi64 before, vi64 x)
 {
 #if defined(MQ_AVX512)
-    x86_int whole = _mm512_cvtps_epi32(x);
-    vi64 from = {0, 1, 2, 3, 4, 5, 6, 7};
-    *low = (vi64)_mm512_maskz_permutexvar_epi32(0x5555, (x86_int)from, whole);
-    *high = (vi64)_mm512_maskz_permutexvar_epi32(0x5555, (x86_int)(from + HALF), whole);
+    return (vi64)_mm512_alignr_epi64((x86_int)x, (x86_int)before, HALF - 1);
 #elif defined(MQ_AVX2)
-    x86_int whole = _mm256_permute4x64_epi64(_mm256_cvtps_epi32(x), 0xd8);
-    *low = (vi64)_mm256_unpacklo_epi32(whole, _mm256_setzero_si256());
-    *high = (vi64)_mm256_unpackhi_epi32(whole, _mm256_setzero_si256());
+    x86_int between = _mm256_permute2x128_si256((x86_int)before, (x86_int)x, 0x21);
+    return (vi64)_mm256_alignr_epi8((x86_int)x, between, 8);
 #else
-    round_to_i64(x, low, high);
+    return (vi64){before[1], x[0]};
+#endif
+}
+
+/* round_to_i64(), but quicker, for interleaved values below 2^31. */
+INLINE void round_interleaved(vf32 x, vi64 *low, vi64 *high)
+{
+#ifdef X86
+    vu64 whole = (vu64)X86(cvtps_epi32)(x);
+    *low = (vi64)(whole & UINT32_MAX);
+    *high = (vi64)(whole >> 32);
+#else
+    round_to_i64((vf32){x[0], x[2], x[1], x[3]}, low, high);
 #endif
 }
 

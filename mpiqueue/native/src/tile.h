@@ -12,8 +12,11 @@
 #define LANES 16
 #define GROUPS (LANES / HALF)
 
+/* Unused rows, so that the groups and tiles which one loop walks do not all share a cache set. */
+#define STAGGER 11
+
 typedef struct {
-    vi64 rows[GROUPS][BLOCK];
+    vi64 rows[GROUPS][BLOCK + STAGGER];
 } tile;
 
 /* Ask for memory some way ahead. A slice that hides a scan's latency outgrows the near caches. */
@@ -88,16 +91,14 @@ INLINE vi64 real_lanes(const lanes *l, int group, int row)
     return (load_i64(l->from + group * HALF) <= row) & (load_i64(l->to + group * HALF) > row);
 }
 
-INLINE void clear_tile(tile *t, int rows)
-{
-    for (int group = 0; group < GROUPS; group++) memset(t->rows[group], 0, rows * sizeof(vi64));
-}
-
-INLINE void copy_tile(tile *to, const tile *from, int rows)
+INLINE void fill_tile(tile *t, int rows, int64_t value)
 {
     for (int group = 0; group < GROUPS; group++)
-        memcpy(to->rows[group], from->rows[group], rows * sizeof(vi64));
+        for (int row = 0; row < rows; row++) t->rows[group][row] = splat_i64(value);
 }
+
+/* A lane's cells are HALF apart. */
+INLINE int64_t *lane_of(tile *t, int lane) { return (int64_t *)t->rows[lane / HALF] + lane % HALF; }
 
 /* One customer's cell in the tiles that lanes_along() lays out from customer `first`. */
 INLINE int64_t cell_of(const tile *tiles, int64_t first, int64_t customer)
