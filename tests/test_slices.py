@@ -1,10 +1,15 @@
 """The choices that follow from the cost model."""
 
-import pytest
+import itertools
+import math
 
-from mpiqueue.native.library import TILE
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mpiqueue.native.library import BLOCK, TILE, tiles_for
 from mpiqueue.parallel.cost import PRICES, Machine
-from mpiqueue.parallel.slices import ranks_per_run
+from mpiqueue.parallel.slices import evenly, ranks_per_run
 
 
 def test_the_counts_are_those_of_the_scan():
@@ -48,3 +53,13 @@ def test_slices_grow_with_the_latency_and_shrink_to_fit_a_busy_node():
 )
 def test_group_sizes(ranks, replications, customers, stages, size):
     assert ranks_per_run(ranks, replications, customers, stages) == size
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 10**4), st.integers(1, 10**5), st.integers(50, 10**4), st.integers(2, 7))
+def test_a_relay_s_slices_cover_the_batch_and_fit_its_tiles(first, count, wanted, ranks):
+    parts = evenly(first, count, ranks * math.ceil(count / wanted / ranks))
+    ends = list(itertools.accumulate((size for _, size in parts), initial=first))
+    assert ends == [*(start for start, _ in parts), first + count]
+    for start, size in parts:
+        assert 0 < size <= tiles_for(wanted + TILE) * TILE - start % BLOCK

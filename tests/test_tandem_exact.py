@@ -33,6 +33,33 @@ def test_instruction_sets_and_slices_agree_on_a_long_run(monkeypatch):
         assert_same_result(results[-1], result)
 
 
+@pytest.mark.parametrize(
+    ("service", "record"),
+    [
+        (["exp:1,repeat=60"], "all"),
+        (["bernoulli:0.7,repeat=60"], [1, 4500]),
+        # Scanned queues before and after, and times that pass 2^52 ticks on the way.
+        (["det:1.2e6", "h2:1,scv=9,repeat=60", "bernoulli:1,repeat=60", "exp:1"], 4000),
+    ],
+)
+def test_a_long_series_on_the_diagonal(monkeypatch, service, record):
+    # One slice of four tiles, the first and the last with ghosts.
+    model = Tandem(service=service, record=record, customers=6400, warmup=70)
+    results = []
+    for isa in available():
+        monkeypatch.setenv("MPIQUEUE_ISA", isa)
+        results.append(mpiqueue.run(model))
+        assert_same_result(results[0], results[-1])
+    plain_tandem.check(model, results[-1])
+
+
+def test_times_stay_exact_on_either_side_of_what_a_double_holds(isa):
+    # 2^52 ticks pass after 4,500 customers.
+    model = Tandem(service=["exp:1e6", "exp:1", "exp:1e6"], customers=9000, record="all")
+    with slices_of(2048):
+        plain_tandem.check(model, mpiqueue.run(model))
+
+
 def test_a_replication_is_the_same_alone_or_among_many():
     few, many = (mpiqueue.run(Tandem(customers=3000, replications=r)) for r in (2, 100))
     np.testing.assert_array_equal(few["departure"], many["departure"][:2])

@@ -142,7 +142,7 @@ class Finished(NamedTuple):
 
 def check_machine(settings: Settings, ranks: int) -> None:
     instruction_set()
-    slices.slice_size(Group())
+    slices.forced_slice()
     if ranks % (settings.ranks_per_run or 1):
         cause = f"must divide the number of ranks, which is {ranks}"
         raise InputError(cause, "ranks_per_run", settings.ranks_per_run)

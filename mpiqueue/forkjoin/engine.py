@@ -1,15 +1,4 @@
-"""Advances a fork-join queue: one max-plus scan a batch, for the source and all branches at once.
-
-Measured from the latest arrival, a slice of jobs maps a branch's backlog b to
-max(b + work − span, finish), where `finish` is the backlog that it leaves from an empty start. That
-is a pair of the tandem's scan, and the source's span is one more.
-
-A scan needs each slice's pair before the slice can be replayed. Keeping the services of every
-branch until then would outgrow the cache, and drawing them twice would waste most of a rank. But a
-queue forgets its start once it has emptied. So a rank only skims the head of its slice, tallies the
-rest as if the slice had started empty, scans, and runs the head from its true start. If that ends
-in the very state which the rest started from, the rest was right; if not, it is run again.
-"""
+"""Advances a fork-join queue: one max-plus scan a batch, for the source and all branches."""
 
 import math
 
@@ -22,16 +11,12 @@ from mpiqueue.native.draw import Samplers
 from mpiqueue.native.forkjoin import ForkJoinKernel
 from mpiqueue.native.library import BLOCK, TILE
 from mpiqueue.native.scan import Ticks
-from mpiqueue.parallel import slices
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.engine import ServersEngine, queue_tallies
+from mpiqueue.servers.forgetting import Forgetting, head_for
+from mpiqueue.servers.stretch import Stretch
 from mpiqueue.stats.histogram import BINS
-from mpiqueue.stats.tallies import Arrays, Tallies, add_into
-
-#: The head is sized to be too short, on some branch of some rank, once in this many batches.
-_BATCHES_PER_MISS = 100
-#: How the head grows after a miss, and shrinks again. This changes the speed, never the result.
-_GROWTH, _DECAY = 4, 0.9
+from mpiqueue.stats.tallies import Arrays, Tallies
 
 
 def _full_join_waits(sums: Arrays, totals: NDArray[np.uint64]) -> NDArray[np.float64]:
@@ -61,13 +46,10 @@ class ForkJoinEngine(ServersEngine):
         )
         super().__init__(model, case, group, kernel)
         self.unit = BLOCK  # with thousands of branches, a whole tile would be a long stride
-        self._mine, self._preceding = np.zeros((2, self.places, 2), np.int64)
-        self._scan = group.scanner(self._mine, self._preceding)
-        # Reflected Brownian motion stays above zero for t relaxation times with a chance of
-        # less than exp(−t/2).
-        units = 2 * math.log(_BATCHES_PER_MISS * model.width * group.size)
-        head = units * model.relaxation() if model.traffic().max() < 1 else math.inf
-        self._head = self._shortest_head = min(head, self.batch)
+        if group.size > 1:
+            head = head_for(model.relaxation(), model.width * group.size)
+            head = head if model.traffic().max() < 1 else math.inf
+            self._shared = Forgetting(group, kernel, head, lambda: self.empty_tallies(1))
 
     def replication_bytes(self, case: Case) -> int:
         held = 8 * TILE * self.model.held_tiles  # shared by all the replications
@@ -98,41 +80,11 @@ class ForkJoinEngine(ServersEngine):
         index = self.model.needed - 1
         return np.partition(state["clock"][:, 1:], index)[:, index]
 
-    def share(self, first: int, count: int) -> tuple[int, int]:
-        return slices.share(first, count, self.group, count)
-
-    def run(self, state: Arrays, tallies: Tallies, first: int, count: int) -> None:
-        clock, kernel = state["clock"][0], self.kernel
+    def run(self, stretch: Stretch, first: int, count: int) -> None:
         if self.group.size == 1:
-            kernel.run(state["clock"], first, count)
-            return
-        head = min(int(first + self._head) // BLOCK * BLOCK + BLOCK - first, count)
-        rest = (first + head, count - head)
-
-        # Times count from the arrival before this slice, until the scan says when that was.
-        empty, work = np.zeros((2, self.places), np.int64)
-        kernel.skim(empty, first, head, work)
-        assumed, guess = empty.copy(), self.empty_tallies(1)
-        kernel.tally_into(guess.sums, guess.histograms)
-        kernel.run(empty, *rest, work)
-        span = work[0]
-        self._mine[:, 0], self._mine[:, 1] = work - span, empty - span
-        self._mine[0] = span
-        self._scan()
-
-        clock[:] = np.maximum(clock + self._preceding[:, 0], self._preceding[:, 1])
-        origin, clock[0] = clock[0], 0
-        kernel.tally_into(tallies.sums, tallies.histograms)
-        kernel.run(clock, first, head)
-        if np.array_equal(clock, assumed):
-            clock[:] = empty
-            add_into(tallies.sums, guess.sums)
-            add_into(tallies.histograms, guess.histograms)
-            self._head = max(self._head * _DECAY, self._shortest_head)
-        elif head < count:
-            kernel.run(clock, *rest)
-            self._head = _GROWTH * head
-        clock += origin
-        kernel.departures += origin
-        # The last slice's last departures are where the next batch starts.
-        self.group.broadcast_array(clock, self.group.size - 1)
+            stretch.select(first, count)
+            self.kernel.run(stretch.state["clock"], first, count)
+            stretch.keep()
+        else:
+            # The source feeds every branch, so the pairs always hold.
+            self._shared.run(stretch, first, count)

@@ -45,16 +45,11 @@ class ForkJoinKernel(ServersKernel):
         self._run = self._bound("forkjoin")
 
     def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:
-        """Move `clock` on by some of the selected customers, and tally them.
-
-        With one replication, `work` [stage] can add up the times that are drawn.
-        """
         self._c.first, self._c.count = first, count
         self._point(clock=clock, work=work)
         self._run()
 
     def skim(self, clock: Ticks, first: int, count: int, work: Ticks) -> None:
-        """The same without tallies or records."""
         self._c.dry = True
         self.run(clock, first, count, work)
         self._c.dry = False

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -43,7 +44,7 @@ class ServersStructure(ctypes.Structure):
     )
 
 
-class ServersKernel:
+class ServersKernel(ABC):
     """One rank's working memory for one model."""
 
     #: The sums and histograms that the kernel can add to: "wait" is the field waits or wait_bins.
@@ -61,6 +62,7 @@ class ServersKernel:
         self._c, self.samplers, self._law_of = structure, samplers, law_of
         self._c.queues, self._c.law_of = len(law_of) - 1, address(law_of)
         self._c.samplers, self._c.seed, self._c.initial = samplers.address, seed, initial
+        self.stages = len(law_of)
         #: The departures stored for a recorded customer.
         self.columns: int = structure.columns
         self._alive: dict[str, NDArray[Any] | None] = {}
@@ -75,6 +77,9 @@ class ServersKernel:
 
     def attach(self, replications: range, clock: Ticks) -> None:
         self._c.replication, self._c.replications = replications.start, len(replications)
+        self.attach_clock(clock)
+
+    def attach_clock(self, clock: Ticks) -> None:
         self._point(clock=clock)
 
     def tally_into(
@@ -90,6 +95,18 @@ class ServersKernel:
         self._c.first, self._c.count, self._c.records = first, count, len(recorded)
         self.departures = np.zeros((self._c.replications, len(recorded), self.columns), np.int64)
         self._point(recorded=recorded, departures=self.departures)
+
+    @abstractmethod
+    def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:
+        """Move `clock` on by some of the selected customers, and tally them.
+
+        With one replication, `work` [stage] adds up the services of the queues that the source
+        feeds, if the kernel keeps them.
+        """
+
+    @abstractmethod
+    def skim(self, clock: Ticks, first: int, count: int, work: Ticks) -> None:
+        """The same without tallies, which must be chosen again afterwards."""
 
     def check(self) -> None:
         if self._c.overflow:

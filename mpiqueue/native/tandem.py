@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from mpiqueue.native.draw import Samplers
 from mpiqueue.native.library import LANES, address, tiles, tiles_for
+from mpiqueue.native.scan import Ticks
 from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructure
 
 #: Time 0 as a stamp (src/queue.h).
@@ -30,9 +31,12 @@ class TandemKernel(ServersKernel):
         law_of: NDArray[np.int32],
         seed: int,
         initial: int,
-        slice_size: int,
+        *,
+        alone: int,
+        largest: int,
     ) -> None:
-        count = tiles_for(slice_size)
+        """`run` takes `alone` customers at a time; `step` and `leg` take at most `largest`."""
+        count = tiles_for(max(alone, largest))
         # One block, since NumPy asks for huge pages only for a large one.
         block = tiles(3 * count + 1)
         self.times, self._origins = block[:count], block[count : 2 * count]
@@ -42,7 +46,7 @@ class TandemKernel(ServersKernel):
         self.mine, self.preceding = np.zeros((1, 2), np.int64), np.zeros((1, 2), np.int64)
         structure = _Tandem(
             columns=len(law_of) - 1,
-            slice=slice_size,
+            slice=alone,
             times=address(self.times),
             services=address(self._services),
             origins=address(self._origins),
@@ -55,5 +59,14 @@ class TandemKernel(ServersKernel):
         self.step = self._bound("tandem_step", "i")
         #: leg(from, to): take the selected slice through those stages, from their own clocks.
         self.leg = self._bound("tandem_leg", "ii")
-        #: Run all the selected customers through all the stages, without other ranks.
-        self.alone = self._bound("tandem_alone")
+        self._alone = self._bound("tandem_alone")
+
+    def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:
+        self._c.first, self._c.count = first, count
+        self.attach_clock(clock)
+        self._alone()
+
+    def skim(self, clock: Ticks, first: int, count: int, work: Ticks) -> None:
+        unused = np.zeros((self.stages, 4))
+        self.tally_into({"wait": unused, "delay": unused}, {})
+        self.run(clock, first, count)

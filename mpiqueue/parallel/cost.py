@@ -6,12 +6,18 @@ The time is a sum of counts, each with its price. `python -m benchmarks cost` fi
 import math
 from typing import NamedTuple
 
-from mpiqueue.native.library import TILE
+from mpiqueue.native.library import LANES, TILE
 
 #: A rank alone needs no scan, so its slice can stay in the nearest caches.
 ALONE = 4 * TILE
 #: The slices worth trying in a group, half an octave apart.
 _SLICES = tuple(round(16 * 2 ** (step / 2)) * TILE for step in range(11))
+#: A relay has this many legs for each rank, and needs enough queues in each to fill the lanes.
+LEGS, RELAY_QUEUES = 2, 2 * LANES
+#: Its longest slice, which stays in the core's own cache, and a leg's fixed cost in services.
+LONGEST_RELAY, _LEG_COST = 16 * TILE, 36 * TILE
+#: A slice must be this many times its head for forgetting to beat a scan at each stage, or a relay.
+HEADS_TO_SCAN, HEADS_TO_RELAY = 4, 32
 #: Bytes that a slice holds for each customer: its time, its service and its arrival.
 _FOOTPRINT = 24
 #: The part of its share of the cache that a slice can fill before it slows down.
@@ -86,6 +92,13 @@ class Machine(NamedTuple):
 
     def best_seconds(self, customers: float, stages: int, ranks: int) -> float:
         return self.seconds(customers, stages, ranks, self.best_slice(customers, stages, ranks))
+
+
+def relay_slice(customers: float, stages: int, ranks: int) -> int:
+    """Short slices pay more often for each leg, and long ones keep the last rank waiting longer."""
+    legs = LEGS * ranks
+    best = legs * math.sqrt(_LEG_COST * customers / (ranks * (ranks - 1) * stages))
+    return max(round(best / TILE), 1) * TILE
 
 
 def hops(ranks: int) -> int:

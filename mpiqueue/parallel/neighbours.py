@@ -1,7 +1,7 @@
 """Messages between particular ranks, and the collectives that tell every rank what to expect."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Neighbours:
-    """Making one is collective, and so is every method but `exchange` and `pass_on`."""
+    """Making one is collective, and so is every method but `post`, `exchange` and `pass_on`."""
 
     def __init__(self, group: Group) -> None:
         self.group, self.rank, self.size = group, group.rank, group.size
@@ -62,6 +62,10 @@ class Neighbours:
         start = sizes[: self.rank].sum()
         whole[..., start : start + part.shape[-1]] = part
         return self.total(whole) if whole.size else whole
+
+    def post(self, array: NDArray[Any], rank: int) -> Callable[[], None]:
+        """Start to send an array. It must not change until the function given has been called."""
+        return functools.partial(self._wait, self._comm.Isend(array, rank))
 
     def exchange(
         self, sends: Mapping[int, NDArray[Any]], receives: Mapping[int, NDArray[Any]]

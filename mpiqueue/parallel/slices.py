@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 from mpiqueue.errors import InputError
-from mpiqueue.native.library import BLOCK
+from mpiqueue.native.library import BLOCK, TILE
 from mpiqueue.options import count
 from mpiqueue.parallel.cost import ALONE, PRICES, Machine, hops
 from mpiqueue.parallel.group import Group
@@ -17,13 +18,18 @@ from mpiqueue.parallel.group import Group
 _AMPLE = 1 << 15
 
 
-def slice_size(group: Group, customers: int = 1, stages: int = 1) -> int:
-    """The customers that a rank should hold at a time, or MPIQUEUE_SLICE. Collective."""
-    if forced := os.environ.get("MPIQUEUE_SLICE"):
-        try:
-            return count(1, 2**26)(forced)
-        except InputError as error:
-            raise InputError(f"MPIQUEUE_SLICE={forced}: {error.cause}") from None
+def forced_slice() -> int | None:
+    """The customers that MPIQUEUE_SLICE has a rank hold at a time."""
+    if not (forced := os.environ.get("MPIQUEUE_SLICE")):
+        return None
+    try:
+        return count(1, 2**26)(forced)
+    except InputError as error:
+        raise InputError(f"MPIQUEUE_SLICE={forced}: {error.cause}") from None
+
+
+def scanned_slice(group: Group, customers: int, stages: int) -> int:
+    """The customers that a rank should hold between scans. Collective."""
     if group.size == 1:
         return ALONE
     prices = PRICES._replace(hop=group.scan_seconds() / hops(group.size))
@@ -61,6 +67,17 @@ def share(first: int, count: int, group: Group, most: int) -> tuple[int, int]:
         size = min(-(-size // BLOCK) * BLOCK, most)
     start = min(group.rank * size, count)
     return first + start, min(size, count - start)
+
+
+def evenly(first: int, count: int, parts: int) -> list[tuple[int, int]]:
+    """Cut customers into at most `parts` slices of about equal size, none of them empty. Where they
+    are long enough they hold whole tiles, and so may be up to a tile longer than their share."""
+    unit = TILE if count >= parts * TILE else BLOCK if count >= parts * BLOCK else 1
+    start = first - first % min(unit, BLOCK)
+    units = -(-(first + count - start) // unit)
+    inner = {start + unit * (units * part // parts) for part in range(1, parts)}
+    ends = sorted({first, first + count} | {end for end in inner if end > first})
+    return [(low, high - low) for low, high in itertools.pairwise(ends)]
 
 
 def ranks_per_run(ranks: int, replications: int, customers: int, stages: int) -> int:

@@ -12,6 +12,7 @@ from mpiqueue.native.servers import ServersKernel
 from mpiqueue.parallel import slices
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import Servers
+from mpiqueue.servers.stretch import Stretch
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.tallies import Arrays, Tallies
 
@@ -48,6 +49,7 @@ class ServersEngine(ABC):
 
         #: The most customers for one call of `run`, and what a stride is a multiple of.
         self.batch, self.unit = self.clock.longest_batch, TILE
+        self.stride_services = _STRIDE
         if traces := len(kernel.samplers.replayed):
             self.batch = min(self.batch, max(_ROOM // 8 // traces, TILE) * group.size)
 
@@ -64,15 +66,11 @@ class ServersEngine(ABC):
     def empty_tallies(self, replications: int) -> Tallies: ...
 
     @abstractmethod
-    def share(self, first: int, count: int) -> tuple[int, int]:
-        """This rank's slice of a batch: its first customer, and how many."""
-
-    @abstractmethod
-    def run(self, state: Arrays, tallies: Tallies, first: int, count: int) -> None:
-        """Simulate the slice that the kernel has selected, and leave the whole batch's state."""
+    def run(self, stretch: Stretch, first: int, count: int) -> None:
+        """Simulate this rank's part of a batch, and leave the whole batch's state. Collective."""
 
     def stride(self, replications: int) -> int:
-        services = _STRIDE * self.group.size
+        services = self.stride_services * self.group.size
         if self._recorded is None:
             services = _ROOM // 8
         return max(services // (replications * self.places * self.unit), 1) * self.unit
@@ -82,28 +80,17 @@ class ServersEngine(ABC):
         return {"epoch": new_epoch(len(replications)), "clock": clock}
 
     def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
-        clock, kernel = state["clock"], self.kernel
-        tallies = self.empty_tallies(len(replications))
-        kernel.attach(replications, clock)
-        kernel.tally_into(tallies.sums, tallies.histograms)
+        clock, tallies = state["clock"], self.empty_tallies(len(replications))
         recorded = self._recorded_among(first, count)
-        departures = np.zeros((len(replications), len(recorded), kernel.columns))
+        stretch = Stretch(self.kernel, self.clock, replications, state, tallies, recorded)
         elapsed = np.negative(clock, dtype=float)
 
         for batch in slices.batches(first, count, self.batch):
-            start, size = self.share(*batch)
-            low, high = recorded.searchsorted([start, start + size])
-            kernel.select(start, size, recorded[low:high])
-            self.run(state, tallies, start, size)
-            kernel.check()
-            if high > low:
-                departures[:, low:high] = self.clock.absolute(state["epoch"], kernel.departures)
+            self.run(stretch, *batch)
             shift = self.rebase(state)
             if self.model.source is not None:
                 elapsed += shift[:, None]
 
-        if len(recorded):
-            tallies.paths["departure"] = departures
         tallies.sum_to_leader(self.group)
         tallies.sums["elapsed"] = np.add(elapsed, clock, out=elapsed)
         tallies.sums["count"] = np.full(len(replications), float(count))

@@ -1,22 +1,40 @@
 """Advances queues in series: the max-plus scan of Greenberg, Schlunk and Whitt (1992), section 5.
 
 For each batch of customers and each queue, every rank reduces its slice to one pair, an exclusive
-scan gives it the pair of all the slices before its own, and it replays its slice from there.
+scan gives it the pair of all the slices before its own, and it replays its slice from there. That
+serves every case. Two kinds need fewer meetings: stable queues (`Forgetting`) and long series
+(`Relay`).
 """
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.description import Case
 from mpiqueue.native.draw import Samplers
+from mpiqueue.native.library import BLOCK, TILE
 from mpiqueue.native.scan import unpack
 from mpiqueue.native.tandem import TandemKernel
-from mpiqueue.parallel import slices
+from mpiqueue.parallel import cost, slices
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.engine import ServersEngine, queue_tallies
+from mpiqueue.servers.forgetting import Forgetting, head_for
+from mpiqueue.servers.stretch import Stretch
 from mpiqueue.stats.lengths import RecentTimes, draining_lengths, slice_lengths
 from mpiqueue.stats.tallies import Arrays, Tallies
+from mpiqueue.stats.warmup import relaxation
 from mpiqueue.tandem.description import Tandem
+from mpiqueue.tandem.relay import Relay
+
+
+def _head(model: Tandem, ranks: int) -> float:
+    """Customers in which all the queues should forget their start, each after the one before."""
+    traffic = model.traffic()
+    if traffic.max() >= 1:
+        return math.inf
+    times = relaxation(traffic, model.variability())
+    return head_for(times.max(), ranks) + 2 * times.sum()
 
 
 class TandemEngine(ServersEngine):
@@ -28,18 +46,32 @@ class TandemEngine(ServersEngine):
 
     def __init__(self, model: Tandem, case: Case, group: Group) -> None:
         self._lengths = "lengths" in model.stats
-        self._stepwise = group.size > 1 or self._lengths
-        self._slice = slices.slice_size(group, case.customers, model.width + 1)
+        stages, forced = model.width + 1, slices.forced_slice()
+        scanned = forced or slices.scanned_slice(group, case.customers, stages)
+        self._slice = min(scanned, case.customers + BLOCK)
+        relayed = forced or cost.LONGEST_RELAY
+        shared = group.size > 1 and not self._lengths
+        relaying = shared and model.width >= cost.RELAY_QUEUES * group.size
         kernel = TandemKernel(
-            Samplers(case.samplers), model.law_of_stage(), model.seed, model.initial, self._slice
+            Samplers(case.samplers),
+            model.law_of_stage(),
+            model.seed,
+            model.initial,
+            alone=min(forced or cost.ALONE, case.customers + BLOCK),
+            largest=relayed + TILE if relaying else self._slice,
         )
         super().__init__(model, case, group, kernel)
         self._scan = group.scanner(kernel.mine, kernel.preceding)
+        self._relay = Relay(group, kernel, relayed) if relaying else None
+        self._forgetting = None
+        if shared and math.isfinite(head := _head(model, group.size)):
+            self._forgetting = Forgetting(group, kernel, head, lambda: self.empty_tallies(1))
         if self._lengths:
-            self._recent = RecentTimes(group, model.max_length)
-        if self._stepwise:
-            self.pack = 1
-            self.batch = self.unit = min(self.clock.longest_batch, self._slice * group.size)
+            self._recent, self.pack = RecentTimes(group, model.max_length), 1
+        if relaying:
+            self.stride_services *= 2  # the ranks start each stride one after another
+        elif group.size > 1 or self._lengths:
+            self.unit = min(self.batch, self._slice * group.size)
 
     def start(self, replications: range) -> Arrays:
         state = super().start(replications)
@@ -56,16 +88,26 @@ class TandemEngine(ServersEngine):
             tallies.sums["length"] = np.zeros((*shape, self.model.max_length + 1))
         return tallies
 
-    def share(self, first: int, count: int) -> tuple[int, int]:
-        if self._stepwise:
-            return slices.share(first, count, self.group, self._slice)
-        return first, count
-
-    def run(self, state: Arrays, tallies: Tallies, first: int, count: int) -> None:
-        if self._stepwise:
-            self._step_through(state, tallies.sums, first, count)
+    def run(self, stretch: Stretch, first: int, count: int) -> None:
+        group, forgetting = self.group, self._forgetting
+        if forgetting is not None:
+            heads = cost.HEADS_TO_RELAY if self._relay else cost.HEADS_TO_SCAN
+            if heads * (forgetting.head + BLOCK) * group.size > count:
+                forgetting.shorten()
+            elif forgetting.run(stretch, first, count):
+                return
+        if self._relay is not None:
+            self._relay.run(stretch, first, count)
+        elif group.size > 1 or self._lengths:
+            for batch in slices.batches(first, count, self._slice * group.size):
+                own = slices.share(*batch, group, self._slice)
+                stretch.select(*own)
+                self._step_through(stretch.state, stretch.tallies.sums, *own)
+                stretch.keep()
         else:
-            self.kernel.alone()
+            stretch.select(first, count)
+            self.kernel.run(stretch.state["clock"], first, count)
+            stretch.keep()
 
     def _step_through(self, state: Arrays, sums: Arrays, first: int, count: int) -> None:
         """Take this rank's slice of a batch through every stage."""

@@ -9,6 +9,8 @@ from support import assert_same_result, slices_of
 
 import mpiqueue
 from mpiqueue import Tandem
+from mpiqueue.servers.forgetting import Forgetting
+from mpiqueue.tandem.relay import Relay
 
 pytestmark = pytest.mark.mpi
 
@@ -50,6 +52,56 @@ def test_more_ranks_than_customers(comm, isa, customers):
 def test_the_result_does_not_depend_on_the_ranks(comm, isa, eager, model):
     result = mpiqueue.run(model, comm=comm)
     assert (result is None) == (comm.rank > 0)
+    if result is not None:
+        assert_same_result(result, mpiqueue.run(model))
+
+
+@pytest.fixture
+def methods(monkeypatch):
+    """How the batches were shared: "relay", "forgetting", or "retracted" if its pairs failed."""
+    used, relay, forgetting = set(), Relay.run, Forgetting.run
+
+    def relayed(*arguments):
+        used.add("relay")
+        relay(*arguments)
+
+    def forgotten(*arguments):
+        held = forgetting(*arguments)
+        used.add("forgetting" if held else "retracted")
+        return held
+
+    monkeypatch.setattr(Relay, "run", relayed)
+    monkeypatch.setattr(Forgetting, "run", forgotten)
+    return used
+
+
+_STABLE = Tandem(arrivals="exp:1", service=["exp:0.5", "h2:0.6,scv=2"], customers=2e6, warmup=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "expected"),
+    [
+        (Tandem(queues=250, customers=3, record="all"), None, {"relay"}),
+        (Tandem(queues=250, customers=1000, record="all"), 50, {"relay"}),
+        (Tandem(queues=2000, customers=50_001, record="1,7777"), None, {"relay"}),
+        # Messages too long to be sent before they are asked for.
+        (Tandem(queues=300_000, customers=30), 2, {"relay"}),
+        (
+            Tandem(arrivals="exp:1", service="exp:0.9,repeat=230", customers=9000, stats="gaps"),
+            None,
+            {"relay"},
+        ),
+        (_STABLE.replace(record="1,777,1e6", stats="percentiles,gaps"), None, {"forgetting"}),
+        # A start that outlasts the head, so that a slice is run again.
+        (_STABLE.replace(initial=1000, record="1,5000"), None, {"forgetting"}),
+        # And one that outlasts whole slices.
+        (_STABLE.replace(initial=200_000, record="1,40000"), None, {"retracted", "forgetting"}),
+    ],
+)
+def test_each_way_of_sharing_gives_the_same_result(comm, methods, model, size, expected):
+    with slices_of(size):
+        result = mpiqueue.run(model, comm=comm, ranks_per_run=comm.size)
+    assert methods == (expected if comm.size > 1 else set())
     if result is not None:
         assert_same_result(result, mpiqueue.run(model))
 
