@@ -32,7 +32,7 @@ each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.mo
 
 
 def shrink(monkeypatch, size):
-    for module, name in (dealer, "_PORTION"), (dealer, "_HELD"), (assembly, "_WHOLE"):
+    for module, name in (memory, "_PORTION"), (dealer, "_HELD"), (assembly, "_WHOLE"):
         monkeypatch.setattr(module, name, size)
     monkeypatch.setattr(records, "_PART", size)
 
@@ -107,7 +107,7 @@ def test_only_a_run_that_stays_in_memory_is_refused_for_its_replications(here, m
     model = SHORT.replace(replications=2000)
     shrink(monkeypatch, 200_000)
     monkeypatch.setattr(memory, "_limit", lambda: 2_000_000)
-    monkeypatch.setattr(dealer.shutil, "disk_usage", lambda _: SimpleNamespace(free=10**6))
+    monkeypatch.setattr(memory.shutil, "disk_usage", lambda _: SimpleNamespace(free=10**6))
     with pytest.raises(InputError, match="or write the result to a file"):
         mpiqueue.run(model)
     assert mpiqueue.run(model, out="a.h5").attributes["replications"] == 2000

@@ -50,7 +50,8 @@ def write(
 ) -> Results:
     """Write the result file, with the tallies that let a larger job build on it.
 
-    `between` is called between cases, and may raise to give the file up.
+    `between` is called between cases, and may raise to give the file up. The results are read
+    from the file, unless that is a single case that was in memory anyway.
     """
     from mpiqueue.store import hdf5
     from mpiqueue.store.groups import GroupWriter
@@ -63,20 +64,12 @@ def write(
             if written:
                 between()
             result, lineage = case.result, case.pieces[0].lineage
-            late = {
-                name: x.source
-                for name, x in result.variables.items()
-                if isinstance(x.source, Rows) and (x.source.size > _LARGE or not case.records.held)
-            }
-            outline = dict(result.variables) | {
-                name: dataclasses.replace(result.variables[name], source=rows.zeros())
-                for name, rows in late.items()
-            }
+            outline, late = _outline(case)
             group = hdf5.case_group(result.case) if roster.keys else ""
             if group:
-                groups.write_case(group, Result(result.attributes, outline))
+                groups.write_case(group, outline)
             else:
-                groups.write_root(Result(result.attributes, outline))
+                groups.write_root(outline)
             _write_parts(case, late, file, group, None if lineage in written else writer)
             written.add(lineage)
         writer.finish()
@@ -86,6 +79,16 @@ def write(
         return hdf5.read_all(path)
     result.path = path
     return Results(result.attributes, [1], lambda _: result, path)
+
+
+def _outline(case: _Assembled) -> tuple[Result, dict[str, Rows]]:
+    """The result with zeros for the datasets that are to be written in parts, and those."""
+    variables, late = dict(case.result.variables), {}
+    for name, x in case.result.variables.items():
+        if isinstance(x.source, Rows) and (x.source.size > _LARGE or not case.records.held):
+            variables[name] = dataclasses.replace(x, source=x.source.zeros())
+            late[name] = x.source
+    return Result(case.result.attributes, variables), late
 
 
 def _write_parts(

@@ -4,18 +4,16 @@ import contextlib
 import dataclasses
 import math
 import platform
-import shutil
 import sys
 import time
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
-from pathlib import Path
 
 from mpiqueue.description import Case
 from mpiqueue.errors import Error
 from mpiqueue.experiment.alarm import Alarm
 from mpiqueue.experiment.ledger import Effort, Ledger, Piece
-from mpiqueue.experiment.memory import check_memory
+from mpiqueue.experiment.memory import check_memory, disk_shortage, portion
 from mpiqueue.experiment.parts import Parts
 from mpiqueue.experiment.roster import Roster, grows
 from mpiqueue.experiment.rounds import Outcome, Report, Share, Work, deal, play
@@ -30,8 +28,6 @@ Progress = Callable[[float, float], None]
 
 #: A round takes on no more cases than this, nor more bytes of tallies, unless ranks would be idle.
 _MOST_CASES, _ROOM = 1000, 1 << 26
-#: Likewise for the tallies of one case, if they can go to disk. The rest wait for later rounds.
-_PORTION = 1 << 24
 #: Finished tallies go to a shard once they pass this many bytes.
 _HELD = 3 << 23
 #: By default, checkpoints come a minute apart, or far enough apart to take 0.5% of the time.
@@ -69,35 +65,29 @@ class Dealer:
         self._held, self._warned = 0, set[str]()
         self._total = sum(self._waiting.values())
         self._later, self._done, self._dealt = self._total, 0, 0
-        size = 0
-        for lineage in self._waiting:
-            case, count = self._members[lineage].case, sum(map(len, wanted[lineage]))
-            size += count * case.memory.kept
-            check_memory(case, world.neighbours, min(count, self._at_once(case)) if parts else None)
-        if parts is not None and size > _HELD:
-            self._check_disk(parts.out, size)
+        self._check_room()
         self._schedule(0)
 
+    def _check_room(self) -> None:
+        tallies = 0
+        for lineage in self._waiting:
+            case, count = self._members[lineage].case, sum(map(len, self.wanted[lineage]))
+            tallies += count * case.memory.kept
+            at_once = min(count, self._at_once(case)) if self.parts else None
+            check_memory(case, self.world.neighbours, at_once)
+        if self.parts and tallies > _HELD and (text := disk_shortage(self.parts.out, tallies)):
+            self._warn("disk", text)
+
     def _at_once(self, case: Case) -> int:
-        """The most replications to start in a round: as many for each rank."""
+        """The most replications to start in a round. The others wait for later rounds."""
         if self.parts is None or grows(case):
             return case.description.replications
-        ranks = self.world.size
-        return ranks * max(_PORTION // (ranks * case.memory.kept), 1)
-
-    def _check_disk(self, out: Path, tallies: int) -> None:
-        """The shards, and the result's tallies and datasets, are each about this large."""
-        with contextlib.suppress(OSError):
-            if 3 * tallies > (free := shutil.disk_usage(out.parent).free):
-                needs = f"may need {3 * tallies / 1e9:,.1f} GB of disk"
-                self._warn("disk", f"{out} {needs}, and {free / 1e9:,.1f} GB is free")
+        return portion(case, self.world.size // (self.settings.ranks_per_run or 1))
 
     def _services(self, lineage: str) -> int:
-        case, missing = (
-            self._members[lineage].case,
-            self.ledger.missing(lineage, self.wanted[lineage]),
-        )
-        return sum(map(len, missing)) * case.customers * case.description.width
+        case = self._members[lineage].case
+        replications = sum(map(len, self.ledger.missing(lineage, self.wanted[lineage])))
+        return replications * case.customers * case.description.width
 
     def _schedule(self, cost: float) -> None:
         every = self.settings.checkpoint_every

@@ -1,9 +1,10 @@
-"""Refuses a run that cannot fit in memory, before it starts."""
+"""How much of a run to hold at a time, and whether it fits, before it starts."""
 
 import contextlib
 import functools
 import os
 import resource
+import shutil
 from pathlib import Path
 
 from mpiqueue.description import Case
@@ -13,6 +14,26 @@ from mpiqueue.errors import InputError
 _COPIES = 4
 #: Bytes for every replication in any run, as their numbers are listed whole.
 _NUMBER = 16
+#: Bytes of one case's tallies to take on at a time, when finished ones can go to disk.
+_PORTION = 1 << 24
+#: The shards, the result's tallies and its datasets are each about as large as the tallies.
+_COPIES_ON_DISK = 3
+
+
+def portion(case: Case, groups: int) -> int:
+    """The replications to take on at a time: as many for each group of ranks."""
+    return groups * max(_PORTION // (groups * case.memory.kept), 1)
+
+
+def disk_shortage(out: Path, tallies: int) -> str | None:
+    """Only a warning, since some tallies compress well."""
+    with contextlib.suppress(OSError):
+        needed, free = _COPIES_ON_DISK * tallies, shutil.disk_usage(out.parent).free
+        if needed > free:
+            return (
+                f"{out} may need {needed / 1e9:,.1f} GB of disk, and {free / 1e9:,.1f} GB is free"
+            )
+    return None
 
 
 @functools.cache

@@ -47,7 +47,8 @@ class Scatter(NamedTuple):
         # Along a short last axis, einsum is several times as fast as sum.
         numerator, denominator = np.einsum("i...->...", x), np.einsum("i...->...", y)
         centre = numerator / _unless_zero(denominator, np.inf)
-        r = x - centre * y
+        r = centre * y
+        np.subtract(x, r, out=r)
         products = (np.einsum("i...,i...->...", a, b) for a, b in ((r, r), (r, y), (y, y)))
         return Scatter(len(x), numerator, denominator, centre, *products)
 

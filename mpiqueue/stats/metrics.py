@@ -46,7 +46,7 @@ class Metric:
             scatter = Scatter.of(*self.ratio(self.batches))
         if scatter is not None:
             self.half_width = np.maximum(scatter.half_width(self.estimate), self.least)
-            self._weight = scatter.denominator / scatter.units
+            self._scale = divide(np.array(scatter.units, float), scatter.denominator)
         self.settled = True
 
     def residuals(self, units: Arrays) -> Floats:
@@ -54,7 +54,7 @@ class Metric:
         numerators, denominators = self.ratio(units)
         errors = self.estimate * denominators
         np.subtract(numerators, errors, out=errors)
-        return np.multiply(errors, divide(np.ones(1), self._weight), out=errors)
+        return np.multiply(errors, self._scale, out=errors)
 
 
 class Metrics(dict[str, Metric]):

@@ -89,3 +89,12 @@ def test_a_checkpoint_resumes_on_other_groups(comm, tmp_path, model):
     result = mpiqueue.run(model, comm=comm, out=out, ranks_per_run=1)
     if comm.rank == 0:
         assert_same_result(result, mpiqueue.run(model))
+
+
+def test_a_case_that_is_dealt_in_portions(comm, tmp_path, monkeypatch):
+    for name in ("memory._PORTION", "dealer._HELD", "assembly._WHOLE"):
+        monkeypatch.setattr(f"mpiqueue.experiment.{name}", 1)
+    model = QUEUE.replace(replications=2 * comm.size + 1, stats="percentiles")
+    result = mpiqueue.run(model, comm=comm, out=comm.bcast(tmp_path / "a.h5"))
+    if comm.rank == 0:
+        assert_same_result(result, mpiqueue.run(model))
