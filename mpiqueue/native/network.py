@@ -21,6 +21,9 @@ ARRIVED, SERVED, BUSY, WAIT, DELAY, COLUMNS = 0, 1, 2, slice(3, 7), slice(7, 11)
 OVERRUN = 8
 _ABREAST = 4
 
+#: Times for a kernel to draw: `Samplers.address`, index, seed, replication, stream and first.
+Supply = tuple[int, int, int, int, int, int]
+
 #: A round makes dozens of calls with caches gone cold, so each must be lean. This is a quicker
 #: way to an address than `library.address`, for arrays that can be written.
 _BYTES: Any = ctypes.c_char * 0
@@ -191,8 +194,10 @@ class Station(ctypes.Structure):
         "laws law seed replication stream first room"
     )
 
-    def stream_to(self, outlet: Outlet, supply: tuple[int, ...]) -> None:
-        """`supply` is the samplers' address, and then the arguments of `Samplers.fill`."""
+    def hold(self, services: Ticks, departures: Ticks) -> None:
+        self.services, self.departures = address(services), address(departures)
+
+    def stream_to(self, outlet: Outlet, supply: Supply) -> None:
         self.to = ctypes.addressof(outlet)
         self.laws, self.law, self.seed, self.replication, self.stream, self.first = supply
 
@@ -201,7 +206,7 @@ class Station(ctypes.Structure):
         room = self._room = np.empty(_call("station_room", ctypes.byref(self)), np.int64)
         self.room, width = address(room), self.width
         _check(_call("station_open", ctypes.byref(self), inside, len(inside)))
-        return room[:width], room[width : 2 * width], room[2 * width : 3 * width + self.batches + 3]
+        return room[:width], room[width : 2 * width], room[2 * width : 3 * width + self.batches + 4]
 
     def settle(self) -> None:
         _check(_call("station_settle", ctypes.byref(self)))

@@ -55,7 +55,7 @@ class Draws:
             return 0
         return self._samplers.fill(out, law, self.seed, moment.replication, stream, first)
 
-    def supply(self, law: int, moment: Moment, stream: int, first: int) -> tuple[int, ...]:
+    def supply(self, law: int, moment: Moment, stream: int, first: int) -> kernels.Supply:
         """The same numbers, for a kernel to draw. Not for a trace."""
         return self._samplers.address, law, self.seed, moment.replication, stream, first
 

@@ -16,6 +16,7 @@ from mpiqueue.experiment.loop import stretch_ends
 from mpiqueue.native.network import rebind
 from mpiqueue.network.description import Network
 from mpiqueue.network.draws import Draws, Moment
+from mpiqueue.network.exact import OverwrittenError
 from mpiqueue.network.flow import NEVER, Flow, merge
 from mpiqueue.network.ledger import Ledger, named
 from mpiqueue.network.sources import Sources
@@ -101,7 +102,12 @@ class NetworkEngine:
                 return ledger, after
         cuts.update(cut for cut in self._stretches if first < cut < stop)
         ledger, after = Ledger(self.model, self._ranks, sorted(cuts)), state.copy()
-        self._simulate(after, Moment(replication, state.epoch), stop, ledger)
+        try:
+            self._simulate(after, Moment(replication, state.epoch), stop, ledger)
+        except OverwrittenError:
+            for station in self._stations:
+                station.overwrites = False
+            return self._round(state, replication, first, end)
         self._memo = (replication, ledger, after)
         return ledger, after
 

@@ -1,6 +1,6 @@
 """One round of customers at one station, exactly as a sequential simulation would have it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +9,10 @@ from mpiqueue.native import network as kernels
 from mpiqueue.native.scan import Ticks
 from mpiqueue.network.flow import Split
 from mpiqueue.parallel.neighbours import Neighbours
+
+
+class OverwrittenError(Exception):
+    """Raised on every rank, if one has to `stream` again the arrivals that it has overwritten."""
 
 
 class Queue(NamedTuple):
@@ -45,11 +49,12 @@ class Visit:
     ranks: Neighbours
     split: Split
     arrivals: Ticks
-    services: Ticks
-    departures: Ticks
     queue: Queue
     servers: int
     capacity: int  #: 0 for no limit
+    #: Every method but `stream` needs these.
+    services: Ticks = field(init=False)
+    departures: Ticks = field(init=False)
 
     def batches(
         self, kind: Literal["exact", "regular"], width: int, service: int = 0
@@ -98,51 +103,52 @@ def iterate(ranks: Neighbours, split: Split, batches: kernels.Batches) -> int:
         passes += 1
 
 
-class FullMatching:
+def full_matching(visit: Visit, *, recount: bool) -> tuple[Queue, int]:
     """Full state matching: Wang and Abrams (1992), sections 3 and 5.
 
     Every batch first runs from empty. Iterating as the paper does would take P²/2 batches' work
     where paths do not join, so each rank instead corrects its own in turn, and the paper's count
-    is inferred from which batches joined. That is exact if all did.
+    is inferred from which batches joined. That is exact if all did; if only some did, `recount`
+    runs the paper's iterations to be sure.
     """
+    station = _station(visit)
+    station.hold(visit.services, visit.departures)
+    queue, passes = _settle(visit, station)
+    if recount and 2 < passes < visit.split.batches:
+        batches, inside = visit.batches("exact", station.width), visit.queue.departures
+        batches.finals[0, station.width - len(inside) :] = inside
+        batches.guess()
+        passes = iterate(visit.ranks, visit.split, batches)
+    return queue, passes
 
-    def __init__(
-        self, ranks: Neighbours, split: Split, arrivals: int, queue: Queue, servers: int, room: int
-    ) -> None:
-        """`arrivals` is their address, and `room` the capacity or 0."""
-        self._ranks, self._split = ranks, split
-        self._inside = queue.departures if ranks.rank == 0 else queue.departures[:0]
-        # A buffer too large to fill in this round might as well be smaller.
-        self._width = max(min(room, len(queue.departures) + split.items), servers)
-        before, count = split.mine.start, split.mine.stop - split.mine.start
-        self._kernel = kernels.Station(
-            split.items, split.batches, before, count, self._width, servers, room, arrivals
-        )
 
-    def stream(self, outlet: kernels.Outlet, supply: tuple[int, ...]) -> tuple[Queue, int]:
-        """Draw the services on the way, and keep no departures but those that `outlet` does."""
-        self._kernel.stream_to(outlet, supply)
-        return self._run()
+def stream(visit: Visit, supply: kernels.Supply, outlet: kernels.Outlet) -> tuple[Queue, int]:
+    """The same, but the kernel draws the services and hands the departures straight on."""
+    station = _station(visit)
+    station.stream_to(outlet, supply)
+    return _settle(visit, station)
 
-    def serve(self, visit: Visit, *, recount: bool) -> tuple[Queue, int]:
-        """If only some batches joined, `recount` runs the paper's iterations to be sure."""
-        self._kernel.services = kernels.address(visit.services)
-        self._kernel.departures = kernels.address(visit.departures)
-        queue, passes = self._run()
-        if recount and 2 < passes < self._split.batches:
-            batches = visit.batches("exact", self._width)
-            batches.finals[0, self._width - len(self._inside) :] = self._inside
-            batches.guess()
-            passes = iterate(self._ranks, self._split, batches)
-        return queue, passes
 
-    def _run(self) -> tuple[Queue, int]:
-        handed, end, news = self._kernel.open(self._inside)
-        passes = 0
-        while not passes:
-            self._ranks.pass_on(end, handed, self._split.active)
-            self._kernel.settle()
-            self._ranks.add_up(news)
-            passes = self._kernel.close()
-        final = news[-self._width :]
-        return Queue.of(final[final.searchsorted(1) :].copy()), passes
+def _station(visit: Visit) -> kernels.Station:
+    split, servers, capacity = visit.split, visit.servers, visit.capacity
+    # A buffer too large to fill in this round might as well be smaller.
+    width = max(min(capacity, len(visit.queue.departures) + split.items), servers)
+    before, count = split.mine.start, split.mine.stop - split.mine.start
+    arrivals = kernels.address(visit.arrivals)
+    return kernels.Station(
+        split.items, split.batches, before, count, width, servers, capacity, arrivals
+    )
+
+
+def _settle(visit: Visit, station: kernels.Station) -> tuple[Queue, int]:
+    handed, end, news = station.open(visit.queue.departures)
+    passes = 0
+    while not passes:
+        visit.ranks.pass_on(end, handed, visit.split.active)
+        station.settle()
+        visit.ranks.add_up(news)
+        passes = station.close()
+    if passes < 0:
+        raise OverwrittenError
+    final = news[-station.width :]
+    return Queue.of(final[final.searchsorted(1) :].copy()), passes

@@ -120,10 +120,6 @@ class Layout:
         service = self.stations[index].service
         return service is not None and service.length is None and len(self.ways[index]) == 1
 
-    def entrance(self, index: int) -> bool:
-        """Whether a station's arrivals all come from outside, and so have just entered."""
-        return not self.feeders[index]
-
     @cached_property
     def source_rates(self) -> Floats:
         return np.array([source.copies / source.arrivals.law.mean for source in self.sources])

@@ -69,17 +69,15 @@ class Ledger:
     def _outlet(self, index: int) -> kernels.Outlet:
         layout, address = self._model.layout, kernels.address
         outlet = kernels.Outlet(len(self.cuts) - 1, address(self._offsets))
-        outlet.stays, outlet.responses = (
-            address(self._sums[0, index]),
-            address(self._sums[1, index]),
-        )
+        outlet.stays = address(self._sums[0, index])
+        outlet.responses = address(self._sums[1, index])
         outlet.latest = address(self._news[index, 1:])
         # The latest departure of many servers is that of one long service, which would jolt the
         # time of each batch and so widen the intervals of rates. The latest start is steady.
         steady = self._model.steady and not layout.overloaded[index]
         outlet.by_starts = steady and layout.servers[index] > 1
         ways = layout.ways[index]
-        if ways == [EXIT] and layout.entrance(index):
+        if ways == [EXIT] and not layout.feeders[index]:
             self._only.append(index)
         else:
             outlet.leaving = ways == [EXIT]
@@ -91,9 +89,9 @@ class Ledger:
         return outlet
 
     def iterations(self, index: int, passes: int, batches: int) -> None:
-        """A long round has more batches than were asked for, but its count must not."""
-        batches = min(batches, self._model.batches)
-        self._passes[index] = (min(passes, batches), passes > max(batches // 2, 3))
+        """A long round has more batches than were asked for, but that must not show here."""
+        asked = self._model.batches
+        self._passes[index] = (min(passes, asked), passes > max(min(batches, asked) // 2, 3))
 
     def lengths(self, index: int, visit: Visit, recent: Ticks) -> None:
         """The time at each length, up to each stretch's last arrival. Of earlier customers it

@@ -26,12 +26,11 @@ class Sources:
         #: The rows of every flow.
         self.rows = 2 + any(source.size for source in sources)
         self._routers = [Router(source, layout, draws) for source in sources]
-        #: Where all go to one station from outside, and on one way from it, times of arrival there
-        #: serve as those of entry.
         first = self._routers[0].ways
+        #: Whether nothing reads the flow's times of entry before its station has filled them in.
         self._implied = (
             len(self.copies) == len(first) == 1
-            and layout.entrance(first[0])
+            and not layout.feeders[first[0]]
             and len(layout.ways[first[0]]) == 1
         )
         self._gaps = [draws.index(source.arrivals.law) for source in sources]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from mpiqueue.description import Case
-from mpiqueue.native import network as kernels
+from mpiqueue.native.network import Outlet
 from mpiqueue.network import exact, partial
 from mpiqueue.network.description import Network
 from mpiqueue.network.draws import Draws, Moment, Router, Use, stream
-from mpiqueue.network.exact import FullMatching, Queue, Visit
-from mpiqueue.network.flow import SIZE, TIME, Flow
+from mpiqueue.network.exact import Queue, Visit
+from mpiqueue.network.flow import SIZE, TIME, Flow, Split
 from mpiqueue.network.layout import EXIT
 from mpiqueue.network.ledger import Ledger
 from mpiqueue.network.state import ARRIVED, State
@@ -27,15 +27,17 @@ class StationEngine:
         self._servers, self._capacity = layout.servers[index], layout.capacities[index] or 0
         self._law = draws.index(station.service) if station.service else None
         self._scale, self._router = station.scale, Router(station, layout, draws)
-        self._method = model.method if self._capacity else "exact" if self._servers > 1 else "scan"
-        self._entrance = layout.entrance(index)
+        self._method = model.method
+        if not self._capacity:
+            self._method = "exact" if self._servers > 1 else "unlimited"
+        self._entrance = not layout.feeders[index]
         self._recount = case.customers <= RECOUNTED
         if self._method == "psm-s" and station.service:
             self._service = round(case.clock.ticks(station.service.mean))
 
         #: The most batches. Each of exact's copies a whole state, so an enormous one has fewer.
         self._most = model.round_size(case.clock)
-        if self._method in ("exact", "scan"):
+        if self._method in ("exact", "unlimited"):
             self._most = max(self._most // (4 * max(self._capacity, self._servers)), 1)
         self._batches = model.batches
         #: Whether the kernel draws, serves and tallies by itself, and so keeps few departures.
@@ -44,6 +46,9 @@ class StationEngine:
             and layout.streams(index)
             and not (self._recount or "lengths" in model.stats)
         )
+        #: Whether departures may take the place of the arrivals, which is quicker. It fails if a
+        #: rank's start comes to matter beyond the batches that it holds.
+        self.overwrites = True
 
     def visit(
         self, flow: Flow, batches: int, state: State, moment: Moment, ledger: Ledger
@@ -57,58 +62,49 @@ class StationEngine:
         state.totals[ARRIVED, index], first = before + split.items, before + split.first
 
         onward = flow if len(ways) == 1 and ways != [EXIT] else None
-        if onward and self._streams and ranks.rank:
-            # This rank may have to stream its arrivals again, so it cannot overwrite them.
+        if onward and self._streams and ranks.rank and not self.overwrites:
             onward = Flow(len(flow.table), flow.count)
-        outlet = ledger.outlets[index]
+        outlet = self._connect(ledger.outlets[index], split, flow, onward)
+        visit = Visit(ranks, split, flow[TIME], state.queues[index], self._servers, self._capacity)
+        flows, own = dict[int, Flow](), stream(Use.SERVICE, index)
+        if self._streams and self._law is not None:
+            supply = self._draws.supply(self._law, moment, own, first)
+            state.queues[index], passes = exact.stream(visit, supply, outlet)
+        else:
+            visit.services, visit.departures = Flow(2, flow.count, first=first).table
+            if self._law is not None:
+                self._draws.fill(visit.services, self._law, moment, own, first)
+            else:
+                visit.services[:] = np.rint(flow[SIZE] * self._scale) if self._scale else flow[SIZE]
+            state.queues[index], passes = self._serve(visit)
+            ledger.lengths(index, visit, state.recent[index])
+            outlet.discharge(visit.services, visit.departures)
+        ledger.iterations(index, passes, split.batches)
+
+        if onward:
+            onward.narrow(outlet.start, outlet.end)
+            flows[ways[0]] = onward
+        elif len(ways) > 1:
+            route = stream(Use.ROUTE, index)
+            flows, leaving = self._router.split(flow, visit.departures, moment, route, first)
+            if leaving is not None:
+                outlet.leave(leaving)
+        return flows
+
+    def _connect(self, outlet: Outlet, split: Split, flow: Flow, onward: Flow | None) -> Outlet:
         outlet.items, outlet.before = split.items, split.first
         outlet.arrivals, outlet.entries, outlet.sizes = flow.addresses
         if self._entrance:
             outlet.entries = outlet.arrivals
         if onward:
             outlet.next_times, outlet.next_entries, outlet.next_sizes = onward.addresses
-
-        flows, queue, own = dict[int, Flow](), state.queues[index], stream(Use.SERVICE, index)
-        station = (queue, self._servers, self._capacity)
-        if self._streams and self._law is not None:
-            matching = FullMatching(ranks, split, outlet.arrivals, *station)
-            queue, passes = matching.stream(
-                outlet, self._draws.supply(self._law, moment, own, first)
-            )
-        else:
-            services, departures = Flow(2, flow.count, first=first).table
-            if self._law is not None:
-                self._draws.fill(services, self._law, moment, own, first)
-            else:
-                services[:] = np.rint(flow[SIZE] * self._scale) if self._scale else flow[SIZE]
-            visit = Visit(ranks, split, flow[TIME], services, departures, *station)
-            queue, passes = self._serve(visit)
-            ledger.lengths(index, visit, state.recent[index])
-            outlet.discharge(services, departures)
-            if len(ways) > 1:
-                route = stream(Use.ROUTE, index)
-                flows, leaving = self._router.split(flow, departures, moment, route, first)
-                if leaving is not None:
-                    outlet.leave(leaving)
-        state.queues[index] = queue
-        ledger.iterations(index, passes, split.batches)
-        if onward:
-            onward.narrow(outlet.start, outlet.end)
-            flows[ways[0]] = onward
-        return flows
+        return outlet
 
     def _serve(self, visit: Visit) -> tuple[Queue, int]:
         match self._method:
             case "exact":
-                station = (
-                    kernels.address(visit.arrivals),
-                    visit.queue,
-                    visit.servers,
-                    visit.capacity,
-                )
-                matching = FullMatching(visit.ranks, visit.split, *station)
-                return matching.serve(visit, recount=self._recount)
-            case "scan":
+                return exact.full_matching(visit, recount=self._recount)
+            case "unlimited":
                 return exact.unlimited(visit)
             case "psm-s":
                 return partial.psm_s(visit, self._service)

@@ -11,6 +11,7 @@ from mpiqueue.network import theory
 from mpiqueue.network.description import Network
 from mpiqueue.network.layout import Layout
 from mpiqueue.network.state import ARRIVED, SERVED
+from mpiqueue.servers.summary import percentiles
 from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.places import Places
@@ -30,10 +31,7 @@ def summarise(model: Network, case: Case, records: Records) -> Summary:
     _means(summary, model)
     _accounts(summary)
     if "percentiles" in model.stats:
-        summary.percentiles("wait", PLACES, "wait", PLACES)
-        summary.percentiles("delay", PLACES, "delay", PLACES)
-        summary.percentiles("response", WHOLE, "delay", WHOLE)
-        summary.histograms(records.histograms)
+        percentiles(summary)
     if "lengths" in model.stats:
         summary.length_distribution("length")
     _method_notes(summary, model)

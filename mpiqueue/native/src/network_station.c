@@ -13,6 +13,7 @@
 /* What the ranks tell each other, by adding theirs up. */
 typedef struct {
     int64_t unsettled; /* ranks whose end may have changed */
+    int64_t spoilt;    /* ranks that should stream their arrivals again, but have overwritten them */
     int64_t occupied;  /* batches after the first that began with someone inside */
     /* For each batch and one more, the latest departure that the first pass got wrong in its
      * start, less the time of its first arrival. It was misled if that is positive. After these
@@ -50,6 +51,11 @@ typedef struct {
     int64_t words;
 } parts;
 
+static int64_t news_words(const station *s)
+{
+    return sizeof(news) / sizeof(int64_t) + s->batches + 1 + s->width;
+}
+
 static int64_t *take(const station *s, parts *p, int64_t words)
 {
     p->words += words;
@@ -70,7 +76,7 @@ static parts divide(const station *s)
                        .departures = s->departures, .servers = s->servers,
                        .capacity = s->capacity}};
     p.handed = take(s, &p, s->width), p.end = take(s, &p, s->width);
-    p.told = (news *)take(s, &p, 3 + s->batches + s->width);
+    p.told = (news *)take(s, &p, news_words(s));
     p.all.cuts = p.cuts = take(s, &p, s->count + 1), p.openings = take(s, &p, s->count + 1);
     p.all.starts = take(s, &p, states), p.all.finals = take(s, &p, states);
     p.all.guesses = take(s, &p, states);
@@ -123,7 +129,7 @@ static void copy_state(const station *s, int64_t *to, const int64_t *from)
     memcpy(to, from, s->width * sizeof *to);
 }
 
-/* Simulate every batch, as if the rank were handed the `present` departures `inside`. */
+/* Simulate every batch. The very first starts with the `present` departures `inside`. */
 EXPORT int64_t mq_network_station_open(const station *s, const int64_t *inside, int64_t present)
 {
     const parts p = divide(s);
@@ -133,7 +139,7 @@ EXPORT int64_t mq_network_station_open(const station *s, const int64_t *inside, 
         p.cuts[batch] = (s->before + batch) * s->items / s->batches - earlier;
         p.openings[batch] = s->arrivals[p.cuts[batch] - (batch == s->count)];
     }
-    for (int64_t i = 0, empty = s->width - present; i < s->width; i++)
+    for (int64_t i = 0, empty = s->width - (s->before ? 0 : present); i < s->width; i++)
         p.all.finals[i] = p.handed[i] = i < empty ? 0 : inside[i - empty];
     if (!simulate(s, &p.held, 0) || !stream_rest(s, &p)) return false;
     copy_state(s, p.end, p.all.finals + s->count * s->width);
@@ -145,10 +151,12 @@ EXPORT int64_t mq_network_station_settle(const station *s)
 {
     const parts p = divide(s);
     const int64_t width = s->width, *finals = p.all.finals, *guesses = p.all.guesses;
-    memset(p.told, 0, (3 + s->batches + width) * sizeof(int64_t));
+    memset(p.told, 0, news_words(s) * sizeof(int64_t));
     if (!s->count) return true;
     copy_state(s, p.all.finals, p.handed);
     const bool changed = sweep(&p.held), last = s->before + s->count == s->batches;
+    p.told->spoilt = changed && p.held.count < s->count && s->to->next_times == s->arrivals;
+    if (p.told->spoilt) return true;
     if (changed && !stream_rest(s, &p)) return false;
     copy_state(s, p.end, finals + s->count * width);
 
@@ -166,10 +174,11 @@ EXPORT int64_t mq_network_station_settle(const station *s)
 }
 
 /* Read all the ranks' news. If they have settled, let the held batches go to the outlet, and give
- * the paper's passes as far as they can be inferred. Otherwise give 0. */
+ * the paper's passes as far as they can be inferred. Otherwise give 0, or -1 if spoilt. */
 EXPORT int64_t mq_network_station_close(const station *s)
 {
     const parts p = divide(s);
+    if (p.told->spoilt) return -1;
     if (p.told->unsettled) return 0;
     if (s->to && s->count)
         mq_network_discharge(s->to, p.cuts[p.held.count], p.held.services, p.held.departures);
