@@ -35,9 +35,8 @@ METHODS = ("exact", "psm-d", "psm-s", "psm-scan")
 #: A round has this many customers for each batch, but is never cut below that of 64 batches.
 _BATCH, _FEWEST_BATCHES = 8192, 64
 _LONGEST_ROUND = 1 << 25
-#: Streaming stations get rounds this much longer. Any more, and a flow would be too large for glibc
-#: to reuse.
-_LONGER = 3
+#: Streaming stations get rounds this much longer. With more, the flow outgrows the last cache.
+_LONGER = 2
 #: With fewer batches for each rank, the messages and the Python of a round outweigh its work.
 _BATCHES_PER_RANK, _MOST_BATCHES = 32, 2**16
 #: Every round sorts again all who wait for a merge. This many get a warning, and are refused.
