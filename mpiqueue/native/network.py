@@ -15,8 +15,17 @@ from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.library import kernel
 from mpiqueue.native.scan import Ticks
 
-#: The columns of a row of sums. Wait and delay have their first four powers.
-ARRIVED, SERVED, BUSY, WAIT, DELAY, COLUMNS = 0, 1, 2, slice(3, 7), slice(7, 11), 11
+_SUMS = np.dtype(
+    [(name, np.float64) for name in ("arrived", "served", "busy")]
+    + [(name, np.float64, 4) for name in ("wait", "delay")]
+)
+#: `row` in src/network.h.
+ROW = np.dtype(
+    [(name, _SUMS) for name in ("stays", "responses")]
+    + [(name, np.float64) for name in ("elapsed", "iterations", "unjoined")]
+)
+#: The words of `report` there. The latest times come last.
+PASSES, UNJOINED, LATEST = 2, 3, 4
 #: `keep` may write this many items beyond those that it keeps.
 OVERRUN = 8
 _ABREAST = 4
@@ -87,6 +96,18 @@ def sort(table: Ticks, out: Ticks) -> None:
             _call("take", table[row], order, count, out[row])
     else:
         out[:] = table[:, np.lexsort((table[-1], table[0]))]
+
+
+def close(
+    reports: Ticks,
+    offsets: Ticks,
+    now: int,
+    served: Ticks,
+    clocks: Ticks,
+    rows: NDArray[np.float64] | None,
+) -> None:
+    shape = (len(reports), len(clocks), len(offsets) - 1)
+    _call("close", reports, *shape, offsets, now, served, clocks, rows)
 
 
 def reduce(arrivals: Ticks, services: Ticks, pair: Ticks) -> None:
@@ -174,7 +195,7 @@ class Outlet(ctypes.Structure):
     """Where a station's customers are tallied and where they go: `outlet` in src/network.h."""
 
     _fields_ = _words(
-        "stretches offsets items before stays responses latest wait_bins delay_bins response_bins "
+        "stretches offsets items before rows told wait_bins delay_bins response_bins "
         "by_starts leaving arrivals entries sizes next_times next_entries next_sizes start end"
     )
 

@@ -7,6 +7,7 @@ strides cut across them: the state stays at a round's start until all of it has 
 and a run that resumes there simply does that round again.
 """
 
+from bisect import bisect
 from collections import defaultdict
 
 import numpy as np
@@ -21,7 +22,7 @@ from mpiqueue.network.flow import NEVER, Flow, merge
 from mpiqueue.network.ledger import Ledger, named
 from mpiqueue.network.sources import Sources
 from mpiqueue.network.state import ARRIVED, State
-from mpiqueue.network.station import StationEngine
+from mpiqueue.network.station import Setting, StationEngine
 from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.stats.lengths import draining_lengths
@@ -39,10 +40,11 @@ class NetworkEngine:
         rebind()
         self._ranks, draws = Neighbours(group), Draws(case)
         self._sources = Sources(self.layout, draws, self._ranks)
-        indexes = range(len(self.layout.stations))
-        self._stations = [StationEngine(model, case, i, draws, self._ranks) for i in indexes]
-        self._merges = [self.layout.merges(index) for index in indexes]
         self._size, self._drains = model.round_size(case.clock), not model.steady
+        setting = Setting(model, case, draws, self._ranks, self._size, not self._drains)
+        indexes = range(len(self.layout.stations))
+        self._stations = [StationEngine(setting, index) for index in indexes]
+        self._merges = [self.layout.merges(index) for index in indexes]
         self._stretches = stretch_ends(case.warmup, case.customers, model.batched)
         #: The last round computed: its replication, its tallies and the state after it.
         self._memo: tuple[int, Ledger, State] | None = None
@@ -100,7 +102,7 @@ class NetworkEngine:
             own, ledger, after = self._memo
             if own == replication and ledger.cuts[0] == state.done and cuts <= set(ledger.cuts):
                 return ledger, after
-        cuts.update(cut for cut in self._stretches if first < cut < stop)
+        cuts.update(self._stretches[bisect(self._stretches, first) : bisect(self._stretches, stop)])
         ledger, after = Ledger(self.model, self._ranks, sorted(cuts)), state.copy()
         try:
             self._simulate(after, Moment(replication, state.epoch), stop, ledger)
@@ -118,7 +120,7 @@ class NetworkEngine:
         batches = self.model.round_batches(count)
         for index, tag, flow in sources.emit(count, batches, state.sent, state.last, moment):
             inputs[index].append((tag, flow))
-        state.totals[ARRIVED, -1], now = stop, int(state.last.max())
+        state.totals[ARRIVED, -1], now = stop, max(state.last.tolist())
 
         # No customer of a later round can leave a station before its horizon.
         outside = NEVER if self._drains and stop == self.case.customers else now

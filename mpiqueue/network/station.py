@@ -1,5 +1,7 @@
 """A station's part in a round: its arrivals are served, tallied and sent on their ways."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpiqueue.description import Case
@@ -18,10 +20,20 @@ from mpiqueue.parallel.neighbours import Neighbours
 RECOUNTED = 1 << 17
 
 
+class Setting(NamedTuple):
+    """What a run's stations have in common."""
+
+    model: Network
+    case: Case
+    draws: Draws
+    ranks: Neighbours
+    round_size: int
+    steady: bool
+
+
 class StationEngine:
-    def __init__(
-        self, model: Network, case: Case, index: int, draws: Draws, ranks: Neighbours
-    ) -> None:
+    def __init__(self, setting: Setting, index: int) -> None:
+        model, case, draws, ranks, round_size, steady = setting
         layout, station = model.layout, model.layout.stations[index]
         self._index, self._draws, self._ranks = index, draws, ranks
         self._servers, self._capacity = layout.servers[index], layout.capacities[index] or 0
@@ -31,12 +43,15 @@ class StationEngine:
         if not self._capacity:
             self._method = "exact" if self._servers > 1 else "unlimited"
         self._entrance = not layout.feeders[index]
+        # The latest departure of many servers is that of one long service, which would jolt the
+        # time of each batch and so widen the intervals of rates. The latest start is steady.
+        self._by_starts = self._servers > 1 and steady and not layout.overloaded[index]
         self._recount = case.customers <= RECOUNTED
         if self._method == "psm-s" and station.service:
             self._service = round(case.clock.ticks(station.service.mean))
 
         #: The most batches. Each of exact's copies a whole state, so an enormous one has fewer.
-        self._most = model.round_size(case.clock)
+        self._most = round_size
         if self._method in ("exact", "unlimited"):
             self._most = max(self._most // (4 * max(self._capacity, self._servers)), 1)
         self._batches = model.batches
@@ -64,7 +79,7 @@ class StationEngine:
         onward = flow if len(ways) == 1 and ways != [EXIT] else None
         if onward and self._streams and ranks.rank and not self.overwrites:
             onward = Flow(len(flow.table), flow.count)
-        outlet = self._connect(ledger.outlets[index], split, flow, onward)
+        outlet = self._outlet(ledger, split, flow, onward)
         visit = Visit(ranks, split, flow[TIME], state.queues[index], self._servers, self._capacity)
         flows, own = dict[int, Flow](), stream(Use.SERVICE, index)
         if self._streams and self._law is not None:
@@ -91,8 +106,10 @@ class StationEngine:
                 outlet.leave(leaving)
         return flows
 
-    def _connect(self, outlet: Outlet, split: Split, flow: Flow, onward: Flow | None) -> Outlet:
-        outlet.items, outlet.before = split.items, split.first
+    def _outlet(self, ledger: Ledger, split: Split, flow: Flow, onward: Flow | None) -> Outlet:
+        exits, leaving = EXIT in self._router.ways, self._router.ways == [EXIT]
+        outlet = ledger.outlet(self._index, split, exits=exits, only=leaving and self._entrance)
+        outlet.by_starts, outlet.leaving = self._by_starts, leaving
         outlet.arrivals, outlet.entries, outlet.sizes = flow.addresses
         if self._entrance:
             outlet.entries = outlet.arrivals

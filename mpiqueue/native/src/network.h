@@ -37,10 +37,24 @@ EXPORT void mq_network_exact_guess(const batches *s);
  * them all. Gives whether the last one's end may have changed. */
 bool sweep(const batches *s);
 
-/* The sums of one stretch of customers at one place. */
 typedef struct {
     double arrived, served, busy, wait[4], delay[4];
 } sums;
+
+/* The tallies of one stretch of customers at one place. */
+typedef struct {
+    sums stays;
+    sums responses; /* of those who left the network from there */
+    double elapsed;
+    double iterations, unjoined; /* weighted by customers */
+} row;
+
+/* What a rank tells the others about a place, at the end of a round. */
+typedef struct {
+    int64_t served, left;
+    int64_t passes, unjoined; /* the same on every rank */
+    int64_t latest[];         /* for each stretch: departure, or start of service */
+} report;
 
 /* Where one rank's customers at one station are tallied, and where they go next. */
 typedef struct {
@@ -49,11 +63,10 @@ typedef struct {
     int64_t stretches;
     const int64_t *offsets;
     int64_t items, before;
-    /* For each stretch. Any of the bins may be NULL. */
-    sums *stays, *responses;
-    int64_t *latest; /* departure, or with `by_starts` start of service */
-    int64_t *wait_bins, *delay_bins, *response_bins;
-    int64_t by_starts;
+    row *rows;
+    report *told;
+    int64_t *wait_bins, *delay_bins, *response_bins; /* [stretch, bin], or NULL */
+    int64_t by_starts; /* whether the latest time is a start of service */
     int64_t leaving; /* whether all who are served leave the network */
     const int64_t *arrivals, *entries, *sizes;
     /* If all who are served go to one station, the rows of that flow, which may be those above, */

@@ -26,6 +26,17 @@ INLINE void add_customers(running *r, vi64 arrival, vi64 service, vi64 departure
     }
 }
 
+static void add_piece(sums *total, int64_t *served, const sums *piece)
+{
+    *served += (int64_t)piece->served;
+    total->arrived += piece->arrived, total->served += piece->served, total->busy += piece->busy;
+    for (int order = 0; order < 4; order++)
+        total->wait[order] += piece->wait[order], total->delay[order] += piece->delay[order];
+}
+
+/* Whether this is its customers' only station. A delay there is a response, and is binned once. */
+static bool only_stop(const outlet *o) { return o->leaving && o->entries == o->arrivals; }
+
 /* A piece of a stretch. Without a `queue` it is the whole network that customers leave, and there
  * is no wait. Keeping the `onward` flow in the same loop hides its stores behind the sums. */
 INLINE void tally(outlet *o, int64_t stretch, int64_t from, int64_t count, const int64_t *services,
@@ -58,14 +69,17 @@ INLINE void tally(outlet *o, int64_t stretch, int64_t from, int64_t count, const
                                    next_entries + end);
         i += HALF;
     }
-    sums *out = (queue ? o->stays : o->responses) + stretch;
-    out->arrived += count, out->served += i, o->end = end;
+    sums piece = {.arrived = count, .served = i};
+    int64_t *latest = o->told->latest + stretch;
     for (int lane = 0; lane < HALF; lane++) {
-        out->served -= r.lost[lane], out->busy += r.busy[lane];
-        if (queue && !o->by_starts) o->latest[stretch] = max64(o->latest[stretch], r.latest[lane]);
+        piece.served -= r.lost[lane], piece.busy += r.busy[lane];
+        if (queue && !o->by_starts) *latest = max64(*latest, r.latest[lane]);
         for (int order = 0; order < 4; order++)
-            out->wait[order] += r.wait[order][lane], out->delay[order] += r.delay[order][lane];
+            piece.wait[order] += r.wait[order][lane], piece.delay[order] += r.delay[order][lane];
     }
+    if (queue) add_piece(&o->rows[stretch].stays, &o->told->served, &piece);
+    if (!queue || only_stop(o)) add_piece(&o->rows[stretch].responses, &o->told->left, &piece);
+    o->end = end;
 }
 
 #define TALLY(queue, binned, onward) \
@@ -77,7 +91,8 @@ static void stay(outlet *o, int64_t stretch, int64_t from, int64_t count, const 
     if (o->by_starts) {
         int64_t at = count - 1;
         while (at >= 0 && departures[at] == LOST) at--;
-        if (at >= 0) o->latest[stretch] = max64(o->latest[stretch], departures[at] - services[at]);
+        int64_t *latest = o->told->latest + stretch;
+        if (at >= 0) *latest = max64(*latest, departures[at] - services[at]);
     }
     if (o->next_sizes) {
         int64_t unwanted[PIECE];
@@ -110,7 +125,7 @@ void discharge(outlet *o, int64_t from, int64_t to, const int64_t *services,
         for (int64_t at = max64(from, cut(o, stretch)); at < end; at += PIECE) {
             const int64_t count = min64(end - at, PIECE), *own = departures + (at - from);
             if (services) stay(o, stretch, at, count, services + (at - from), own);
-            if (!services || o->leaving) leave(o, stretch, at, count, own);
+            if (!services || (o->leaving && !only_stop(o))) leave(o, stretch, at, count, own);
         }
     }
 }
@@ -120,9 +135,8 @@ void reopen(outlet *o, int64_t end)
     int64_t *const bins[] = {o->wait_bins, o->delay_bins, o->response_bins};
     for (int i = 0; i < 3; i++)
         if (bins[i]) memset(bins[i], 0, o->stretches * BINS * sizeof *bins[i]);
-    memset(o->stays, 0, o->stretches * sizeof *o->stays);
-    memset(o->responses, 0, o->stretches * sizeof *o->responses);
-    memset(o->latest, 0, o->stretches * sizeof *o->latest);
+    memset(o->rows, 0, o->stretches * sizeof *o->rows);
+    memset(o->told, 0, sizeof *o->told + o->stretches * sizeof *o->told->latest);
     o->end = end;
 }
 
