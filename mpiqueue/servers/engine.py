@@ -14,7 +14,7 @@ from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import Servers
 from mpiqueue.servers.stretch import Stretch
 from mpiqueue.stats.histogram import BINS
-from mpiqueue.stats.tallies import Arrays, Tallies
+from mpiqueue.stats.tallies import Arrays, Tallies, zeroed
 
 #: Services for each rank in one stride.
 _STRIDE = 1 << 28
@@ -28,12 +28,8 @@ def queue_tallies(shape: tuple[int, int], *, percentiles: bool) -> Tallies:
     At a queue, the first power of "delay" is the service alone (`queue_moments` in src/queue.h).
     """
     names = ("wait", "delay")
-    # Page faults can take longer than the kernel. NumPy asks for huge pages only for a large block,
-    # and a page of np.zeros faults twice: when it is read, and again when it is written.
-    sums = np.empty((len(names), *shape, 4))
-    sums.fill(0)
     return Tallies(
-        dict(zip(names, sums, strict=True)),
+        dict(zip(names, zeroed(len(names), *shape, 4), strict=True)),
         {name: np.zeros((*shape, BINS), np.int64) for name in names if percentiles},
     )
 

@@ -3,6 +3,7 @@
 Times are in ticks. Everything here is plain arrays, so it can be sent, stored and merged.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,9 @@ from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import percentiles
 
 Arrays = dict[str, NDArray[Any]]
+
+#: The numbers in a huge page. NumPy asks for such pages for an array of two or more.
+_HUGE = 1 << 18
 
 
 @dataclass
@@ -32,6 +36,21 @@ class Tallies:
         for arrays in (self.sums, self.histograms, self.paths):
             for array in arrays.values():
                 group.sum_to_leader(array)
+
+
+def zeroed(*shape: int) -> NDArray[np.float64]:
+    """Zeros for a kernel to add to, with few page faults: those can take longer than a short run.
+
+    A page of np.zeros faults twice, when it is read and when it is written.
+    """
+    size = math.prod(shape)
+    if size < 2 * _HUGE:
+        block = np.empty(size)
+    else:
+        block = np.empty(size + _HUGE)
+        block = block[-block.ctypes.data // 8 % _HUGE :][:size]
+    block.fill(0)
+    return block.reshape(shape)
 
 
 def add_into(total: Arrays, part: Arrays) -> None:
