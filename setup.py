@@ -5,6 +5,7 @@ import os
 import platform
 import shlex
 import shutil
+import subprocess
 import zlib
 from pathlib import Path
 
@@ -35,6 +36,11 @@ class BuildApart(build_ext):
 
     def build_extensions(self) -> None:
         self.parallel = self.parallel or True
+        # GCC for x86 would move scalar recursions into vector registers, and halve their speed.
+        probe = [*self.compiler.compiler_so, "-mno-stv", "-Werror", "-E", "-xc", os.devnull]
+        if subprocess.run(probe, capture_output=True, check=False).returncode == 0:
+            for extension in self.extensions:
+                extension.extra_compile_args.append("-mno-stv")
         super().build_extensions()
 
     def build_extension(self, extension: Extension) -> None:

@@ -70,10 +70,15 @@ def _interval(estimate: float, half_width: float) -> str:
     return f"{estimate:,.{decimals}f} ± {half_width:,.{decimals}f}"
 
 
-def here(model: Description) -> Contender:
-    """All of `mpiqueue.run`, from description to estimates."""
+def here(model: Description, repeats: int = 1) -> Contender:
+    """All of `mpiqueue.run`, from a description to an estimate with its interval."""
     mpiqueue.run(model.replace(customers=min(model.customers, 1000), warmup=0))
-    return timed(services(model), lambda: mpiqueue.run(model))
+
+    def work() -> None:
+        for _ in range(repeats):
+            mpiqueue.run(model).estimate("response")
+
+    return timed(repeats * services(model), work)
 
 
 def ceiling(law: str, draws: int = 3 * 10**8) -> Contender:
@@ -170,7 +175,7 @@ def _cases() -> dict[str, tuple[Description, Peer]]:
         cases[name] = line, network_loop(line.replace(customers=3 * 10**6 // queues))
     for replications in (1000, 100_000):
         many = small.replace(replications=replications)
-        peer = tandem_loop(many, [1.0] * 10, repeats=8 if replications == 1000 else 2)
+        peer = tandem_loop(many, [1.0] * 10, repeats=200_000 // replications)
         cases[f"{replications:,} replications of 10 × 10"] = many, peer
     cases["10 customers, 10^6 queues"] = long, tandem_loop(long, [1.0] * 10**6, repeats=2)
     return cases
@@ -180,7 +185,8 @@ def models() -> dict[str, float]:
     """Every model against its Numba loop. Gives the median ratios."""
     speeds, answers, ratios = [], [], {}
     for name, (model, peer) in _cases().items():
-        ours, loop = in_turn({OURS: here(model), LOOP: peer.contender()}).values()
+        repeats = peer.repeats if peer.model is model else 1
+        ours, loop = in_turn({OURS: here(model, repeats), LOOP: peer.contender()}).values()
         speeds.append((name, millions(ours), millions(loop), ratio(ours, loop)))
         answers.append((name, peer.metric, *peer.check()))
         ratios[name] = statistics.median(np.divide(ours, loop))

@@ -53,7 +53,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mpiqueue' has no attribute {name!r}")
-    return getattr(import_module(f"mpiqueue.{_HOMES[name]}"), name)
+    value = globals()[name] = getattr(import_module(f"mpiqueue.{_HOMES[name]}"), name)
+    return value
 
 
 def __dir__() -> list[str]:

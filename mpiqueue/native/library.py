@@ -77,9 +77,12 @@ def address(array: NDArray[Any] | None) -> int | None:
     """Where a contiguous array's data starts. The caller keeps the array alive."""
     if array is None:
         return None
-    if not array.flags.c_contiguous:
-        raise ValueError("the kernels need contiguous arrays")
-    return array.__array_interface__["data"][0]
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # the quickest way
+    except (TypeError, ValueError):  # read-only, empty or not contiguous
+        if not array.flags.c_contiguous:
+            raise ValueError("the kernels need contiguous arrays") from None
+        return array.__array_interface__["data"][0]
 
 
 def tiles_for(customers: int) -> int:

@@ -340,53 +340,6 @@ int draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
     return known;
 }
 
-#ifdef X86
-/* HALF rows of HALF lanes become HALF lanes of HALF rows. */
-INLINE void transpose(vi64 x[HALF])
-{
-#pragma GCC unroll 3
-    for (int step = 1; step < HALF; step *= 2)
-#pragma GCC unroll 8
-        for (int i = 0; i < HALF; i++) {
-            if (i & step) continue;
-            x86_int a = (x86_int)x[i], b = (x86_int)x[i + step];
-            if (step == 1) {
-                x[i] = (vi64)X86(unpacklo_epi64)(a, b), x[i + 1] = (vi64)X86(unpackhi_epi64)(a, b);
-                continue;
-            }
-#if defined(MQ_AVX512)
-            vi64 lane = {0, 1, 2, 3, 4, 5, 6, 7}, low = lane + (((lane & step) != 0) & (8 - step));
-            x[i] = (vi64)_mm512_permutex2var_epi64(a, (x86_int)low, b);
-            x[i + step] = (vi64)_mm512_permutex2var_epi64(a, (x86_int)(low + step), b);
-#else
-            x[i] = (vi64)_mm256_permute2x128_si256(a, b, 0x20);
-            x[i + step] = (vi64)_mm256_permute2x128_si256(a, b, 0x31);
-#endif
-        }
-}
-#endif
-
-/* unpack_tile(), by whole vectors if the tile is full. */
-INLINE void unpack_quickly(const tile *t, const lanes *l, int64_t first, int64_t *out)
-{
-#ifdef X86
-    if (!l->ghosts && l->rows == BLOCK) {
-        out += l->block[0] * BLOCK - first;
-        for (int group = 0; group < GROUPS; group++, out += HALF * BLOCK)
-            for (int row = 0; row < BLOCK; row += HALF) {
-                vi64 x[HALF];
-#pragma GCC unroll 8
-                for (int i = 0; i < HALF; i++) x[i] = t->rows[group][row + i];
-                transpose(x);
-#pragma GCC unroll 8
-                for (int i = 0; i < HALF; i++) store_i64(out + i * BLOCK + row, x[i]);
-            }
-        return;
-    }
-#endif
-    unpack_tile(t, l, first, out);
-}
-
 int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
                 int64_t first, int64_t count, int64_t *out)
 {
@@ -397,7 +350,7 @@ int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t 
     for (int64_t index = 0; index < tiles_spanned(first, count); index++) {
         lanes_along(&l, replication, stream, first, count, index);
         known &= draw(law, seed, &l, &drawn);
-        unpack_quickly(&drawn, &l, first, out);
+        unpack_tile(&drawn, &l, first, out);
         for (int row = 0; row < l.rows; row++) {
             vi64 across = {0};
             for (int group = 0; group < GROUPS; group++) across += drawn.rows[group][row];

@@ -36,27 +36,65 @@ EXPORT void mq_unpack(const tile *tiles, int64_t first, int64_t count, int64_t *
 RECURSION(mq_recursion_float64, double)
 RECURSION(mq_recursion_int64, int64_t)
 
+/* A merge of arrivals with departures, which has reached the time `now` and stops at `end`. */
+typedef struct {
+    int64_t arrived, left, now, end;
+} merge;
+
+/* Without branches, since which comes next is a coin toss. */
+INLINE void merge_one(merge *m, const int64_t *arrivals, const int64_t *departures, int64_t longest,
+                      int64_t *time)
+{
+    const int64_t inside = longest + m->arrived - m->left, arrival = arrivals[m->arrived];
+    const int64_t departure = departures[m->left];
+    /* With nobody inside, the next to leave is the next to arrive, who cannot leave earlier. */
+    const int64_t leaves = departure < arrival, next = min64(arrival, departure);
+    time[min64(inside, longest)] += next - m->now;
+    m->now = next;
+    m->left += leaves;
+    m->arrived += 1 - leaves;
+}
+
+/* How many of some rising times are at most `now`. */
+INLINE int64_t count_until(const int64_t *times, int64_t count, int64_t now)
+{
+    int64_t low = 0;
+    while (low < count) {
+        const int64_t middle = (low + count) / 2;
+        if (times[middle] <= now) low = middle + 1;
+        else count = middle;
+    }
+    return low;
+}
+
 /* Merge arrivals with departures, and add to time[n] the ticks spent with n customers inside.
  *
  * The span runs from `now`, the arrival before these, to the last of them. `departures` holds
  * the `longest` departures before these customers', then theirs. Counts above `longest` are
- * lumped with it, so no earlier departure matters.
+ * lumped with it, so no earlier departure matters. Each step waits for the one before, so the
+ * span is cut into parts that take their steps in turn.
  */
+#define PARTS 4
 EXPORT void mq_lengths(const int64_t *arrivals, const int64_t *departures, int64_t count,
                        int64_t now, int64_t longest, int64_t *time)
 {
-    int64_t arrived = 0, left = 0;
-    while (arrived < count) {
-        int64_t inside = longest + arrived - left;
-        int64_t arrival = arrivals[arrived], departure = departures[left];
-        /* Without branches, since which comes next is a coin toss. */
-        int64_t leaves = (inside > 0) & (departure <= arrival);
-        int64_t next = max64(now, min64(arrival, inside > 0 ? departure : arrival));
-        time[min64(inside, longest)] += next - now;
-        now = next;
-        left += leaves;
-        arrived += 1 - leaves;
+    merge parts[PARTS];
+    for (int i = 0; i < PARTS; i++) {
+        const int64_t first = count * i / PARTS, start = first ? arrivals[first - 1] : now;
+        const int64_t left = count_until(departures, longest + first, start);
+        parts[i] = (merge){first, left, start, count * (i + 1) / PARTS};
     }
+    for (;;) {
+        int64_t steps = INT64_MAX;
+        for (int i = 0; i < PARTS; i++) steps = min64(steps, parts[i].end - parts[i].arrived);
+        if (!steps) break;
+        while (steps--)
+#pragma GCC unroll 4
+            for (int i = 0; i < PARTS; i++) merge_one(parts + i, arrivals, departures, longest, time);
+    }
+    for (int i = 0; i < PARTS; i++)
+        while (parts[i].arrived < parts[i].end)
+            merge_one(parts + i, arrivals, departures, longest, time);
 }
 
 /* The widest instruction set that this processor runs: 0 portable, 1 AVX2, 2 AVX-512. */

@@ -293,6 +293,32 @@ INLINE vf64 to_f64(vi64 x)
 #endif
 }
 
+#ifdef X86
+/* HALF rows of HALF lanes become HALF lanes of HALF rows. */
+INLINE void transpose(vi64 x[HALF])
+{
+#pragma GCC unroll 3
+    for (int step = 1; step < HALF; step *= 2)
+#pragma GCC unroll 8
+        for (int i = 0; i < HALF; i++) {
+            if (i & step) continue;
+            x86_int a = (x86_int)x[i], b = (x86_int)x[i + step];
+            if (step == 1) {
+                x[i] = (vi64)X86(unpacklo_epi64)(a, b), x[i + 1] = (vi64)X86(unpackhi_epi64)(a, b);
+                continue;
+            }
+#if defined(MQ_AVX512)
+            vi64 lane = {0, 1, 2, 3, 4, 5, 6, 7}, low = lane + (((lane & step) != 0) & (8 - step));
+            x[i] = (vi64)_mm512_permutex2var_epi64(a, (x86_int)low, b);
+            x[i + step] = (vi64)_mm512_permutex2var_epi64(a, (x86_int)(low + step), b);
+#else
+            x[i] = (vi64)_mm256_permute2x128_si256(a, b, 0x20);
+            x[i + step] = (vi64)_mm256_permute2x128_si256(a, b, 0x31);
+#endif
+        }
+}
+#endif
+
 /* columns[j][i] = table[index[i]][j]. Loading rows and transposing beats four gathers. */
 INLINE void look_up(const float (*table)[4], vi32 index, vf32 columns[4])
 {

@@ -110,6 +110,21 @@ INLINE int64_t cell_of(const tile *tiles, int64_t first, int64_t customer)
 /* Copy a tile's real cells to out[customer - first]. */
 INLINE void unpack_tile(const tile *t, const lanes *l, int64_t first, int64_t *out)
 {
+#ifdef X86
+    if (!l->ghosts && l->rows == BLOCK) {
+        out += l->block[0] * BLOCK - first;
+        for (int group = 0; group < GROUPS; group++, out += HALF * BLOCK)
+            for (int row = 0; row < BLOCK; row += HALF) {
+                vi64 x[HALF];
+#pragma GCC unroll 8
+                for (int i = 0; i < HALF; i++) x[i] = t->rows[group][row + i];
+                transpose(x);
+#pragma GCC unroll 8
+                for (int i = 0; i < HALF; i++) store_i64(out + i * BLOCK + row, x[i]);
+            }
+        return;
+    }
+#endif
     for (int lane = 0; lane < LANES; lane++) {
         const int64_t *cells = (const int64_t *)t->rows[lane / HALF] + lane % HALF;
         int64_t offset = l->block[lane] * BLOCK - first, to = l->to[lane];
