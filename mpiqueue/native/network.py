@@ -34,7 +34,7 @@ _ABREAST = 4
 Supply = tuple[int, int, int, int, int, int]
 
 #: A round makes dozens of calls with caches gone cold, so each must be lean. This is a quicker
-#: way to an address than `library.address`, for arrays that can be written.
+#: way to an address than `library.address`, for arrays that can be written, even empty ones.
 _BYTES: Any = ctypes.c_char * 0
 _view = _BYTES.from_buffer
 _bound: dict[str, Callable[..., int]] = {}

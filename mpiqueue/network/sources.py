@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mpiqueue.errors import Error
 from mpiqueue.native import network as kernels
+from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.scan import Ticks
 from mpiqueue.network.draws import Draws, Moment, Router, Use, stream
 from mpiqueue.network.flow import ENTRY, NEVER, SIZE, TIME, Counts, Flow, Split
@@ -79,6 +81,8 @@ class Sources:
         for flow, start, span in zip(flows, last.tolist(), spans, strict=True):
             kernels.accumulate(flow[TIME], start + sum(span[: self._ranks.rank]))
             lasts.append(start + sum(span))
+        if max(lasts) > NEVER:
+            raise Error(TOO_LONG)
         return flows, lasts
 
     def _earliest(

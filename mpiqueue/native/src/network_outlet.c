@@ -45,7 +45,8 @@ INLINE void tally(outlet *o, int64_t stretch, int64_t from, int64_t count, const
     const int64_t *arrivals = (queue ? o->arrivals : o->entries) + from;
     const int64_t *entries = o->entries + from;
     int64_t *wait_bins = binned && queue ? o->wait_bins + stretch * BINS : NULL;
-    int64_t *delay_bins = binned ? (queue ? o->delay_bins : o->response_bins) + stretch * BINS : NULL;
+    int64_t *delay_bins = queue ? o->delay_bins : o->response_bins;
+    delay_bins = binned ? delay_bins + stretch * BINS : NULL;
     int64_t *next_times = o->next_times, *next_entries = o->next_entries, end = o->end, i = 0;
     running r = {0};
     for (; i + HALF <= count; i += HALF) {

@@ -3,6 +3,7 @@
  * The first few batches are held until the rank before has said how they start. The rest need not
  * wait, as a change of start seldom reaches them. They are drawn, simulated, tallied and passed on
  * a group at a time, while they are in cache, and all over again if a change does come through.
+ * Where Python wants every departure, all the batches are held.
  */
 #include "draw.h"
 #include "network.h"
@@ -13,7 +14,7 @@
 /* What the ranks tell each other, by adding theirs up. */
 typedef struct {
     int64_t unsettled; /* ranks whose end may have changed */
-    int64_t spoilt;    /* ranks that should stream their arrivals again, but have overwritten them */
+    int64_t spoilt;    /* ranks that must stream their arrivals again, but overwrote them */
     int64_t occupied;  /* batches after the first that began with someone inside */
     /* For each batch and one more, the latest departure that the first pass got wrong in its
      * start, less the time of its first arrival. It was misled if that is positive. After these
