@@ -1,5 +1,6 @@
 """Fits the cost model, tries it on other runs, and forecasts from it."""
 
+import functools
 import statistics
 import subprocess
 import sys
@@ -9,54 +10,74 @@ import numpy as np
 from scipy.optimize import nnls
 
 from benchmarks.harness import ROUNDS, Trial, figure, launch, mpirun, table
+from benchmarks.tandem import BOTTLENECK
 from mpiqueue import Tandem
-from mpiqueue.parallel.cost import ALONE, PRICES, Machine, Terms, hops
+from mpiqueue.parallel.cost import PRICES, Machine, Run, Terms, hops
 from mpiqueue.parallel.slices import cache_per_core
 from mpiqueue.planning.cost import core_seconds
+from mpiqueue.stats.summary import BATCHES
+from mpiqueue.tandem.engine import forgetting_head
 
 _EFFICIENCY = 0.8
-_SIZES = np.logspace(8, 18, 501)
+_SIZES = np.logspace(8, 17, 181)
 #: Assumptions of the forecast, since two cores can measure none of them.
-_RANKS_PER_NODE, _NODE_CACHE, _FAST_HOP = 64, 2.56e8, 2e-6
-_LAUNCH_PER_HOP = 0.5
+_RANKS_PER_NODE, _NODE_CACHE, _LAUNCH_PER_HOP = 64, 2.56e8, 0.5
 
 
-def trial(queues: int, customers: float, slice_size: int = 0, mode: str = "together") -> Trial:
-    """On one rank unless there is a slice. The source costs about as much as one more queue."""
+def saturated(queues: int, customers: float, mode: str = "together", size: int = 0) -> Trial:
+    return Trial(Tandem(queues=queues, customers=customers), mode, size)
+
+
+def stable(queues: int, customers: float, mode: str = "together") -> Trial:
     model = Tandem(arrivals="exp:1", service="exp:0.5", warmup=0)
-    model = model.replace(queues=queues, customers=customers)
-    return Trial(model, mode if slice_size else "alone", slice_size)
+    return Trial(model.replace(queues=queues, customers=customers), mode)
 
 
 FITTED = [
-    *(trial(queues, 5e4, size) for queues in (4, 200) for size in (0, 2**15)),
-    *(trial(4, 2**25, size) for size in (0, 2**13, 2**15, 2**17, 2**19, 2**20)),
-    *(trial(30, 2**23, size) for size in (0, 2**13, 2**15, 2**17, 2**18)),
-    # Large slices without scans, which tells the cost of the cache from that of waiting.
-    *(trial(queues, 2**27 // queues, 2**17, "apart") for queues in (4, 30)),
+    *(saturated(queues, 2**13, "alone") for queues in (4, 400)),
+    *(saturated(queues, 2**27 // queues, "alone") for queues in (8, 30, 500)),
+    *(saturated(8, 2**25, size=2**power) for power in (13, 15, 17, 19, 20)),
+    *(saturated(30, 2**23, size=2**power) for power in (13, 15, 17, 18)),
+    *(saturated(queues, 2**28 // queues) for queues in (200, 2000)),
+    *(stable(5, customers, mode) for customers in (2**20, 2**25) for mode in ("alone", "together")),
 ]
 HELD_OUT = [
-    trial(1, 6e7, 12 * 2**13),
-    trial(9, 2e7),
-    trial(9, 2e7, 3 * 2**13),
-    trial(9, 4e7, 3 * 2**16),
-    trial(9, 4e7, 3 * 2**18),
-    trial(100, 5e6, 3 * 2**15),
-    trial(1000, 2e5),
+    stable(9, 2e7, "alone"),
+    saturated(1000, 2e5, "alone"),
+    saturated(3, 1e8, size=12 * 2**13),
+    saturated(10, 3e7, size=3 * 2**13),
+    saturated(10, 3e7, size=3 * 2**18),
+    saturated(50, 6e6, size=3 * 2**16),
+    stable(9, 4e7),
+    stable(20, 1e7),
+    saturated(100, 5e6),
+    saturated(5000, 2e5),
 ]
 
 
-def shape(run: Trial) -> tuple[int, int, int, int]:
-    """The arguments of `Machine.seconds`."""
-    ranks = 2 if run.mode == "together" else 1
-    return run.model.customers, run.model.width + 1, ranks, run.slice or ALONE
+def shape(model: Tandem, ranks: int) -> Run:
+    stages, stretches = model.width + model.batched, BATCHES if model.batched else 1
+    return Run(model.customers, stages, ranks, stretches, forgetting_head(model, ranks))
 
 
-def fit(machine: Machine, runs: list[Trial], seconds: list[float]) -> Machine:
+def counts(machine: Machine, trial: Trial) -> Terms:
+    run = shape(trial.model, 2 if trial.mode == "together" else 1)
+    return machine.scanned(run, trial.slice) if trial.slice else machine.counts(run)
+
+
+def sharing(trial: Trial) -> str:
+    if trial.mode == "alone":
+        return "one rank"
+    if trial.slice:
+        return f"scans, slices of {trial.slice:,}"
+    return "forgetting" if trial.model.batched else "relay"
+
+
+def fit(machine: Machine, trials: list[Trial], seconds: list[float]) -> Machine:
     """The prices, none negative, with the least squared relative error."""
-    counts = np.array([machine.counts(*shape(run)) for run in runs]) / np.c_[seconds]
-    scales = counts.max(axis=0).clip(1e-300)
-    prices = nnls(counts / scales, np.ones(len(runs)))[0] / scales
+    rows = np.array([counts(machine, trial) for trial in trials]) / np.c_[seconds]
+    scales = rows.max(axis=0).clip(1e-300)
+    prices = nnls(rows / scales, np.ones(len(trials)))[0] / scales
     return machine._replace(prices=Terms(*prices.tolist()))
 
 
@@ -69,8 +90,8 @@ def start_up() -> float:
 
 
 def cost() -> None:
-    runs = FITTED + HELD_OUT
-    timings = np.reshape([x["seconds"] for x in launch(runs * ROUNDS, ranks=2)], (ROUNDS, -1))
+    trials = FITTED + HELD_OUT
+    timings = np.reshape([x["seconds"] for x in launch(trials * ROUNDS, ranks=2)], (ROUNDS, -1))
     # The least, since other work on the machine can only add, and adds most to two ranks.
     seconds = timings.min(axis=0).tolist()
     machine = fit(Machine(cache=cache_per_core()), FITTED, seconds[: len(FITTED)])
@@ -82,61 +103,52 @@ def cost() -> None:
         ("Term", "Fitted", "Built in"),
         [(name, f"{fitted:.2g}", f"{usual:.2g}") for name, fitted, usual in rows],
     )
-    case = HELD_OUT[1].model.prepare()
+    case = HELD_OUT[0].model.prepare()
     planned = core_seconds(case) / (case.customers * (case.description.width + 1))
     print(f"`mpiqueue plan` prices a service at {planned:.2g} s. Start-up takes {start:.2f} s.")
     table(
         "Runs that the model was not fitted to",
-        ("Queues", "Customers", "Ranks", "Slice", "Measured, s", "Model, s", "Error"),
+        ("Sharing", "Queues", "Customers", "Measured, s", "Model, s", "Error"),
         [
             (
-                *(f"{x:,}" for x in (run.model.width, run.model.customers, *shape(run)[2:])),
+                sharing(trial),
+                *(f"{x:,}" for x in (trial.model.width, trial.model.customers)),
                 figure(measured),
-                figure(predicted := machine.seconds(*shape(run))),
+                figure(predicted := machine.seconds(counts(machine, trial))),
                 f"{predicted / measured - 1:+.0%}",
             )
-            for run, measured in zip(HELD_OUT, seconds[len(FITTED) :], strict=True)
+            for trial, measured in zip(HELD_OUT, seconds[len(FITTED) :], strict=True)
         ],
     )
-    for title, prices, neighbours in (
-        ("full nodes, scans as measured", machine.prices, _RANKS_PER_NODE),
-        (
-            f"a quarter of each node, {_FAST_HOP * 1e6:.0f} µs a hop",
-            machine.prices._replace(hop=_FAST_HOP),
-            _RANKS_PER_NODE // 4,
-        ),
-    ):
-        forecast(title, Machine(prices, _NODE_CACHE / neighbours, neighbours), start)
+    forecast(Machine(machine.prices, _NODE_CACHE / _RANKS_PER_NODE, _RANKS_PER_NODE), start)
 
 
-def forecast(title: str, machine: Machine, start: float, stages: int = 10) -> None:
-    """The services that nine queues with a source need, to use many ranks well."""
+def forecast(machine: Machine, start: float) -> None:
+    """The services that some jobs need, to use many ranks well."""
 
-    def efficiency(services: float, ranks: int, shared: int) -> float:
+    def efficiency(model: Tandem, ranks: int, shared: int, services: float) -> float:
         """Against one core, for a replication in each group of `shared` ranks."""
         groups = ranks // shared
-        customers = services / (stages - 1) / groups
-        alone = start + groups * machine.best_seconds(customers, stages, 1)
+        run = shape(model, shared)._replace(customers=services / model.width / groups)
+        alone = start + groups * machine.seconds(machine.counts(run._replace(ranks=1)))
         launching = start + _LAUNCH_PER_HOP * (hops(ranks) - 1)
-        return alone / ranks / (launching + machine.best_seconds(customers, stages, shared))
+        return alone / ranks / (launching + machine.seconds(machine.counts(run)))
 
-    def needed(wanted: float, ranks: int, shared: int) -> str:
-        enough = (x for x in _SIZES if efficiency(x, ranks, shared) >= wanted)
-        return next((f"{services:.1e}" for services in enough), "never")
+    def outlook(model: Tandem, ranks: int, shared: int) -> str:
+        at = functools.partial(efficiency, model, ranks, shared)
+        needed = next((f"{size:.0e}" for size in _SIZES if at(size) >= _EFFICIENCY), "never")
+        return f"{needed}; {at(_SIZES[-1]):.0%}"
 
-    rows = []
-    for ranks in (64, 256, 1024, 4096):
-        limit = efficiency(_SIZES[-1], ranks, ranks)
-        rows.append(
-            (
-                f"{ranks:,}",
-                *(needed(_EFFICIENCY, ranks, shared) for shared in (1, ranks)),
-                f"{limit:.0%}",
-                needed(_EFFICIENCY * limit, ranks, ranks),
-            )
-        )
+    runs = {
+        "Nine queues, one run": BOTTLENECK,
+        "5,000 saturated queues": Tandem(queues=5000, customers=1),
+        "Ten saturated queues": Tandem(queues=10, customers=1),
+    }
     table(
-        f"Forecast of the services for {_EFFICIENCY:.0%} efficiency: {title}",
-        ("Ranks", "A replication a rank", "One shared run", "Its limit", "80% of that limit"),
-        rows,
+        f"Forecast: the services for {_EFFICIENCY:.0%} efficiency; the best efficiency",
+        ("Ranks", "A replication a rank", *runs),
+        [
+            (f"{n:,}", outlook(BOTTLENECK, n, 1), *(outlook(x, n, n) for x in runs.values()))
+            for n in (64, 256, 1024, 4096)
+        ],
     )

@@ -48,7 +48,7 @@ class Trial:
     model: Description
     #: The ranks run it "together", or each runs a copy "apart", or rank 0 runs it "alone".
     mode: str = "together"
-    slice: int = 0  #: if given, the ranks share each replication in slices of this size
+    slice: int = 0  #: if given, the customers that a rank holds at a time
     cases: int = 1  #: a sweep over this many seeds
     stored: bool = False  #: whether to write the result to a file
 

@@ -36,7 +36,7 @@ def attempt(trial: dict[str, Any], folder: str, brief: bool = False) -> dict[str
     cases = 1 if brief else trial["cases"]
     work = mpiqueue.Sweep(model, grid={"seed": range(cases)}) if cases > 1 else model
     settings: dict[str, Any] = {"comm": WORLD if trial["mode"] == "together" else MPI.COMM_SELF}
-    if trial["slice"]:
+    if trial["mode"] == "together" and model.replications == 1:
         settings["ranks_per_run"] = settings["comm"].size
     if trial["stored"]:
         settings |= {"out": Path(folder, "result.h5"), "force": True}

@@ -8,26 +8,35 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpiqueue.native.library import BLOCK, TILE, tiles_for
-from mpiqueue.parallel.cost import PRICES, Machine
+from mpiqueue.parallel.cost import PRICES, Machine, Run
 from mpiqueue.parallel.slices import evenly, ranks_per_run
 
 
 def test_the_counts_are_those_of_the_scan():
     # Five ranks take three hops, and 250,000 customers each take three slices of 100,000.
-    counts = Machine(cache=3e6).counts(customers=1_250_000, stages=4, ranks=5, slice_size=100_000)
+    counts = Machine(cache=3e6).scanned(Run(1_250_000, stages=4, ranks=5), 100_000)
     assert (counts.service, counts.batch, counts.hop) == (10**6, 3, 3 * (4 + 1) * 3)
     assert counts.miss == 10**6 / 2
 
 
 def test_a_rank_alone_pays_nothing_for_sharing():
-    machine = Machine()
-    counts = machine.counts(10**9, 10, 1, machine.best_slice(10**9, 10, 1))
-    assert {name for name, n in counts._asdict().items() if n} == {"run", "place", "service"}
+    counts = Machine().counts(Run(10**9, 10, 1))
+    assert counts.service == 10**10
+    assert not any([counts.spill, counts.miss, counts.straggle, counts.hop, counts.meeting])
+
+
+def test_stable_and_long_series_need_few_scans():
+    def scans(**shape):
+        return Machine().counts(Run(10**9, ranks=2, **shape)).hop
+
+    assert scans(stages=1000) == 0
+    assert scans(stages=10, head=1000) == 3 * 32
+    assert scans(stages=10, head=10**7) == scans(stages=10) > 10**4
 
 
 def test_slices_grow_with_the_latency_and_shrink_to_fit_a_busy_node():
     def best(hop, neighbours=64, cache=4e6):
-        return Machine(PRICES._replace(hop=hop), cache, neighbours).best_slice(1e12, 10, 64)
+        return Machine(PRICES._replace(hop=hop), cache, neighbours).best_slice(Run(1e12, 10, 64))
 
     assert best(5e-6, cache=1e6) < best(5e-6) < best(5e-3)
     assert best(5e-6) < best(5e-6, neighbours=1)

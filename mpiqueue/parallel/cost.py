@@ -8,16 +8,20 @@ from typing import NamedTuple
 
 from mpiqueue.native.library import LANES, TILE
 
+#: Services for each rank between two meetings of the group, and more in a relay, whose ranks start
+#: one after another each time.
+STRIDE, RELAY_STRIDE = 1 << 28, 1 << 29
 #: A rank alone needs no scan, so its slice can stay in the nearest caches.
 ALONE = 4 * TILE
-#: The slices worth trying in a group, half an octave apart.
-_SLICES = tuple(round(16 * 2 ** (step / 2)) * TILE for step in range(11))
-#: A relay has this many legs for each rank, and needs enough queues in each to fill the lanes.
+#: A relay has this many legs for each rank, and needs enough queues for each to fill the lanes.
 LEGS, RELAY_QUEUES = 2, 2 * LANES
-#: Its longest slice, which stays in the core's own cache, and a leg's fixed cost in services.
-LONGEST_RELAY, _LEG_COST = 16 * TILE, 36 * TILE
+#: Its longest slice, which stays in the core's own cache.
+LONGEST_RELAY = 16 * TILE
 #: A slice must be this many times its head for forgetting to beat a scan at each stage, or a relay.
 HEADS_TO_SCAN, HEADS_TO_RELAY = 4, 32
+
+#: The slices worth trying for a scan at each stage, half an octave apart.
+_SLICES = tuple(round(16 * 2 ** (step / 2)) * TILE for step in range(11))
 #: Bytes that a slice holds for each customer: its time, its service and its arrival.
 _FOOTPRINT = 24
 #: The part of its share of the cache that a slice can fill before it slows down.
@@ -26,34 +30,87 @@ _USABLE = 0.4
 _TRAFFIC = 32
 #: An assumption: the bytes a second that a node's memory gives all of its ranks together.
 _BANDWIDTH = 2e11
+#: A leg's fixed cost in services: filling the diagonal, and a message each way.
+_LEG = 36 * TILE
 
 
 class Terms(NamedTuple):
     """How often a rank pays for each thing, or the seconds that it pays each time."""
 
-    run: float  #: preparing a run and summarising it
-    place: float  #: the same, for each stage
-    service: float  #: drawing, scanning and tallying one time
-    spill: float  #: more for a service whose slice has left the core's own cache
-    miss: float  #: more again if it has left the shared cache too
-    straggle: float  #: more for a service while the slowest rank holds up the rest
-    hop: float  #: one round of a collective, which has one for each doubling of the ranks
-    batch: float  #: Python's work on one slice
-    meeting: float  #: one round of every sum of tallies, of which a run has a few dozen
+    run: float = 0  #: preparing a run and summarising it
+    place: float = 0  #: the same, for each stage
+    service: float = 0  #: drawing, scanning and tallying one time
+    diagonal: float = 0  #: the same in a long series, which needs no scan
+    spill: float = 0  #: more for a service whose slice has left the core's own cache
+    miss: float = 0  #: more again if it has left the shared cache too
+    straggle: float = 0  #: more for a service while the slowest rank holds up the rest
+    hop: float = 0  #: one round of a scan, which has one for each doubling of the ranks
+    batch: float = 0  #: Python's work on one slice
+    meeting: float = 0  #: one round of the collectives that end a stride
 
 
 #: Fitted on two cores of an AMD EPYC with AVX-512, under MPICH.
 PRICES = Terms(
     run=3.4e-3,
-    place=4.8e-5,
-    service=8e-10,
+    place=4.8e-6,
+    service=7e-10,
+    diagonal=6e-10,
     spill=8.9e-11,
     miss=2.8e-10,
     straggle=1.4e-11,
     hop=4.2e-6,
     batch=3.2e-5,
-    meeting=4.9e-3,
+    meeting=1.5e-4,
 )
+
+
+class Run(NamedTuple):
+    """One replication on one group of ranks."""
+
+    customers: float
+    stages: int  #: the queues, and the source if there is one
+    ranks: int
+    stretches: int = 32  #: that are tallied apart, as batch means are
+    head: float = math.inf  #: customers in which the queues forget their start
+
+    def strides(self, services: int = STRIDE) -> int:
+        each = self.customers * self.stages / self.ranks / self.stretches
+        return self.stretches * math.ceil(each / services)
+
+    def counts(self, services: float, strides: int, *, diagonal: bool, **more: float) -> Terms:
+        """What every way of sharing pays, when a rank's time goes to so many `services`."""
+        return Terms(
+            run=1,
+            place=self.stages,
+            service=services * (not diagonal),
+            diagonal=services * diagonal,
+            # The largest of n normal delays grows as the root of log n.
+            straggle=services * math.sqrt(math.log2(self.ranks)),
+            meeting=strides * hops(self.ranks),
+            **more,
+        )
+
+    def forgetting(self) -> Terms:
+        """Each stride's head is run twice. A rank alone is the same without a head."""
+        strides, shared = self.strides(), self.ranks > 1
+        own = self.customers / self.ranks + (strides * self.head if shared else 0)
+        return self.counts(
+            own * self.stages,
+            strides,
+            diagonal=self.stages > 3 * LANES,
+            hop=3 * strides * hops(self.ranks),
+            batch=strides * (1 + 2 * shared),
+        )
+
+    def relayed(self) -> Terms:
+        strides, legs = self.strides(RELAY_STRIDE), LEGS * self.ranks
+        batch = self.customers / strides
+        size = min(relay_slice(batch, self.stages, self.ranks), LONGEST_RELAY)
+        rounds = math.ceil(batch / size / self.ranks)
+        leg = max(batch / rounds / self.ranks, TILE) * self.stages / legs + _LEG
+        # The last rank starts a leg after the one before it.
+        services = strides * (rounds * legs + self.ranks - 1) * leg
+        return self.counts(services, strides, diagonal=True, batch=strides * rounds)
 
 
 class Machine(NamedTuple):
@@ -61,43 +118,40 @@ class Machine(NamedTuple):
     cache: float = 2e6  #: bytes for each core when all are busy
     neighbours: int = 1  #: ranks that share a node's memory
 
-    def seconds(self, customers: float, stages: int, ranks: int, slice_size: int) -> float:
-        """For one replication. The stages are the queues, and the source if there is one."""
+    def seconds(self, counts: Terms) -> float:
         miss = self.prices.miss + _TRAFFIC * (self.neighbours - 1) / _BANDWIDTH
-        counts = self.counts(customers, stages, ranks, slice_size)
         return sum(n * x for n, x in zip(counts, self.prices._replace(miss=miss), strict=True))
 
-    def counts(self, customers: float, stages: int, ranks: int, slice_size: int) -> Terms:
-        own = customers / ranks
-        held, services, rounds = _FOOTPRINT * min(slice_size, own), own * stages, hops(ranks)
-        batches = math.ceil(own / slice_size) if ranks > 1 else 0
-        return Terms(
-            run=1,
-            place=stages,
-            service=services,
+    def scanned(self, run: Run, slice_size: int) -> Terms:
+        """With a scan at each stage of each slice, and a broadcast of where the next ones start."""
+        own = run.customers / run.ranks
+        held, services = _FOOTPRINT * min(slice_size, own), own * run.stages
+        batches = math.ceil(own / slice_size)
+        return run.counts(
+            services,
+            run.strides(),
+            diagonal=False,
             spill=services * (held > _FOOTPRINT * ALONE),
             miss=services * max(1 - _USABLE * self.cache / held, 0),
-            # The largest of n normal delays grows as the root of log n.
-            straggle=services * math.sqrt(math.log2(ranks)),
-            # A scan for each stage, and a broadcast of where the next batch starts.
-            hop=batches * (stages + 1) * rounds,
+            hop=batches * (run.stages + 1) * hops(run.ranks),
             batch=batches,
-            meeting=rounds,
         )
 
-    def best_slice(self, customers: float, stages: int, ranks: int) -> int:
-        if ranks == 1:
-            return ALONE
-        return min(_SLICES, key=lambda size: self.seconds(customers, stages, ranks, size))
+    def best_slice(self, run: Run) -> int:
+        return min(_SLICES, key=lambda size: self.seconds(self.scanned(run, size)))
 
-    def best_seconds(self, customers: float, stages: int, ranks: int) -> float:
-        return self.seconds(customers, stages, ranks, self.best_slice(customers, stages, ranks))
+    def counts(self, run: Run) -> Terms:
+        """In the way that the engine would share this run."""
+        relay = run.stages > RELAY_QUEUES * run.ranks
+        heads = HEADS_TO_RELAY if relay else HEADS_TO_SCAN
+        if run.ranks == 1 or heads * run.head * run.ranks * run.strides() <= run.customers:
+            return run.forgetting()
+        return run.relayed() if relay else self.scanned(run, self.best_slice(run))
 
 
 def relay_slice(customers: float, stages: int, ranks: int) -> int:
     """Short slices pay more often for each leg, and long ones keep the last rank waiting longer."""
-    legs = LEGS * ranks
-    best = legs * math.sqrt(_LEG_COST * customers / (ranks * (ranks - 1) * stages))
+    best = LEGS * ranks * math.sqrt(_LEG * customers / (ranks * (ranks - 1) * stages))
     return max(round(best / TILE), 1) * TILE
 
 

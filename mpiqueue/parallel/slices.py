@@ -11,7 +11,7 @@ from pathlib import Path
 from mpiqueue.errors import InputError
 from mpiqueue.native.library import BLOCK, TILE
 from mpiqueue.options import count
-from mpiqueue.parallel.cost import ALONE, PRICES, Machine, hops
+from mpiqueue.parallel.cost import ALONE, PRICES, Machine, Run, hops
 from mpiqueue.parallel.group import Group
 
 #: A lone replication with this many customers for each rank is shared among them all.
@@ -35,7 +35,7 @@ def scanned_slice(group: Group, customers: int, stages: int) -> int:
     prices = PRICES._replace(hop=group.scan_seconds() / hops(group.size))
     machine = Machine(prices, cache_per_core(), group.neighbours)
     # Nodes may differ, and the ranks must not.
-    return group.broadcast(machine.best_slice(customers, stages, group.size))
+    return group.broadcast(machine.best_slice(Run(customers, stages, group.size)))
 
 
 @functools.cache
@@ -82,13 +82,13 @@ def evenly(first: int, count: int, parts: int) -> list[tuple[int, int]]:
 
 def ranks_per_run(ranks: int, replications: int, customers: int, stages: int) -> int:
     """The group size that should finish soonest. Ranks that fill no group stay idle."""
-    if replications == 1 and customers >= ranks * _AMPLE:
+    if ranks == 1 or (replications == 1 and customers >= ranks * _AMPLE):
         return ranks  # what the user asked for; the model could only save milliseconds
     machine = Machine(cache=cache_per_core())
 
     def seconds(size: int) -> float:
         turns = math.ceil(replications / (ranks // size))
-        return turns * machine.best_seconds(customers, stages, size)
+        return turns * machine.seconds(machine.counts(Run(customers, stages, size)))
 
     # The largest size for each number of groups, and for each number of hops.
     sizes = {ranks // groups for groups in range(1, ranks + 1)}

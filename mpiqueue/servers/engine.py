@@ -10,14 +10,13 @@ from mpiqueue.native.clock import new_epoch
 from mpiqueue.native.library import LANES, TILE
 from mpiqueue.native.servers import ServersKernel
 from mpiqueue.parallel import slices
+from mpiqueue.parallel.cost import STRIDE
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import Servers
 from mpiqueue.servers.stretch import Stretch
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.tallies import Arrays, Tallies, zeroed
 
-#: Services for each rank in one stride.
-_STRIDE = 1 << 28
 #: Bytes that the tallies of a pack, or the records or trace rows of a stride, should stay under.
 _ROOM = 1 << 24
 
@@ -45,13 +44,13 @@ class ServersEngine(ABC):
 
         #: The most customers for one call of `run`, and what a stride is a multiple of.
         self.batch, self.unit = self.clock.longest_batch, TILE
-        self.stride_services = _STRIDE
+        self.stride_services = STRIDE
         if traces := len(kernel.samplers.replayed):
             self.batch = min(self.batch, max(_ROOM // 8 // traces, TILE) * group.size)
 
         fit = max(_ROOM // self.replication_bytes(case), 1)
         # Whole tiles of replications, and enough of them to hide Python's share of the time.
-        wanted = LANES * max(_STRIDE // (LANES * case.customers * self.places), 1)
+        wanted = LANES * max(STRIDE // (LANES * case.customers * self.places), 1)
         self.pack = 1 if group.size > 1 else min(wanted, fit // LANES * LANES or fit)
 
     def replication_bytes(self, case: Case) -> int:

@@ -28,7 +28,7 @@ from mpiqueue.tandem.description import Tandem
 from mpiqueue.tandem.relay import Relay
 
 
-def _head(model: Tandem, ranks: int) -> float:
+def forgetting_head(model: Tandem, ranks: int) -> float:
     """Customers in which all the queues should forget their start, each after the one before."""
     traffic = model.traffic()
     if traffic.max() >= 1:
@@ -64,12 +64,12 @@ class TandemEngine(ServersEngine):
         self._scan = group.scanner(kernel.mine, kernel.preceding)
         self._relay = Relay(group, kernel, relayed) if relaying else None
         self._forgetting = None
-        if shared and math.isfinite(head := _head(model, group.size)):
+        if shared and math.isfinite(head := forgetting_head(model, group.size)):
             self._forgetting = Forgetting(group, kernel, head, lambda: self.empty_tallies(1))
         if self._lengths:
             self._recent, self.pack = RecentTimes(group, model.max_length), 1
         if relaying:
-            self.stride_services *= 2  # the ranks start each stride one after another
+            self.stride_services = cost.RELAY_STRIDE
         elif group.size > 1 or self._lengths:
             self.unit = min(self.batch, self._slice * group.size)
 
