@@ -5,13 +5,14 @@ from benchmarks.network import CAPACITY
 from benchmarks.tandem import BOTTLENECK
 from mpiqueue import ForkJoin, Network, Tandem
 
+#: About two seconds each on one rank, since a shared run has a fixed cost of some 20 ms.
 MODELS = {
-    "1,000 saturated queues": Tandem(queues=1000, customers=1e6),
-    "Ten saturated queues": Tandem(queues=10, customers=1e8),
-    "Nine queues with H2 arrivals": BOTTLENECK,
-    "Fork-join, 5 branches": ForkJoin(branches=5, customers=1.5e8),
-    "M/M/1/10": Network(queues=1, capacity=CAPACITY, customers=2e8),
-    "Seven M/M/1/10 in series": Network(queues=7, capacity=CAPACITY, customers=3e7),
+    "1,000 saturated queues": Tandem(queues=1000, customers=3e6),
+    "Ten saturated queues": Tandem(queues=10, customers=2e8),
+    "Nine queues with H2 arrivals": BOTTLENECK.replace(customers=3e8),
+    "Fork-join, 5 branches": ForkJoin(branches=5, customers=5e8),
+    "M/M/1/10": Network(queues=1, capacity=CAPACITY, customers=5e8),
+    "Seven M/M/1/10 in series": Network(queues=7, capacity=CAPACITY, customers=1e8),
 }
 
 

@@ -2,14 +2,19 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpiqueue.native.library import BLOCK, TILE, tiles_for
 from mpiqueue.parallel.cost import PRICES, Machine, Run
-from mpiqueue.parallel.slices import evenly, ranks_per_run
+from mpiqueue.parallel.group import Group
+from mpiqueue.parallel.pace import MOST, Pace
+from mpiqueue.parallel.slices import in_proportion, ranks_per_run
+from mpiqueue.tandem.relay import Relay
 
 
 def test_the_counts_are_those_of_the_scan():
@@ -65,10 +70,23 @@ def test_group_sizes(ranks, replications, customers, stages, size):
 
 
 @settings(max_examples=300)
-@given(st.integers(0, 10**4), st.integers(1, 10**5), st.integers(50, 10**4), st.integers(2, 7))
-def test_a_relay_s_slices_cover_the_batch_and_fit_its_tiles(first, count, wanted, ranks):
-    parts = evenly(first, count, ranks * math.ceil(count / wanted / ranks))
-    ends = list(itertools.accumulate((size for _, size in parts), initial=first))
-    assert ends == [*(start for start, _ in parts), first + count]
-    for start, size in parts:
-        assert 0 < size <= tiles_for(wanted + TILE) * TILE - start % BLOCK
+@given(
+    st.integers(0, 10**4),
+    st.integers(1, 10**5),
+    st.integers(50, 10**4),
+    st.lists(st.sampled_from([MOST**-0.5, 1, MOST**0.5]), min_size=2, max_size=7),
+)
+def test_a_relay_s_slices_cover_the_batch_and_fit_its_tiles(first, count, wanted, weights):
+    ends = in_proportion(first, count, np.tile(weights, math.ceil(count / wanted / len(weights))))
+    assert (ends[0], ends[-1]) == (first, first + count)
+    for start, end in itertools.pairwise(ends):
+        assert 0 <= end - start <= tiles_for(Relay.capacity(wanted)) * TILE - start % BLOCK
+
+
+def test_a_quicker_rank_gets_a_longer_slice():
+    others = SimpleNamespace(size=3, group=Group(), gather=lambda _: np.array([100, 120, 10**4]))
+    pace = Pace(others)
+    for _ in range(20):
+        pace.compare()
+    sizes = np.diff(in_proportion(0, 10**9, pace.weights))
+    np.testing.assert_allclose(sizes / sizes[1], [100 / 120, 1, MOST**0.5], rtol=1e-4)

@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
-import itertools
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError
 from mpiqueue.native.library import BLOCK, TILE
@@ -69,15 +71,15 @@ def share(first: int, count: int, group: Group, most: int) -> tuple[int, int]:
     return first + start, min(size, count - start)
 
 
-def evenly(first: int, count: int, parts: int) -> list[tuple[int, int]]:
-    """Cut customers into at most `parts` slices of about equal size, none of them empty. Where they
-    are long enough they hold whole tiles, and so may be up to a tile longer than their share."""
+def in_proportion(first: int, count: int, weights: NDArray[np.float64]) -> list[int]:
+    """Where a slice for each weight starts, and where the last ends. Some may be empty. Slices that
+    are long enough hold whole tiles, and so may be up to a tile longer than their share."""
+    parts = len(weights)
     unit = TILE if count >= parts * TILE else BLOCK if count >= parts * BLOCK else 1
-    start = first - first % min(unit, BLOCK)
+    start, sums = first - first % min(unit, BLOCK), weights.cumsum()
     units = -(-(first + count - start) // unit)
-    inner = {start + unit * (units * part // parts) for part in range(1, parts)}
-    ends = sorted({first, first + count} | {end for end in inner if end > first})
-    return [(low, high - low) for low, high in itertools.pairwise(ends)]
+    inner = start + unit * (units * sums[:-1] / sums[-1]).round().astype(np.int64)
+    return [first, *inner.clip(first, first + count).tolist(), first + count]
 
 
 def ranks_per_run(ranks: int, replications: int, customers: int, stages: int) -> int:

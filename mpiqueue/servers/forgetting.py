@@ -23,6 +23,8 @@ from mpiqueue.native.library import BLOCK
 from mpiqueue.native.servers import ServersKernel
 from mpiqueue.parallel import slices
 from mpiqueue.parallel.group import Group
+from mpiqueue.parallel.neighbours import Neighbours
+from mpiqueue.parallel.pace import Pace
 from mpiqueue.servers.stretch import Stretch
 from mpiqueue.stats.tallies import Tallies, add_into
 
@@ -51,6 +53,7 @@ class Forgetting:
         self._group, self._kernel, self._blank = group, kernel, blank
         self._mine, self._preceding = np.zeros((2, kernel.stages, 2), np.int64)
         self._scan = group.scanner(self._mine, self._preceding)
+        self._pace = Pace(Neighbours(group))
 
     def shorten(self) -> None:
         self.head = max(self.head * _DECAY, self._shortest)
@@ -58,7 +61,8 @@ class Forgetting:
     def run(self, stretch: Stretch, first: int, count: int) -> bool:
         """Simulate a batch. False, with the stretch as it was, if the pairs did not hold."""
         group, kernel = self._group, self._kernel
-        batch, (first, count) = count, slices.share(first, count, group, count)
+        ends = slices.in_proportion(first, count, self._pace.weights)
+        batch, first, count = count, ends[group.rank], ends[group.rank + 1] - ends[group.rank]
         head = min(int(first + min(self.head, count)) // BLOCK * BLOCK + BLOCK - first, count)
         rest = (first + head, count - head)
         stretch.select(first, count)
@@ -69,7 +73,8 @@ class Forgetting:
         kernel.skim(empty, first, head, work)
         assumed = empty.copy()
         kernel.tally_into(guessed.sums, guessed.histograms)
-        kernel.run(empty, *rest, work)
+        with self._pace.timing(count - head):
+            kernel.run(empty, *rest, work)
         span = empty[0]
         self._mine[:, 0], self._mine[:, 1] = work - span, empty - span
         self._mine[0] = span
@@ -86,6 +91,7 @@ class Forgetting:
         kernel.tally_into(stretch.tallies.sums, stretch.tallies.histograms)
         kernel.attach_clock(stretch.state["clock"])
 
+        self._pace.compare()
         if not group.any(not forgot):
             self.shorten()
         else:

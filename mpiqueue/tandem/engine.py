@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mpiqueue.description import Case
 from mpiqueue.native.draw import Samplers
-from mpiqueue.native.library import BLOCK, TILE
+from mpiqueue.native.library import BLOCK
 from mpiqueue.native.scan import unpack
 from mpiqueue.native.tandem import TandemKernel
 from mpiqueue.parallel import cost, slices
@@ -58,7 +58,7 @@ class TandemEngine(ServersEngine):
             model.seed,
             model.initial,
             alone=min(forced or cost.ALONE, case.customers + BLOCK),
-            largest=relayed + TILE if relaying else self._slice,
+            largest=Relay.capacity(relayed) if relaying else self._slice,
         )
         super().__init__(model, case, group, kernel)
         self._scan = group.scanner(kernel.mine, kernel.preceding)

@@ -9,19 +9,29 @@ import itertools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
+from mpiqueue.native.library import TILE
 from mpiqueue.native.tandem import TandemKernel
 from mpiqueue.parallel import cost, slices
 from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.neighbours import Neighbours
+from mpiqueue.parallel.pace import MOST, Pace
 from mpiqueue.servers.stretch import Stretch
 
 
 class Relay:
-    """Making one is collective. A slice has at most `largest` customers."""
+    """Making one is collective. The ranks' slices have at most `largest` customers on average."""
+
+    @staticmethod
+    def capacity(largest: int) -> int:
+        """The customers that the kernel must have room for."""
+        return MOST * largest + 2 * TILE
 
     def __init__(self, group: Group, kernel: TandemKernel, largest: int) -> None:
         self._group, self._kernel, self._largest = group, kernel, largest
         self._neighbours = Neighbours(group)
+        self._pace = Pace(self._neighbours)
         count = cost.LEGS * group.size
         ends = (kernel.stages * leg // count for leg in range(count + 1))
         self._legs = list(itertools.pairwise(ends))
@@ -29,7 +39,9 @@ class Relay:
     def run(self, stretch: Stretch, first: int, count: int) -> None:
         rank, ranks, clock = self._group.rank, self._group.size, stretch.state["clock"][0]
         wanted = min(cost.relay_slice(count, self._kernel.stages, ranks), self._largest)
-        parts = slices.evenly(first, count, ranks * math.ceil(count / wanted / ranks))
+        weights = np.tile(self._pace.weights, math.ceil(count / wanted / ranks))
+        ends = slices.in_proportion(first, count, weights)
+        parts = [(low, high - low) for low, high in itertools.pairwise(ends) if high > low]
         sent: dict[int, Callable[[], None]] = {}
         for index in range(rank, len(parts), ranks):
             stretch.select(*parts[index])
@@ -38,10 +50,12 @@ class Relay:
                     sent.pop(start)()
                 if index > 0:
                     self._neighbours.exchange({}, {(rank - 1) % ranks: clock[start:end]})
-                self._kernel.leg(start, end)
+                with self._pace.timing(parts[index][1]):
+                    self._kernel.leg(start, end)
                 if index + 1 < len(parts):
                     sent[start] = self._neighbours.post(clock[start:end], (rank + 1) % ranks)
             stretch.keep()
         for complete in sent.values():
             complete()
         self._group.broadcast_array(clock, (len(parts) - 1) % ranks)
+        self._pace.compare()

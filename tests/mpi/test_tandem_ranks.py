@@ -9,6 +9,7 @@ from support import assert_same_result, slices_of
 
 import mpiqueue
 from mpiqueue import Tandem
+from mpiqueue.parallel.pace import MOST, Pace
 from mpiqueue.servers.forgetting import Forgetting
 from mpiqueue.tandem.relay import Relay
 
@@ -58,7 +59,8 @@ def test_the_result_does_not_depend_on_the_ranks(comm, isa, eager, model):
 
 @pytest.fixture
 def methods(monkeypatch):
-    """How the batches were shared: "relay", "forgetting", or "retracted" if its pairs failed."""
+    """How the batches were shared: "relay", "forgetting", or "retracted" if its pairs failed.
+    After the first batch the ranks' slices are as unequal as they can be."""
     used, relay, forgetting = set(), Relay.run, Forgetting.run
 
     def relayed(*arguments):
@@ -70,6 +72,10 @@ def methods(monkeypatch):
         used.add("forgetting" if held else "retracted")
         return held
 
+    def unevenly(pace):
+        pace.weights[::2], pace.weights[1::2] = MOST**0.5, MOST**-0.5
+
+    monkeypatch.setattr(Pace, "compare", unevenly)
     monkeypatch.setattr(Relay, "run", relayed)
     monkeypatch.setattr(Forgetting, "run", forgotten)
     return used
