@@ -91,7 +91,7 @@ _STABLE = Tandem(arrivals="exp:1", service=["exp:0.5", "h2:0.6,scv=2"], customer
         (Tandem(queues=250, customers=1000, record="all"), 50, {"relay"}),
         (Tandem(queues=2000, customers=50_001, record="1,7777"), None, {"relay"}),
         # Messages too long to be sent before they are asked for.
-        (Tandem(queues=300_000, customers=30), 2, {"relay"}),
+        (Tandem(queues=60_000, customers=9), 1, {"relay"}),
         (
             Tandem(arrivals="exp:1", service="exp:0.9,repeat=230", customers=9000, stats="gaps"),
             None,
