@@ -130,22 +130,4 @@ static inline void start_waiting(tile *gaps, const lanes *l, int64_t initial)
             CELL(gaps, lane, row) = 0;
 }
 
-/* The costly statistics walk the recursion again, before replay_tile(), so that they cost
- * nothing when off. This gives each customer's wait, delay, and gap since the last departure. */
-static inline void trace_tile(const tile *arrivals, const tile *services, int rows,
-                              const int64_t last[LANES], tile *waits, tile *delays, tile *gaps)
-{
-    for (int group = 0; group < GROUPS; group++) {
-        vi64 previous = load_i64(last + group * HALF);
-        for (int row = 0; row < rows; row++) {
-            vi64 arrival = arrivals->rows[group][row], start = max_i64(previous, arrival);
-            vi64 departure = start + services->rows[group][row];
-            if (waits) waits->rows[group][row] = start - arrival;
-            if (delays) delays->rows[group][row] = departure - arrival;
-            if (gaps) gaps->rows[group][row] = departure - previous;
-            previous = departure;
-        }
-    }
-}
-
 #endif

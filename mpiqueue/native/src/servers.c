@@ -1,23 +1,116 @@
 /* The tallies that do not ride along with a replay. */
 #include "servers.h"
 
+/* Rows whose bins are worked out before they are counted, few enough for the nearest cache. */
+#define BINNED 16
+
+/* Counts into one bin wait for each other, and many waits are zero. So a full tile of one run
+ * counts its zeros in the bins from SPARE on, which lie between one tick and two, until it ends. */
+#define SPARE 2
+#define SPARES (4 * HALF)
+
+INLINE bool whole(const lanes *l, int64_t stride) { return !l->ghosts && !stride && l->rows == BLOCK; }
+
+INLINE vi64 bin_at(vi64 ticks, int row, bool spread)
+{
+    vi64 bin = bin_of(ticks), spare = {0};
+    for (int i = 0; i < HALF; i++) spare[i] = SPARE + i;
+    if (spread) bin |= (bin == 0) & (spare + row % 4 * HALF);
+    return bin;
+}
+
+INLINE void gather_zeros(int64_t *histogram)
+{
+    int64_t zeros = 0;
+    for (int bin = SPARE; bin < SPARE + SPARES; bin++) zeros += histogram[bin], histogram[bin] = 0;
+    histogram[0] += zeros;
+}
+
+/* Count the bins of a group's rows from `first` on. */
+INLINE void count_bins(const vi64 bins[BINNED], const lanes *l, bool all, int group, int first,
+                       int64_t *histogram, int64_t stride)
+{
+    const int64_t *cells = (const int64_t *)bins;
+    for (int i = 0; all && i < BINNED * HALF; i += 8) {
+        int64_t ahead[8];
+#pragma GCC unroll 8
+        for (int j = 0; j < 8; j++) ahead[j] = cells[i + j];
+#pragma GCC unroll 8
+        for (int j = 0; j < 8; j++) histogram[ahead[j]]++;
+    }
+    for (int i = 0, lane = group * HALF; !all && i < HALF; i++, lane++) {
+        const int64_t to = min64(l->to[lane] - first, BINNED);
+        for (int64_t row = max64(l->from[lane] - first, 0); row < to; row++)
+            histogram[lane * stride + cells[row * HALF + i]]++;
+    }
+}
+
+void count_spans(const tile *later, const tile *earlier, const lanes *l, int64_t *histogram,
+                 int64_t stride)
+{
+    const bool all = whole(l, stride);
+    vi64 bins[BINNED];
+    for (int group = 0; group < GROUPS; group++)
+        for (int first = 0; first < l->rows; first += BINNED) {
+            for (int i = 0, rows = (int)min64(BINNED, l->rows - first); i < rows; i++)
+                bins[i] = bin_of(span_at(later, earlier, group, first + i));
+            count_bins(bins, l, all, group, first, histogram, stride);
+        }
+}
+
+INLINE void count_queue(const tile *arrivals, const tile *services, const lanes *l, bool all,
+                        const int64_t last[LANES], int64_t *waits, int64_t *delays, int64_t stride)
+{
+    vi64 wait_bins[BINNED], delay_bins[BINNED];
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 departure = load_i64(last + group * HALF);
+        for (int first = 0; first < l->rows; first += BINNED) {
+            const int rows = all ? BINNED : (int)min64(BINNED, l->rows - first);
+            for (int i = 0; i < rows; i++) {
+                vi64 arrival = arrivals->rows[group][first + i], start = max_i64(departure, arrival);
+                departure = start + services->rows[group][first + i];
+                wait_bins[i] = bin_at(start - arrival, i, all);
+                delay_bins[i] = bin_of(departure - arrival);
+            }
+            count_bins(wait_bins, l, all, group, first, waits, stride);
+            count_bins(delay_bins, l, all, group, first, delays, stride);
+        }
+    }
+    if (all) gather_zeros(waits);
+}
+
+static void tally_gaps(const tile *arrivals, const tile *services, const lanes *l,
+                       const int64_t last[LANES], double *out, int64_t stride)
+{
+    moments m = {0};
+    int used = 0;
+    while (used < LANES && l->to[used]) used++;
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 previous = load_i64(last + group * HALF);
+        vf64 power[4] = {{0}};
+        for (int row = 0, rows = l->rows, ghosts = l->ghosts; row < rows; row++) {
+            vi64 departure =
+                max_i64(previous, arrivals->rows[group][row]) + services->rows[group][row];
+            vi64 gap = departure - previous;
+            if (ghosts) gap &= real_lanes(l, group, row);
+            add_powers(power, to_f64(gap));
+            previous = departure;
+        }
+        add_group(&m, group, power);
+    }
+    flush_moments(&m, used, out, stride);
+}
+
+/* These walk the recursion again, so that they cost nothing when off. */
 void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,
                    const int64_t last[LANES], places at)
 {
-    tile one, other;
     if (t->wait_bins) {
-        trace_tile(arrivals, services, l->rows, last, &one, &other, NULL);
-        count_spans(&one, NULL, l, t->wait_bins + at.index * BINS, at.stride * BINS);
-        count_spans(&other, NULL, l, t->delay_bins + at.index * BINS, at.stride * BINS);
+        int64_t *waits = t->wait_bins + at.index * BINS, *delays = t->delay_bins + at.index * BINS;
+        if (whole(l, at.stride)) count_queue(arrivals, services, l, true, last, waits, delays, 0);
+        else count_queue(arrivals, services, l, false, last, waits, delays, at.stride * BINS);
     }
-    if (t->gaps) {
-        moments m = {0};
-        int used = 0;
-        while (used < LANES && l->to[used]) used++;
-        trace_tile(arrivals, services, l->rows, last, NULL, NULL, &one);
-        tally_spans(&one, NULL, l, &m);
-        flush_moments(&m, used, t->gaps + at.index * 4, at.stride * 4);
-    }
+    if (t->gaps) tally_gaps(arrivals, services, l, last, t->gaps + at.index * 4, at.stride * 4);
 }
 
 void tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,

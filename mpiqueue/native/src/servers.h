@@ -80,6 +80,10 @@ INLINE void flush_queue(const servers *t, const queue_moments *m, int used, plac
     flush_moments(&m->delay, used, t->delays + at.index * 4, at.stride * 4);
 }
 
+/* Count the spans from `earlier` to `later` into histogram[lane * stride + bin]. */
+void count_spans(const tile *later, const tile *earlier, const lanes *l, int64_t *histogram,
+                 int64_t stride);
+
 /* Tally the time from entering the system to leaving it. */
 void tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
                     int used, places at);

@@ -1,4 +1,4 @@
-/* Sums of powers and histograms of times in ticks, kept lane by lane. */
+/* Sums of powers of times in ticks, kept lane by lane, and the bins of their histograms. */
 #ifndef MQ_TALLY_H
 #define MQ_TALLY_H
 
@@ -59,14 +59,12 @@ INLINE vi64 bin_of(vi64 ticks)
     return bin & (bin > 0) & (bin < BINS);
 }
 
-/* `later` - `earlier`, where no `earlier` stands for time 0. */
 INLINE vi64 span_at(const tile *later, const tile *earlier, int group, int row)
 {
-    if (!earlier) return later->rows[group][row];
     return later->rows[group][row] - earlier->rows[group][row];
 }
 
-/* Add the powers of those spans, cell by cell. */
+/* Add the powers of the spans from `earlier` to `later`, cell by cell. */
 static inline void tally_spans(const tile *later, const tile *earlier, const lanes *l, moments *m)
 {
     const int rows = l->rows;
@@ -80,33 +78,6 @@ static inline void tally_spans(const tile *later, const tile *earlier, const lan
         }
         add_group(m, group, power);
     }
-}
-
-/* Rows whose bins are worked out before they are counted, few enough for the nearest cache. */
-#define BINNED 16
-
-/* Count them into histogram[lane * stride + bin]. */
-static inline void count_spans(const tile *later, const tile *earlier, const lanes *l,
-                               int64_t *histogram, int64_t stride)
-{
-    const bool plain = !l->ghosts && !stride && l->rows == BLOCK;
-    vi64 bins[BINNED];
-    for (int group = 0; group < GROUPS; group++)
-        for (int first = 0; first < l->rows; first += BINNED) {
-            for (int i = 0; i < BINNED && (plain || first + i < l->rows); i++)
-                bins[i] = bin_of(span_at(later, earlier, group, first + i));
-            const int64_t *cells = (const int64_t *)bins;
-            if (plain) {
-#pragma GCC unroll 8
-                for (int i = 0; i < BINNED * HALF; i++) histogram[cells[i]]++;
-                continue;
-            }
-            for (int i = 0, lane = group * HALF; i < HALF; i++, lane++) {
-                const int64_t to = min64(l->to[lane] - first, BINNED);
-                for (int64_t row = max64(l->from[lane] - first, 0); row < to; row++)
-                    histogram[lane * stride + cells[row * HALF + i]]++;
-            }
-        }
 }
 
 #endif
