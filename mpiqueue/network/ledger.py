@@ -112,8 +112,9 @@ class Ledger:
             self._bins[-1, 1] = sum(self._response_bins)
         if self._length is not None and leader:
             for length, recent in zip(self._length, state.recent, strict=False):
-                idle = np.append(recent[1:], NEVER)
-                length[-1] += time_at_lengths(np.array([now]), idle, recent[0])
+                # A station's last arrival may be later than the last from outside.
+                until, inside = np.array([max(now, recent[0])]), np.append(recent[1:], NEVER)
+                length[-1] += time_at_lengths(until, inside, recent[0])
 
     def between(self, first: int, end: int) -> Tallies:
         """This rank's part of the tallies between two of the cuts."""
