@@ -56,6 +56,13 @@ def test_streaming_changes_no_result(capacity, fewest, most):
     assert fewest <= streamed.estimate("iterations", 1).estimate <= most
 
 
+def test_lengths_count_the_idle_time_before_an_arrival_that_follows_the_round():
+    """The one customer arrives at time 1, and spends half a unit at each station."""
+    model = Network(arrivals="det:1", service="det:0.5", queues=3, customers=1, stats="lengths")
+    shares = run(model.replace(warmup=0))["length_probability"][:3, :2]
+    np.testing.assert_allclose(shares, [[2 / 3, 1 / 3], [3 / 4, 1 / 4], [4 / 5, 1 / 5]])
+
+
 @settings(max_examples=40)
 @given(plain.networks(METHODS), ROUNDS)
 def test_every_customer_is_served_lost_or_inside(model, size):
