@@ -5,8 +5,9 @@ import shutil
 import pytest
 import xarray
 from interrupting import strides
-from support import ROOT, command
+from support import ROOT, assert_same_result, command
 
+import mpiqueue
 from mpiqueue.store.hdf5 import read_all
 
 STORED = ROOT / "tests/data/format-1"
@@ -46,6 +47,15 @@ def test_a_larger_job_goes_on_from_it(here, capsys, kind, place, left):
     with strides() as taken:
         command(capsys, "run", STORED / "job.toml", "--replications", 3, "--out", "a.h5")
     assert (sum(taken), makespans(read_all(here / "a.h5"))) == (left, EXPECTED)
+
+
+def test_a_result_whose_pieces_point_to_its_rows(here):
+    model = mpiqueue.Tandem(service="exp:1", queues=2, customers=8, replications=3, record="all")
+    shutil.copy(STORED / "pieces.h5", "a.h5")
+    with strides() as taken:
+        result = mpiqueue.run(model, out="a.h5")
+    assert sum(taken) == 8
+    assert_same_result(result, mpiqueue.run(model))
 
 
 @pytest.mark.parametrize("kind", ["shard", "checkpoint"])
