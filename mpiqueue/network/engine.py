@@ -1,7 +1,7 @@
 """Advances a network, round by round.
 
 A round takes the next customers from outside through the stations, one station after the other
-(Wang and Abrams, 1992, section 4.4). At each, its arrivals are cut into the paper's P batches.
+(Wang and Abrams, 1992, section 4.4). At each, its arrivals are cut into the paper's batches.
 Rounds keep memory flat, and depend on the case alone, so that iterations do too. The run loop's
 strides cut across them: the state stays at a round's start until all of it has been asked for,
 and a run that resumes there simply does that round again.
