@@ -5,6 +5,8 @@ from benchmarks.network import CAPACITY
 from benchmarks.tandem import BOTTLENECK
 from mpiqueue import ForkJoin, Network, Tandem
 
+#: A round is calm if the host of a virtual machine took no more than this share of each run.
+_STOLEN = 0.03
 #: About two seconds each on one rank, since a shared run has a fixed cost of some 20 ms.
 MODELS = {
     "1,000 saturated queues": Tandem(queues=1000, customers=3e6),
@@ -20,11 +22,17 @@ def two_ranks() -> None:
     rows = []
     for name, model in MODELS.items():
         trials = [Trial(model, mode) for mode in ("alone", "together", "apart")]
-        rates = [services(model) / x["seconds"] for x in launch(trials * ROUNDS, ranks=2)]
-        one, two, apart = rates[0::3], rates[1::3], [2 * rate for rate in rates[2::3]]
-        rows.append((name, millions(one), millions(two), ratio(two, one), ratio(apart, one)))
+        figures = launch(trials * ROUNDS, ranks=2)
+        rounds = [figures[start : start + 3] for start in range(0, len(figures), 3)]
+        calm = [x for x in rounds if all(y["stolen"] <= _STOLEN * y["seconds"] for y in x)]
+        one, two, each = (
+            [services(model) / x["seconds"] for x in column]
+            for column in zip(*(calm or rounds), strict=True)
+        )
+        ratios = ratio(two, one), ratio([2 * rate for rate in each], one)
+        rows.append((name, millions(one), millions(two), *ratios, f"{len(calm)} of {ROUNDS}"))
     table(
-        "Two ranks against one, in million services a second",
-        ("Model", "One rank", "Two ranks", "Ratio", "Two separate runs"),
+        "Two ranks against one, in million services a second, over the calm rounds if any",
+        ("Model", "One rank", "Two ranks", "Ratio", "Two separate runs", "Calm rounds"),
         rows,
     )

@@ -26,6 +26,12 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+def stolen_seconds() -> float:
+    """How long a virtual machine's cores have waited for their host, where Linux says."""
+    counts = Path("/proc/stat")
+    return int(counts.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if counts.exists() else 0
+
+
 def attempt(trial: dict[str, Any], folder: str, brief: bool = False) -> dict[str, float]:
     """See `harness.Trial`."""
     job = dict(trial["model"])
@@ -43,7 +49,7 @@ def attempt(trial: dict[str, Any], folder: str, brief: bool = False) -> dict[str
     os.environ["MPIQUEUE_SLICE"] = str(trial["slice"] or "")
 
     WORLD.Barrier()
-    start = time.perf_counter()
+    stolen, start = stolen_seconds(), time.perf_counter()
     if trial["mode"] != "alone" or WORLD.rank == 0:
         mpiqueue.run(work, **settings)
     seconds = time.perf_counter() - start
@@ -53,6 +59,7 @@ def attempt(trial: dict[str, Any], folder: str, brief: bool = False) -> dict[str
         time.sleep(0.005)
     return {
         "seconds": WORLD.allreduce(seconds, MPI.MAX),
+        "stolen": stolen_seconds() - stolen,
         "megabytes": WORLD.allreduce(peak_megabytes(), MPI.MAX),
     }
 

@@ -216,6 +216,7 @@ def _assert_lengths(result, place, arrivals, ends):
     ):
         spent[min(length, len(found) - 1)] += time - now
         length, now = length + step, time
+    assert not ((found < 0) | (found > 1)).any()
     busy = np.array([spent[length] for length in range(1, len(found))], float)
     if busy.sum():
         np.testing.assert_allclose(found[1:] / found[1:].sum(), busy / busy.sum(), atol=1e-12)

@@ -190,3 +190,10 @@ def test_heavy_tails_withdraw_the_moments_that_do_not_exist():
 
     assert intervals(1.8) == [True, False, False, False]
     assert intervals(3.5) == [True, True, True, False]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_traffic_just_short_of_one_has_no_percentiles_in_theory():
+    arrivals = "discrete:values=0/333.3,probs=0.999/0.001"
+    model = ForkJoin(arrivals=arrivals, service="exp:0.3333", customers=1000, stats="percentiles")
+    assert math.isnan(mpiqueue.run(model).estimate("wait_p99", 1).theory)

@@ -26,7 +26,7 @@ def annotate(summary: Summary, model: ForkJoin) -> None:
     summary.theory("throughput", EVERYWHERE, 1 / np.append(gaps, slowest), True)
     if "percentiles" in model.stats:
         # A GI/M/1 queue's delay is exponential, and so is its wait if there is one.
-        scale = np.where(model.exponential(), delays, np.nan)
+        scale = np.where(model.exponential() & np.isfinite(delays), delays, np.nan)
         for percent in PERCENTS:
             tail = 1 - percent / 100
             waited = scale * np.log(np.maximum(waits / scale / tail, 1))

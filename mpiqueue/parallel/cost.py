@@ -38,7 +38,6 @@ class Terms(NamedTuple):
     """How often a rank pays for each thing, or the seconds that it pays each time."""
 
     run: float = 0  #: preparing a run and summarising it
-    place: float = 0  #: the same, for each stage
     service: float = 0  #: drawing, scanning and tallying one time
     diagonal: float = 0  #: the same in a long series, which needs no scan
     spill: float = 0  #: more for a service whose slice has left the core's own cache
@@ -51,15 +50,14 @@ class Terms(NamedTuple):
 
 #: Fitted on two cores of an AMD EPYC with AVX-512, under MPICH.
 PRICES = Terms(
-    run=3.4e-3,
-    place=4.8e-6,
-    service=7e-10,
-    diagonal=6e-10,
-    spill=8.9e-11,
-    miss=2.8e-10,
-    straggle=1.4e-11,
-    hop=4.2e-6,
-    batch=3.2e-5,
+    run=1.1e-3,
+    service=6.9e-10,
+    diagonal=5.8e-10,
+    spill=8.3e-12,
+    miss=5.4e-10,
+    straggle=3.3e-11,
+    hop=2.3e-6,
+    batch=4.2e-5,
     meeting=1.5e-4,
 )
 
@@ -81,7 +79,6 @@ class Run(NamedTuple):
         """What every way of sharing pays, when a rank's time goes to so many `services`."""
         return Terms(
             run=1,
-            place=self.stages,
             service=services * (not diagonal),
             diagonal=services * diagonal,
             # The largest of n normal delays grows as the root of log n.

@@ -23,6 +23,7 @@ typedef struct {
 /* A tile of jobs on its way through the branches. */
 typedef struct {
     tile arrivals, leaving;
+    const tile *joined; /* the latest departures so far: `leaving`, or at first the arrivals */
     int64_t from, to; /* its range of records */
     int64_t held;     /* tiles of departures so far, if there is a quorum */
     bool brief;       /* whether the services last drawn are all SHORT */
@@ -35,7 +36,7 @@ INLINE void begin(const servers *t, jobs *j, const lanes *l)
     j->from = records_before(t, l->block[0] * BLOCK + l->from[0]);
     j->to = records_before(t, min64((l->block[LANES - 1] + 1) * BLOCK, t->first + t->count));
     j->held = 0;
-    fill_tile(&j->leaving, l->rows, 0);
+    j->joined = &j->arrivals;
 }
 
 INLINE tile *draw_branch(forkjoin *f, jobs *j, int64_t stage, const lanes *l)
@@ -101,6 +102,7 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool plain, 
                            int64_t last[LANES], first_powers *sums)
 {
     const int rows = l->rows;
+    const tile *joined = j->joined;
     for (int group = 0; group < GROUPS; group += 2) {
         vi64 departure[2], work[2] = {{0}}, exact[2] = {{0}};
         vf64 waited[2] = {{0}};
@@ -109,7 +111,6 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool plain, 
 #pragma GCC unroll 2
             for (int i = 0; i < 2; i++) {
                 vi64 service = loaded(services->rows[group + i][row]);
-                vi64 *leaving = &j->leaving.rows[group + i][row];
                 vi64 arrival = loaded(j->arrivals.rows[group + i][row]);
                 vi64 start = max_i64(departure[i], arrival), wait = start - arrival;
                 if (!plain) waited[i] += to_f64(wait &= real_lanes(l, group + i, row));
@@ -117,7 +118,9 @@ INLINE void replay_briefly(jobs *j, tile *services, const lanes *l, bool plain, 
                 work[i] += service;
                 departure[i] = start + service;
                 if (keep) services->rows[group + i][row] = departure[i];
-                else *leaving = max_i64(*leaving, departure[i]);
+                else
+                    j->leaving.rows[group + i][row] =
+                        max_i64(joined->rows[group + i][row], departure[i]);
             }
         for (int i = 0; i < 2; i++) {
             store_i64(last + (group + i) * HALF, departure[i]);
@@ -163,7 +166,8 @@ static void serve(const forkjoin *f, jobs *j, tile *tasks, const lanes *l, int64
         for (int group = 0; group < GROUPS; group++)
             for (int row = 0, rows = l->rows; row < rows; row++)
                 j->leaving.rows[group][row] =
-                    max_i64(j->leaving.rows[group][row], tasks->rows[group][row]);
+                    max_i64(j->joined->rows[group][row], tasks->rows[group][row]);
+    j->joined = &j->leaving;
 }
 
 /* Tally how long the finished tasks in a held tile wait for their jobs to leave. */
@@ -188,6 +192,7 @@ static void tally_join(const forkjoin *f, const jobs *j, const tile *tasks, cons
 static void pick_by_tile(const forkjoin *f, jobs *j, const lanes *l, int used, places first)
 {
     const int64_t held = j->held;
+    fill_tile(&j->leaving, l->rows, 0);
     for (int group = 0; group * HALF < used; group++)
         for (int row = 0; row < l->rows; row++) {
             for (int64_t i = 0; i < held; i++) f->column[i] = f->held[i].rows[group][row];
@@ -222,8 +227,10 @@ static void leave(const forkjoin *f, const jobs *j, const lanes *l, int64_t repl
     const servers *t = &f->servers;
     const int64_t system = t->queues + 1;
     const places at = place_of(t, replication, system, apart * system);
-    tally_response(t, &j->leaving, &j->arrivals, l, used, at);
-    if (f->totals) total_delays(f, j, &j->leaving, l, used, at);
+    const double sum = tally_response(t, &j->leaving, &j->arrivals, l, used, at);
+    /* A floating sum of whole numbers is exact while it is small. */
+    if (f->totals && !apart && sum >= 0 && sum < 0x1p53) f->totals[at.index] += (uint64_t)sum;
+    else if (f->totals) total_delays(f, j, &j->leaving, l, used, at);
     if (f->response_bins)
         count_spans(&j->leaving, &j->arrivals, l, f->response_bins + replication * BINS,
                     apart * BINS);

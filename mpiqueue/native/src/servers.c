@@ -113,12 +113,15 @@ void tally_details(const servers *t, const tile *arrivals, const tile *services,
     if (t->gaps) tally_gaps(arrivals, services, l, last, t->gaps + at.index * 4, at.stride * 4);
 }
 
-void tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
-                    int used, places at)
+double tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
+                      int used, places at)
 {
     moments m = {0};
     tally_spans(times, origins, l, &m);
     flush_moments(&m, used, t->delays + at.index * 4, at.stride * 4);
     if (t->delay_bins)
         count_spans(times, origins, l, t->delay_bins + at.index * BINS, at.stride * BINS);
+    double sums[4] = {0};
+    flush_moments(&m, used, sums, 0);
+    return sums[0];
 }

@@ -84,9 +84,9 @@ INLINE void flush_queue(const servers *t, const queue_moments *m, int used, plac
 void count_spans(const tile *later, const tile *earlier, const lanes *l, int64_t *histogram,
                  int64_t stride);
 
-/* Tally the time from entering the system to leaving it. */
-void tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
-                    int used, places at);
+/* Tally the time from entering the system to leaving it, and give its sum over the tile. */
+double tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
+                      int used, places at);
 
 /* How many queues from `stage` on, and before `end`, share its law. */
 INLINE int64_t alike_before(const servers *t, int64_t stage, int64_t end)
