@@ -15,7 +15,7 @@ run: .venv/installed-mpich
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m mpiqueue.tandem
 
 test: .venv/installed-mpich,analysis,dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-mpich,analysis,dev
 	$(BIN)/ruff check .

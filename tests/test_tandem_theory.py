@@ -5,6 +5,7 @@ Greenberg, Schlunk and Whitt (1992) and of Suresh and Whitt (1990).
 """
 
 import csv
+import functools
 import math
 
 import numpy as np
@@ -216,7 +217,7 @@ def test_theory_reads_a_file_as_a_run_does(here):
         (theory.gg1_wait, (-0.5, 1, 1, 1), "traffic"),
         (theory.gg1_wait, (0.5, 1, [1, -3], 1), "arrival_scv"),
         (theory.hydrodynamic_limit, (-1,), "ratio"),
-        (theory.approximate_makespan, (10, 100, "limit", -1), "scv"),
+        (functools.partial(theory.approximate_makespan, scv=-1), (10, 100, "limit"), "scv"),
         (theory.makespan_moments, (1, 0), "queues"),
     ],
 )
