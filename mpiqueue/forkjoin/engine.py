@@ -82,9 +82,7 @@ class ForkJoinEngine(ServersEngine):
 
     def run(self, stretch: Stretch, first: int, count: int) -> None:
         if self.group.size == 1:
-            stretch.select(first, count)
-            self.kernel.run(stretch.state["clock"], first, count)
-            stretch.keep()
+            stretch.run_alone(first, count)
         else:
             # The source feeds every branch, so the pairs always hold.
             self._shared.run(stretch, first, count)

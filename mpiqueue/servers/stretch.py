@@ -40,3 +40,9 @@ class Stretch:
         if self._kernel.departures.size:
             times = self._clock.absolute(self.state["epoch"], self._kernel.departures)
             self.tallies.paths["departure"][:, self._rows] = times
+
+    def run_alone(self, first: int, count: int) -> None:
+        """Simulate a whole batch on this rank."""
+        self.select(first, count)
+        self._kernel.run(self.state["clock"], first, count)
+        self.keep()

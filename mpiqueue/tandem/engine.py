@@ -105,9 +105,7 @@ class TandemEngine(ServersEngine):
                 self._step_through(stretch.state, stretch.tallies.sums, *own)
                 stretch.keep()
         else:
-            stretch.select(first, count)
-            self.kernel.run(stretch.state["clock"], first, count)
-            stretch.keep()
+            stretch.run_alone(first, count)
 
     def _step_through(self, state: Arrays, sums: Arrays, first: int, count: int) -> None:
         """Take this rank's slice of a batch through every stage."""

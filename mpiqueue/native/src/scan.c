@@ -55,18 +55,6 @@ INLINE void merge_one(merge *m, const int64_t *arrivals, const int64_t *departur
     m->arrived += 1 - leaves;
 }
 
-/* How many of some rising times are at most `now`. */
-INLINE int64_t count_until(const int64_t *times, int64_t count, int64_t now)
-{
-    int64_t low = 0;
-    while (low < count) {
-        const int64_t middle = (low + count) / 2;
-        if (times[middle] <= now) low = middle + 1;
-        else count = middle;
-    }
-    return low;
-}
-
 /* Merge arrivals with departures, and add to time[n] the ticks spent with n customers inside.
  *
  * The span runs from `now`, the arrival before these, to the last of them. `departures` holds

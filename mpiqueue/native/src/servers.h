@@ -47,13 +47,7 @@ INLINE places place_of(const servers *t, int64_t replication, int64_t stage, int
 /* The number of recorded customers before this one. */
 static inline int64_t records_before(const servers *t, int64_t customer)
 {
-    int64_t low = 0, high = t->records;
-    while (low < high) {
-        int64_t middle = (low + high) / 2;
-        if (t->recorded[middle] < customer) low = middle + 1;
-        else high = middle;
-    }
-    return low;
+    return count_until(t->recorded, t->records, customer - 1);
 }
 
 INLINE int64_t *record_of(const servers *t, int64_t replication, int64_t record, int64_t stage)

@@ -37,6 +37,18 @@ typedef struct {
     bool ghosts; /* whether any of the first `rows` rows is one */
 } lanes;
 
+/* How many of some rising times are at most `now`. */
+INLINE int64_t count_until(const int64_t *times, int64_t count, int64_t now)
+{
+    int64_t low = 0;
+    while (low < count) {
+        const int64_t middle = (low + count) / 2;
+        if (times[middle] <= now) low = middle + 1;
+        else count = middle;
+    }
+    return low;
+}
+
 INLINE int64_t blocks_spanned(int64_t first, int64_t count)
 {
     return count ? (first + count - 1) / BLOCK - first / BLOCK + 1 : 0;
