@@ -15,7 +15,6 @@ from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.text import parse_law
 
 ROOT = Path(__file__).resolve().parent.parent
-SHARED = ROOT.parent / "shared"
 
 
 def launcher(ranks):

@@ -8,36 +8,49 @@ from pathlib import Path
 import pytest
 from support import ROOT, environment
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 #: Examples that need a cluster, a download or an installation, or that take minutes.
 ELSEWHERE = re.compile(
     r"\b(make|pip|module|srun|sbatch|submit|merge|papers|benchmarks|Azure\w+|activate)\b|-n 64"
 )
 
 
+def path_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def examples(page):
+    """The language and the code of each block on a page that can run here."""
+    return [
+        (language, code)
+        for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+        if language == "python"
+        or (language == "toml" and code.startswith("model"))
+        or (language == "sh" and not ELSEWHERE.search(re.sub(r"\s# .*", "", code)))
+    ]
+
+
 @pytest.mark.timeout(300)
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=path_of)
 def test_examples_run(page, here):
     (here / "jobs").symlink_to(ROOT / "jobs")
     variables = environment()
     variables["PATH"] = f"{Path(sys.executable).parent}:{variables['PATH']}"
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S):
+    for language, code in examples(page):
         if language == "python":
             words = [sys.executable, "-c", code]
-        elif language == "toml" and code.startswith("model"):
+        elif language == "toml":
             (here / "example.toml").write_text(code)
             words = ["mpiqueue", "run", "example.toml", "--force"]
-        elif language == "sh" and not ELSEWHERE.search(code):
-            words = ["bash", "-e", "-c", code]
         else:
-            continue
+            words = ["bash", "-e", "-c", code]
         job = subprocess.run(
             words, env=variables, stdin=subprocess.DEVNULL, capture_output=True, text=True
         )
         assert job.returncode == 0, f"{code}\n{job.stderr}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=path_of)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
@@ -48,6 +61,4 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [
-        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
-    ] == []
+    assert [name for name in map(path_of, PAGES[1:]) if name not in PAGES[0].read_text()] == []

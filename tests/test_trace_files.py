@@ -47,7 +47,7 @@ SAVED = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "code page": CLEAN.replace("b", "é").encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     **{repr(end): CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", ",\n")},
     **{repr(mark): CLEAN.replace(",", mark) for mark in ("\t", ";", "|", " , ", "   ")},
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
@@ -231,7 +231,7 @@ def test_any_typed_decimal_is_exact(units, places, plain):
         ("", "t.csv is empty"),
         (b"PK\3\4", "save the table as CSV"),
         (bytes(range(256)), "is not text"),
-        (gzip.compress(CLEAN.encode())[:-12], "copy it again"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "copy it again"),
         (None, "cannot read t.csv: no such file"),
     ],
 )

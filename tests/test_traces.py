@@ -1,6 +1,5 @@
 """Traces in a run, and their cache."""
 
-import csv
 import hashlib
 import json
 import os
@@ -16,7 +15,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SHARED, command, python, sample
+from support import command, python, sample
 
 import mpiqueue
 from mpiqueue import Error, InputError, Tandem
@@ -25,7 +24,6 @@ from mpiqueue.streams.text import parse_arrivals, parse_law
 from mpiqueue.streams.traces import arrays, build, cache, delimited, exact
 from mpiqueue.streams.traces.column import rescale
 
-AZURE = SHARED / "traces" / "azure_llm_code.csv"
 COLUMNS = {
     "arrivals": "trace:log.csv,column=at",
     "service": ["trace:log.csv,column=a", "trace:log.csv,column=b"],
@@ -75,16 +73,21 @@ def test_sorting_keeps_each_customers_service_times(log, monkeypatch):
     np.testing.assert_array_equal(found, mpiqueue.departures(log[:, 0], log[:, 1:]))
 
 
-@pytest.mark.skipif(not AZURE.exists(), reason="needs the Azure trace")
-def test_the_azure_trace_is_exact_to_100_ns():
-    rows = list(csv.reader(AZURE.read_text().splitlines()))[1:]
-    times = np.array([row[0] for row in rows], "M8[ns]").astype(int) // 100
-    work = np.array([row[1:] for row in rows], int) * [1000, 100_000]
+def test_a_log_of_requests_and_tokens_is_exact_to_100_ns():
+    random = np.random.default_rng(5)
+    times = random.integers(0, 8 * 10**6, 9000).cumsum()
+    tokens = random.integers(1, [7500, 60], (9000, 2))
+    stamps = np.datetime64("2023-11-16T18:17:03", "ns") + 100 * times
+    rows = [
+        f"{str(x)[:-2].replace('T', ' ')},{a},{b}" for x, (a, b) in zip(stamps, tokens, strict=True)
+    ]
+    Path("t.csv").write_text("\n".join(["TIMESTAMP,ContextTokens,GeneratedTokens", *rows]))
+    work = tokens * [1000, 100_000]
     found = departures(
-        arrivals=f"trace:{AZURE},column=timestamp",
+        arrivals="trace:t.csv,column=timestamp",
         service=[
-            f"trace:{AZURE},column=ContextTokens,scale=1e-4",
-            f"trace:{AZURE},column=GeneratedTokens,scale=0.01",
+            "trace:t.csv,column=ContextTokens,scale=1e-4",
+            "trace:t.csv,column=GeneratedTokens,scale=0.01",
         ],
     )
     np.testing.assert_array_equal(found, mpiqueue.departures(times - times[0], work) / 1e7)
