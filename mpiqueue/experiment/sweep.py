@@ -82,6 +82,14 @@ class Sweep:
     def __repr__(self) -> str:
         return f"<Sweep: {len(self):,} cases over {', '.join(self.keys) or 'no keys'}>"
 
+    def as_dict(self) -> dict[str, Any]:
+        """All that defines the sweep, in JSON's types. No case is built or checked."""
+        return {
+            "base": _shown(self.base),
+            "grid": [[key, _shown(axis)] for key, axis in self.grid.items()],
+            "cases": _shown(self.cases),
+        }
+
     def point(self, number: int) -> Point:
         """The case with this number. The last key of the grid varies fastest."""
         rest, chosen = number - 1, {}
@@ -113,11 +121,25 @@ class Sweep:
 
 
 def _shown(value: Any) -> Any:
-    if hasattr(value, "ppf"):
+    """A swept value in JSON's types, as the label of its case."""
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return plain(_with_laws(value))
+
+
+def _with_laws(value: Any) -> Any:
+    """The value with a law for each scipy distribution and array in it. Their own text would not
+    do as a label: a distribution's is its address in memory, and an array's is abbreviated."""
+    if isinstance(value, list | tuple):
+        return [_with_laws(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _with_laws(item) for key, item in value.items()}
+    if hasattr(value, "ppf") or getattr(value, "ndim", 0) == 1:
         from mpiqueue.streams.text import parse_law
 
-        value = parse_law(value)
-    return plain(value.tolist() if hasattr(value, "tolist") else value)
+        with contextlib.suppress(InputError):  # the model will say what is wrong with it
+            return parse_law(value)
+    return value
 
 
 def _axes(grid: Any) -> dict[str, Sequence[Any]]:

@@ -42,15 +42,13 @@ class Tabulated(Law):
 
     @cached_property
     def table(self) -> tuple[int, NDArray[np.float32]]:
-        try:
-            return tabulate(
-                lambda p: self.lower(p) / self.mean, lambda p: self.upper(p) / self.mean
-            )
-        except InputError as error:
-            raise InputError(f"{self}: {error.cause}") from None
+        return tabulate(lambda p: self.lower(p) / self.mean, lambda p: self.upper(p) / self.mean)
 
     def sampler(self, clock: Clock) -> Sampler:
-        bits, table = self.table
+        try:
+            bits, table = self.table
+        except InputError as error:
+            raise InputError(f"{self}: {error.cause}") from None
         limit = clock.ticks(float(self.upper(np.array(2.0**-22))))
         return Sampler(Kind.TABLE, clock.ticks(self.mean), bits, table, usual_limit=limit)
 

@@ -3,10 +3,11 @@
 import hashlib
 import math
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mpiqueue.errors import InputError
 from mpiqueue.streams.atoms import Discrete
@@ -14,6 +15,8 @@ from mpiqueue.streams.continuous import Tabulated
 from mpiqueue.streams.law import Floats, Law, spell
 
 _MOST_ATOMS = 100_000
+#: What the constructor of a scipy distribution can change about its numbers.
+_SETTINGS = ("a", "b", "xtol", "moment_type", "shapes")
 
 
 class Frozen(Tabulated):
@@ -31,7 +34,22 @@ class Frozen(Tabulated):
 
     @property
     def exponential(self) -> bool:
-        return self.distribution.dist.name == "expon" and self.distribution.support()[0] == 0
+        frozen = self.distribution
+        return self._named and frozen.dist.name == "expon" and frozen.support()[0] == 0
+
+    @cached_property
+    def _named(self) -> bool:
+        """Whether it is `scipy.stats.NAME` unchanged, so that its name and arguments define it.
+
+        A histogram is not, nor a user's subclass, nor a scipy class given another support or name.
+        """
+        import scipy.stats
+
+        own = self.distribution.dist
+        stock = getattr(scipy.stats, str(own.name), None)
+        return type(stock) is type(own) and all(
+            getattr(own, key) == getattr(stock, key) for key in _SETTINGS
+        )
 
     def moment(self, order: int) -> float:
         # For a moment that does not exist scipy gives NaN, or warns that its integral diverges.
@@ -50,13 +68,27 @@ class Frozen(Tabulated):
         return self.distribution.isf(p)
 
     def __str__(self) -> str:
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
+        """It enters the keys of stored results, so laws that differ must differ here."""
         frozen = self.distribution
         words = [frozen.dist.name, *(spell(float(value)) for value in frozen.args)]
         words += [f"{key}={spell(float(value))}" for key, value in sorted(frozen.kwds.items())]
-        if not type(frozen.dist).__module__.endswith("_continuous_distns"):
-            # A user's own distribution is not known by its name and arguments alone.
-            words.append(f"table={hashlib.sha256(self.table[1].tobytes()).hexdigest()[:16]}")
+        if not self._named:
+            words.append(f"mean={spell(self.mean)}")  # the table is scaled to a mean of 1
+        # Stored keys have a table for levy_stable, the one named law from another module.
+        if not self._named or frozen.dist.name == "levy_stable":
+            words.append(f"table={hashlib.sha256(self._shape().tobytes()).hexdigest()[:16]}")
         return f"scipy:{','.join(words)}"
+
+    def _shape(self) -> NDArray[Any]:
+        """The numbers that draws are made from, or else those that the formulas use."""
+        try:
+            return self.table[1]
+        except InputError:
+            return self.quadrature()[0]
 
 
 def from_scipy(distribution: Any) -> Law:

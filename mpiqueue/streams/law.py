@@ -119,7 +119,13 @@ class Law(ABC):
         return f"<{self}>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Law) and str(self) == str(other)
+        """Equal laws share a sampler. The parameters count as well as the text, since a file's
+        name may itself look like more parameters."""
+        return (
+            isinstance(other, Law)
+            and type(other) is type(self)
+            and (str(self), self.parameters) == (str(other), other.parameters)
+        )
 
     def __hash__(self) -> int:
         return hash(str(self))
