@@ -33,7 +33,7 @@ class _Stored(BackendArray):
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
         cases, within = self._cases[(*key[: self._cases.ndim], ...)], key[self._cases.ndim :]
         out = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
-        with hdf5.opened(self._path) as file:
+        with hdf5.opened(self._path, again=True) as file:
             for index, case in np.ndenumerate(cases):
                 out[index] = case.within(file)[self._name][within] if case else np.nan
         return out
@@ -62,7 +62,7 @@ def _variable(dimensions: tuple[str, ...], data: Any, source: h5py.Dataset) -> x
 
 def of_case(result: Result, path: Path) -> xr.Dataset:
     address = hdf5.Address.of(result.attributes)
-    with hdf5.opened(path) as file:
+    with hdf5.opened(path, again=True) as file:
         scales, datasets = _contents(address.within(file))
         variables = {
             name: _variable(
@@ -90,7 +90,7 @@ def of_sweep(results: Results, cases: Sequence[Result], path: Path) -> xr.Datase
     places.sort(key=lambda place: place == SYSTEM)
     labels |= {"metric": np.array(metrics, object), "place": np.array(places, object)}
     variables = {}
-    with hdf5.opened(path) as file:
+    with hdf5.opened(path, again=True) as file:
         scales, datasets = _contents(stored[0].within(file))
         for name, table in zip(TABLES, _tables(cases, metrics, places), strict=True):
             dimensions = (*leading, "metric", "place")

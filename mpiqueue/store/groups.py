@@ -17,8 +17,10 @@ from mpiqueue.store.result import Result, Variable
 
 _TEXT = h5py.string_dtype()
 _REFERENCES = h5py.vlen_dtype(h5py.ref_dtype)
-#: A dataset of up to this many bytes is kept in its own header.
+#: A dataset of up to this many bytes is kept in its own header, which has a checksum.
 _COMPACT = 4096
+#: A larger one is cut into chunks of at most this many bytes, each with a checksum.
+_CHUNK = 1 << 18
 #: How many scales to remember for later cases to share, and the largest of them.
 _MOST_SHARED, _LARGEST_SHARED = 1000, 10**4
 _MOST_TEMPLATES = 100
@@ -136,12 +138,16 @@ def _dataset(group: h5g.GroupID, name: str, variable: Variable) -> h5d.DatasetID
     if data.nbytes > _COMPACT and not any(data.strides):
         # One value throughout takes no room. HDF5 does not write its own, 0, even ahead of data.
         shape, value = data.shape, data.flat[0] or None
-        dataset = h5py.Group(group).create_dataset(name, shape, data.dtype, fillvalue=value).id
+        form = {"fillvalue": value, "chunks": _chunks(shape, data.itemsize), "fletcher32": True}
+        dataset = h5py.Group(group).create_dataset(name, shape, data.dtype, **form).id
     else:
         text = data.dtype.kind in "TUO"
         data = np.asarray(data, object if text else None, order="C")
         stored, in_memory = _types("text" if text else data.dtype)
-        layout = _layout(compact=_is_small(data))
+        if text or data.nbytes <= _COMPACT:
+            layout = _layout(compact=_is_small(data))
+        else:
+            layout = _chunked_layout(_chunks(data.shape, data.itemsize))
         dataset = h5d.create(group, name.encode(), stored, _space(data.shape), layout)
         if data.size:
             dataset.write(h5s.ALL, h5s.ALL, data, in_memory)
@@ -184,6 +190,26 @@ def _layout(compact: bool) -> h5p.PropDCID:
     properties = h5p.create(h5p.DATASET_CREATE)
     properties.set_obj_track_times(False)
     properties.set_layout(h5d.COMPACT if compact else h5d.CONTIGUOUS)
+    return properties
+
+
+def _chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """The shape of a chunk: whole rows where they fit. An axis is cut evenly, because the last
+    chunk takes as much room as any other."""
+    room, chunk = _CHUNK // itemsize, list[int]()
+    for length in reversed(shape):
+        parts = -(-length // room)
+        chunk.insert(0, -(-length // parts))
+        room //= chunk[0]
+    return tuple(chunk)
+
+
+@functools.lru_cache(256)
+def _chunked_layout(chunks: tuple[int, ...]) -> h5p.PropDCID:
+    properties = h5p.create(h5p.DATASET_CREATE)
+    properties.set_obj_track_times(False)
+    properties.set_chunk(chunks)
+    properties.set_fletcher32()
     return properties
 
 

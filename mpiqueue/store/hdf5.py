@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError
+from mpiqueue.store import checksum
 from mpiqueue.store.atomic import reason, whole_file
 from mpiqueue.store.result import TABLES, Result, Variable
 from mpiqueue.store.results import Results
@@ -26,13 +27,16 @@ SINGLE, SWEEP, TALLIES = "result", "sweep", "tallies"
 _SMALL = 1 << 16
 #: Bytes of chunks that HDF5 keeps. Tallies go through once, so more would only take memory.
 _CACHE = 1 << 20
+#: A dataset of this many bytes is checked as its chunks are read, not when the file is opened.
+_HUGE = 1 << 26
 
 
 class NewFile(h5py.File):  # type: ignore[misc]
     """Written through Python, HDF5 takes no lock, which some network file systems refuse."""
 
     def __init__(self, sink: Sink) -> None:
-        super().__init__(sink, "w", libver=("v108", "v110"), rdcc_nbytes=_CACHE)
+        # Before the format of 1.10, the index of a dataset's chunks had no checksum.
+        super().__init__(sink, "w", libver=("v110", "v110"), rdcc_nbytes=_CACHE)
         #: Raises OSError if a write has failed, as on a full disk.
         self.check = sink.check
 
@@ -41,15 +45,39 @@ class NewFile(h5py.File):  # type: ignore[misc]
 def create(path: Path, kind: str, *, replace: bool) -> Iterator[NewFile]:
     """A new file, which gets its name only once it is complete."""
     with whole_file(path, replace=replace) as temporary, io.FileIO(temporary, "w+") as raw:
-        with NewFile(Sink(raw)) as file:
+        sink = Sink(raw)
+        with NewFile(sink) as file:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, kind=kind)
             yield file
-        file.check()
+            file.flush()
+            sink.check()
+            skipped = _huge_chunks(file) if sink.seek(0, io.SEEK_END) >= _HUGE else []
+        sink.check()
+        sink.seek(0, io.SEEK_END)
+        sink.write(checksum.trailer_for(raw.fileno(), skipped))
+        sink.check()
+
+
+def _huge_chunks(file: h5py.File) -> list[checksum.Extent]:
+    extents: list[checksum.Extent] = []
+
+    def visit(_name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.nbytes >= _HUGE and item.fletcher32:
+            item.id.chunk_iter(lambda chunk: extents.append((chunk.byte_offset, chunk.size)))
+
+    if hasattr(h5py.h5d.DatasetID, "chunk_iter"):  # with an older HDF5, nothing is skipped
+        file.visititems(visit)
+    return extents
 
 
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
-    """A stored file, or an InputError that says what is wrong with it."""
+def opened(path: Path, *, again: bool = False) -> Iterator[h5py.File]:
+    """A stored file, or an InputError that says what is wrong with it.
+
+    When it is opened `again`, for more of its data, its checksum is not worked out each time.
+    """
+    with reading(path):
+        (checksum.verify_once if again else checksum.verify)(path)
     with reading(path), _open(path) as file:
         if str(file.attrs.get("format")) != FORMAT:
             raise InputError(f"{path} is an HDF5 file, but mpiqueue did not write it")
@@ -76,7 +104,7 @@ def reading(path: Path) -> Iterator[None]:
     """Turn HDF5's failures into an InputError that names the file."""
     try:
         yield
-    except (OSError, KeyError, RuntimeError) as error:
+    except (OSError, KeyError, RuntimeError, UnicodeDecodeError) as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot read {path}: {reason(error)}") from None
         if not h5py.is_hdf5(path):
@@ -149,7 +177,7 @@ class _Variables(Mapping[str, Variable]):
 
     @contextlib.contextmanager
     def _dataset(self, name: str) -> Iterator[h5py.Dataset]:
-        with opened(self._path) as file:
+        with opened(self._path, again=True) as file:
             yield self._address.within(file)[name]
 
 
@@ -188,7 +216,7 @@ def read_all(path: Path) -> Results:
     absolute, root = path.absolute(), Address.of(attributes)
 
     def case(number: int) -> Result:
-        with opened(absolute) as file:
+        with opened(absolute, again=True) as file:
             result = _read_group(root.within(file)[case_group(number)], absolute)
         result.path = path
         return result

@@ -74,7 +74,7 @@ class Writer:
     def _write(self, block: Any, chunk: int = _FLUSH // 4) -> None:
         """The first call sets the size of the chunks. Each is written and stored whole."""
         if self._bytes is None:
-            form = {"maxshape": (None,), "chunks": (chunk,)}
+            form = {"maxshape": (None,), "chunks": (chunk,), "fletcher32": True}
             self._bytes = self._group.create_dataset("bytes", (0,), np.uint8, **form)
         start = len(self._bytes)
         self._bytes.resize((start + len(block),))
@@ -84,7 +84,8 @@ class Writer:
         """Write the index. Gives each piece's offset, size and checksum."""
         self._write(self._waiting, max(len(self._waiting), 1))
         text = zlib.compress(json.dumps(self._index).encode(), 1)
-        self._group.create_dataset("index", data=np.frombuffer(text, np.uint8))
+        data = np.frombuffer(text, np.uint8)
+        self._group.create_dataset("index", data=data, chunks=data.shape, fletcher32=True)
         for name, dataset in self._group.items():
             dataset.make_scale(name)  # for netCDF readers, to which every axis has a name
         return [(row["offset"], row["size"], row["crc32"]) for row in self._index]
@@ -117,7 +118,7 @@ class Reader:
     def read(self, where: Stored) -> Any:
         if where.path != self._path:
             self.close()
-            self._file = self._open.enter_context(hdf5.opened(where.path))
+            self._file = self._open.enter_context(hdf5.opened(where.path, again=True))
             with hdf5.reading(where.path):
                 self._path, self._bytes = where.path, self._file[hdf5.TALLIES]["bytes"]
         with hdf5.reading(where.path):
