@@ -24,7 +24,7 @@ _SUPERBLOCK = struct.Struct("<8sB19xQ")
 _EXTENT = struct.Struct("<QQ")
 _CRC = struct.Struct("<I")
 _MARK = b"mpiqueue crc32\n"
-_READ = 1 << 20
+_READ = 1 << 17
 
 
 def trailer_for(descriptor: int, skipped: Iterable[Extent]) -> bytes:
