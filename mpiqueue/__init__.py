@@ -53,6 +53,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mpiqueue' has no attribute {name!r}")
+    import_module("mpiqueue.parallel.launcher").end_job_on_failure()
     value = globals()[name] = getattr(import_module(f"mpiqueue.{_HOMES[name]}"), name)
     return value
 

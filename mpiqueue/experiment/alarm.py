@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import signal
 import threading
 import time
@@ -16,13 +17,14 @@ REQUEUE = 75
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 #: A terminal and a launcher may each pass on one Ctrl-C. Only a later one is a second.
 _ECHO = 1.0
+_ACKNOWLEDGEMENT = b"\nstopping and saving the work; another Ctrl-C stops without saving\n"
 
 
 class Alarm:
     def __init__(self) -> None:
         self.signal: int | None = None
         self.deadline = math.inf  #: on the monotonic clock
-        self._heard = 0.0
+        self._heard, self._speaks = 0.0, False
 
     def raised(self) -> bool:
         return self.signal is not None or time.monotonic() >= self.deadline
@@ -34,12 +36,17 @@ class Alarm:
     def _hear(self, number: int, _: FrameType | None) -> None:
         if self.signal is None:
             self.signal, self._heard = number, time.monotonic()
+            if number == signal.SIGINT and self._speaks:
+                # Not through sys.stderr, which the interrupted code may be in the middle of.
+                with contextlib.suppress(OSError):
+                    os.write(2, _ACKNOWLEDGEMENT)
         elif number == signal.SIGINT and time.monotonic() > self._heard + _ECHO:
             raise KeyboardInterrupt
 
     @contextlib.contextmanager
-    def listening(self) -> Iterator[None]:
-        """Catch the signals, where Python can."""
+    def listening(self, *, speaks: bool = False) -> Iterator[None]:
+        """Catch the signals, where Python can. The rank that `speaks` acknowledges Ctrl-C."""
+        self._speaks = speaks
         main = threading.current_thread() is threading.main_thread()
         handlers: dict[int, Any] = dict.fromkeys(_SIGNALS if main else (), self._hear)
         if main and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:

@@ -1,16 +1,15 @@
 """The leader's side of the run loop: what to deal next, and what to keep of each round."""
 
-import contextlib
 import dataclasses
 import math
 import platform
-import sys
 import time
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 
 from mpiqueue.description import Case
 from mpiqueue.errors import Error
+from mpiqueue.experiment.agreement import warn
 from mpiqueue.experiment.alarm import Alarm
 from mpiqueue.experiment.ledger import Effort, Ledger, Piece
 from mpiqueue.experiment.memory import check_memory, disk_shortage, portion
@@ -137,8 +136,7 @@ class Dealer:
     def _warn(self, topic: str, text: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
-            with contextlib.suppress(OSError):  # the log may be on the disk that is full
-                print(f"warning: {text}", file=sys.stderr, flush=True)
+            warn(text)
 
     def _admit(self) -> None:
         """Open more cases, as far as memory allows."""

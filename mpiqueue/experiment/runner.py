@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, overload
 from mpiqueue.description import Description
 from mpiqueue.errors import Error, InputError, Stopped
 from mpiqueue.experiment import assembly
+from mpiqueue.experiment.agreement import agreed_settings, warn_if_launched
 from mpiqueue.experiment.alarm import Alarm
 from mpiqueue.experiment.cluster import slurm
 from mpiqueue.experiment.cluster.submission import submissions
@@ -19,9 +20,9 @@ from mpiqueue.experiment.ledger import Ledger
 from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, Survey
 from mpiqueue.experiment.roster import Roster, alone, enrol
 from mpiqueue.experiment.settings import Settings
-from mpiqueue.experiment.sweep import Sweep, check_model
+from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.native.library import instruction_set
-from mpiqueue.parallel import slices
+from mpiqueue.parallel import launch, launcher, slices
 from mpiqueue.parallel.group import Group
 from mpiqueue.store.atomic import check_writable, remove_leftovers, sole_writer
 from mpiqueue.store.result import Result
@@ -90,22 +91,21 @@ def run(
     written there, and checkpoints beside it. What that file and its checkpoints hold of this job is
     not computed again. If the file holds anything else it is kept, unless `force` is set.
     """
-    if not isinstance(model, Sweep):
-        check_model(model)
-    settings = Settings(
-        out=out, force=force, ranks_per_run=ranks_per_run, checkpoint_every=checkpoint_every
-    )
+    world = Group() if comm is None else launch.joined(comm)
+
+    def read() -> Settings:
+        return Settings(
+            out=out, force=force, ranks_per_run=ranks_per_run, checkpoint_every=checkpoint_every
+        )
 
     def prepare() -> tuple[Roster, Settings]:
         return enrol(model) if isinstance(model, Sweep) else alone(model), settings
 
-    world = Group()
-    if comm is not None:
-        from mpiqueue.parallel.mpi import group_of
-
-        world = group_of(comm)
     try:
         with world.aborting(describe_failure):
+            settings = agreed_settings(model, read, world)
+            if comm is None and out is not None:
+                warn_if_launched()
             finished = run_job(prepare, world)
     except Stopped as stop:
         if stop.signal is not None:
@@ -114,6 +114,7 @@ def run(
                 print(stop, file=sys.stderr, flush=True)
             signal.raise_signal(stop.signal)
         raise
+    launcher.note_run()
     if finished is None:
         return None
     return finished.results if isinstance(model, Sweep) else finished.results[0]
@@ -161,7 +162,7 @@ def run_job(
             return led[0].parts is not None
 
         if world.on_leader(begin):
-            stack.enter_context(alarm.listening())
+            stack.enter_context(alarm.listening(speaks=world.leader))
         run_rounds(led[0].dealer if led else None, world, alarm, progress)
         finished: list[Finished] = []
         world.on_leader(lambda: finished.append(led[0].finish()))

@@ -6,24 +6,12 @@ import time
 
 from mpiqueue.errors import Error
 from mpiqueue.parallel.group import Group
-
-# Not SLURM_NTASKS: a batch script has that too, and may well run a single process.
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
-
-
-def _launched() -> tuple[int, int]:
-    """This process's rank and the job's size, in the launcher's words."""
-    for size, rank in zip(_SIZES, _RANKS, strict=True):
-        if os.environ.get(size, "").isdigit():
-            text = os.environ.get(rank, "")
-            return int(text) if text.isdigit() else 0, int(os.environ[size])
-    return 0, 1
+from mpiqueue.parallel.launcher import launched
 
 
 def speaks() -> bool:
     """Whether this process is the one to print what every rank knows, before MPI has started."""
-    return _launched()[0] == 0
+    return launched()[0] == 0
 
 
 def _lacks_pmix(library: str) -> bool:
@@ -35,7 +23,7 @@ def _lacks_pmix(library: str) -> bool:
 
 def world() -> Group:
     """All the processes of this job. A single process needs no MPI library."""
-    size = _launched()[1]
+    size = launched()[1]
     try:
         import mpi4py
 
@@ -50,19 +38,34 @@ def world() -> Group:
             f"({str(error).splitlines()[0]}); load your cluster's MPI module, "
             "set MPI4PY_LIBMPI to its libmpi.so, or install the mpich extra"
         ) from None
-    mismatch = (
+    if not MPI.Is_initialized():
+        if _lacks_pmix(MPI.Get_library_version()):
+            raise Error(f"the processes were launched through PMIx, so {_mismatch()}")
+        MPI.Init_thread()
+    return joined(MPI.COMM_WORLD)
+
+
+def joined(comm: object) -> Group:
+    """The ranks of a communicator, unless the launcher has failed to join its processes."""
+    from mpi4py import MPI
+
+    from mpiqueue.parallel.mpi import group_of
+
+    group, size = group_of(comm), launched()[1]
+    if MPI.COMM_WORLD.size == 1 and size > 1:
+        raise Error(
+            f"{size} processes were launched, but each is alone in its world: {_mismatch()}"
+        )
+    return group
+
+
+def _mismatch() -> str:
+    from mpi4py import MPI
+
+    return (
         f"the launcher does not match the MPI library ({MPI.get_vendor()[0]}). Use that library's "
         "mpirun, or srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI"
     )
-    if not MPI.Is_initialized():
-        if _lacks_pmix(MPI.Get_library_version()):
-            raise Error(f"the processes were launched through PMIx, so {mismatch}")
-        MPI.Init_thread()
-    if MPI.COMM_WORLD.size == 1 and size > 1:
-        raise Error(f"{size} processes were launched, but each is alone in its world: {mismatch}")
-    from mpiqueue.parallel.mpi import group_of
-
-    return group_of(MPI.COMM_WORLD)
 
 
 def let_speak() -> None:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from mpiqueue.errors import InputError
 from mpiqueue.native.scan import pair_product
 from mpiqueue.parallel.group import Bell, Combine, Group
+from mpiqueue.parallel.launcher import FORWARDING
 
 T = TypeVar("T")
 
@@ -167,7 +168,7 @@ class MpiGroup(Group):
             message, status = describe(error)
             if message:
                 print(f"{message} (rank {self.rank})", file=sys.stderr, flush=True)
-            time.sleep(0.3)  # for the launcher to pass the message on before it ends the job
+            time.sleep(FORWARDING)
             self.comm.Abort(status)
 
 

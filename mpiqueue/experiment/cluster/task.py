@@ -28,7 +28,7 @@ def run_task(
         slurm.watch_time_limit(alarm)
         led.append(start(alarm))
 
-    with alarm.listening():
+    with alarm.listening(speaks=world.leader):
         world.on_leader(begin)
         run_rounds(led[0] if led else None, world, alarm, progress)
         world.on_leader(lambda: led[0].save())
