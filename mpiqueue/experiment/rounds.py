@@ -15,7 +15,9 @@ from mpiqueue.errors import Error
 from mpiqueue.experiment.alarm import Alarm
 from mpiqueue.experiment.loop import Pack, advance, packs_of
 from mpiqueue.experiment.roster import grows
+from mpiqueue.native import interrupt
 from mpiqueue.parallel import slices
+from mpiqueue.parallel.abandon import AbandonedError
 from mpiqueue.parallel.group import Bell, Group
 from mpiqueue.stats.records import joined
 from mpiqueue.stats.tallies import Record
@@ -122,7 +124,8 @@ def play(share: Share, world: Group, alarm: Alarm, progress: Callable[[float], N
             heard = group.broadcast(bare)
             hand = _Hand(share.work if group.leader else heard, group, progress)
             end = time.monotonic() + share.seconds
-            hand.play(report, lambda: alarm.raised() or time.monotonic() >= end or bell.rung())
+            with interrupt.watching(alarm.raised):
+                hand.play(report, lambda: alarm.raised() or time.monotonic() >= end or bell.rung())
     calls = time.monotonic() + patience if busy and group.leader else math.inf
     bell.meet(lambda: time.monotonic() < calls and not alarm.raised())
     report.signal = alarm.signal
@@ -170,12 +173,15 @@ class _Hand:
             if self.stopping:
                 packs.append(pack)
                 continue
-            for customers in advance(pack, engine, case, group.leader):
-                self.done += customers * case.description.width
-                self.progress(self.done / self.services)
-                self.stopping = group.any(interrupted())
-                if self.stopping:
-                    break
+            try:
+                for customers in advance(pack, engine, case, group.leader):
+                    self.done += customers * case.description.width
+                    self.progress(self.done / self.services)
+                    self.stopping = group.any(interrupted())
+                    if self.stopping:
+                        break
+            except AbandonedError:
+                self.stopping = True
             if pack.done < pack.goal or grows(case):
                 packs.append(pack)
             if pack.done == pack.goal and group.leader:

@@ -42,7 +42,7 @@ class ForkJoinKernel(ServersKernel):
         structure = _ForkJoin(columns=len(law_of), quorum=quorum, moments=moments, holds=holds)
         super().__init__(structure, samplers, law_of, seed, initial)
         self._point(held=tiles(holds), column=tiles(holds // BLOCK + 1))
-        self._run = self._bound("forkjoin")
+        self._run = self._interruptible("forkjoin")
 
     def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:
         self._c.first, self._c.count = first, count

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mpiqueue.errors import Error
+from mpiqueue.native import interrupt
 from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.library import kernel
 from mpiqueue.native.scan import Ticks
@@ -28,6 +29,8 @@ ROW = np.dtype(
 PASSES, UNJOINED, LATEST = 2, 3, 4
 #: `keep` may write this many items beyond those that it keeps.
 OVERRUN = 8
+#: The word of a station's news that counts the ranks that were interrupted.
+STOPPED = 0
 _ABREAST = 4
 
 #: Times for a kernel to draw: `Samplers.address`, index, seed, replication, stream and first.
@@ -64,8 +67,9 @@ def aligned(rows: int, count: int, dtype: DTypeLike) -> NDArray[Any]:
     return raw[skip : skip + rows * count].reshape(rows, count)
 
 
-def _check(fits: int) -> None:
-    if not fits:
+def _check(fits: int | None) -> None:
+    """None is from a kernel that was interrupted."""
+    if fits == 0:
         raise Error(TOO_LONG)
 
 
@@ -181,11 +185,16 @@ class Batches(ctypes.Structure):
 
     def guess(self) -> None:
         """The first pass. But for exact's, it starts each batch from what `finals` holds."""
-        _call(f"{self._kind}_guess", ctypes.byref(self))
+        self._pass("guess")
 
     def correct(self) -> int:
         """One more iteration. Gives how many batches had a new start."""
-        return _call(f"{self._kind}_correct", ctypes.byref(self))
+        return self._pass("correct") or 0
+
+    def _pass(self, name: str) -> int | None:
+        if self._kind == "exact":  # which can be slow, with many servers
+            return interrupt.call(_call, f"exact_{name}", ctypes.byref(self))
+        return _call(f"{self._kind}_{name}", ctypes.byref(self))
 
     def hasten(self, openings: Ticks, cut_short: Ticks) -> None:
         _call("hasten", ctypes.byref(self), openings, cut_short, len(openings))
@@ -226,11 +235,15 @@ class Station(ctypes.Structure):
         """Gives the messages: a state from the rank before, one for the next, and the news."""
         room = self._room = np.empty(_call("station_room", ctypes.byref(self)), np.int64)
         self.room, width = address(room), self.width
-        _check(_call("station_open", ctypes.byref(self), inside, len(inside)))
-        return room[:width], room[width : 2 * width], room[2 * width : 3 * width + self.batches + 4]
+        _check(interrupt.call(_call, "station_open", ctypes.byref(self), inside, len(inside)))
+        end, self._news = room[width : 2 * width], room[2 * width : 3 * width + self.batches + 5]
+        if interrupt.stopped():
+            end.fill(0)  # the next rank must still be handed a valid state
+        return room[:width], end, self._news
 
     def settle(self) -> None:
-        _check(_call("station_settle", ctypes.byref(self)))
+        _check(interrupt.call(_call, "station_settle", ctypes.byref(self)))
+        self._news[STOPPED] = interrupt.stopped()
 
     def close(self) -> int:
         return _call("station_close", ctypes.byref(self))

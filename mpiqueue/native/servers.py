@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.errors import Error
+from mpiqueue.native import interrupt
 from mpiqueue.native.draw import TOO_LONG, Samplers
 from mpiqueue.native.library import address, kernel
 from mpiqueue.native.scan import Ticks
@@ -41,6 +42,7 @@ class ServersStructure(ctypes.Structure):
         ("columns", INT),
         ("departures", POINTER),
         ("overflow", INT),
+        ("tiles", INT),
     )
 
 
@@ -69,6 +71,9 @@ class ServersKernel(ABC):
 
     def _bound(self, name: str, arguments: str = "") -> Callable[..., None]:
         return functools.partial(kernel(name, f"p{arguments}"), ctypes.addressof(self._c))
+
+    def _interruptible(self, name: str, arguments: str = "") -> Callable[..., None]:
+        return functools.partial(interrupt.call, self._bound(name, f"{arguments}p"))
 
     def _point(self, **arrays: NDArray[Any] | None) -> None:
         self._alive |= arrays

@@ -58,8 +58,8 @@ class TandemKernel(ServersKernel):
         #: step(stage): replay the stage before from `preceding`, and reduce this one to `mine`.
         self.step = self._bound("tandem_step", "i")
         #: leg(from, to): take the selected slice through those stages, from their own clocks.
-        self.leg = self._bound("tandem_leg", "ii")
-        self._alone = self._bound("tandem_alone")
+        self.leg = self._interruptible("tandem_leg", "ii")
+        self._alone = self._interruptible("tandem_alone")
 
     def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:
         self._c.first, self._c.count = first, count

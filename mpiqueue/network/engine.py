@@ -23,6 +23,7 @@ from mpiqueue.network.ledger import Ledger, named
 from mpiqueue.network.sources import Sources
 from mpiqueue.network.state import ARRIVED, State
 from mpiqueue.network.station import Setting, StationEngine
+from mpiqueue.parallel import abandon
 from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.stats.lengths import draining_lengths
@@ -30,6 +31,10 @@ from mpiqueue.stats.tallies import Arrays, Tallies, add_into
 
 #: Services for each rank in one stride.
 _STRIDE = 1 << 26
+#: A visit to a station takes as long as one more service for every so many of its servers.
+_SERVERS_PER_SERVICE = 64
+#: The ranks ask whether to stop after this many services each, or at the latest this many stations.
+_UNASKED_SERVICES, _UNASKED_STATIONS = 1 << 21, 16
 
 
 class NetworkEngine:
@@ -46,6 +51,8 @@ class NetworkEngine:
         self._stations = [StationEngine(setting, index) for index in indexes]
         self._merges = [self.layout.merges(index) for index in indexes]
         self._stretches = stretch_ends(case.warmup, case.customers, model.batched)
+        self._ask_every = min(_UNASKED_SERVICES * group.size // self._size + 1, _UNASKED_STATIONS)
+        self._visits = 0
         #: The last round computed: its replication, its tallies and the state after it.
         self._memo: tuple[int, Ledger, State] | None = None
         #: The state that `advance` left last, which need not be unpacked if it comes back.
@@ -55,7 +62,8 @@ class NetworkEngine:
         np.empty(31 << 20, np.uint8)
 
     def stride(self, replications: int) -> int:
-        return max(_STRIDE * self.group.size // self.model.width, 2 * self._size)
+        cost = self.model.width + sum(c // _SERVERS_PER_SERVICE for c in self.layout.servers)
+        return max(_STRIDE * self.group.size // cost, 2 * self._size)
 
     def start(self, replications: range) -> Arrays:
         recent = (self.model.longest + 1) * ("lengths" in self.model.stats)
@@ -126,6 +134,9 @@ class NetworkEngine:
         outside = NEVER if self._drains and stop == self.case.customers else now
         horizons: dict[int, int] = {}
         for index in layout.order:
+            self._visits += 1
+            if self._visits % self._ask_every == 0:
+                abandon.if_wanted(self.group)
             limits = [horizons[other] for other, share in layout.feeders[index] if share]
             limits += [outside for _, share in layout.entries[index] if share]
             horizon, parts = min(limits, default=NEVER), inputs.pop(index, [])

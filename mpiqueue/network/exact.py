@@ -5,9 +5,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mpiqueue.native import interrupt
 from mpiqueue.native import network as kernels
 from mpiqueue.native.scan import Ticks
 from mpiqueue.network.flow import Split
+from mpiqueue.parallel.abandon import AbandonedError
 from mpiqueue.parallel.neighbours import Neighbours
 
 
@@ -98,7 +100,10 @@ def iterate(ranks: Neighbours, split: Split, batches: kernels.Batches) -> int:
     passes = 1
     while True:
         ranks.pass_on(batches.finals[-1], batches.finals[0], split.active)
-        if not ranks.total(batches.correct()):
+        corrected, stopped = ranks.total([batches.correct(), interrupt.poll()]).tolist()
+        if stopped:
+            raise AbandonedError
+        if not corrected:
             return passes
         passes += 1
 
@@ -147,6 +152,8 @@ def _settle(visit: Visit, station: kernels.Station) -> tuple[Queue, int]:
         visit.ranks.pass_on(end, handed, visit.split.active)
         station.settle()
         visit.ranks.add_up(news)
+        if news[kernels.STOPPED]:
+            raise AbandonedError
         passes = station.close()
     if passes < 0:
         raise OverwrittenError

@@ -9,7 +9,7 @@ from mpiqueue.description import Case
 from mpiqueue.native.clock import new_epoch
 from mpiqueue.native.library import LANES, TILE
 from mpiqueue.native.servers import ServersKernel
-from mpiqueue.parallel import slices
+from mpiqueue.parallel import abandon, slices
 from mpiqueue.parallel.cost import STRIDE
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import Servers
@@ -79,12 +79,18 @@ class ServersEngine(ABC):
         recorded = self._recorded_among(first, count)
         stretch = Stretch(self.kernel, self.clock, replications, state, tallies, recorded)
         elapsed = np.negative(clock, dtype=float)
+        before = {name: array.copy() for name, array in state.items()}
 
-        for batch in slices.batches(first, count, self.batch):
-            self.run(stretch, *batch)
-            shift = self.rebase(state)
-            if self.model.source is not None:
-                elapsed += shift[:, None]
+        try:
+            for batch in slices.batches(first, count, self.batch):
+                self.run(stretch, *batch)
+                abandon.if_stopped(self.group)
+                shift = self.rebase(state)
+                if self.model.source is not None:
+                    elapsed += shift[:, None]
+        except abandon.AbandonedError:
+            state.update(before)
+            raise
 
         tallies.sum_to_leader(self.group)
         tallies.sums["elapsed"] = np.add(elapsed, clock, out=elapsed)

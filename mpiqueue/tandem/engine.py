@@ -16,7 +16,7 @@ from mpiqueue.native.draw import Samplers
 from mpiqueue.native.library import BLOCK
 from mpiqueue.native.scan import unpack
 from mpiqueue.native.tandem import TandemKernel
-from mpiqueue.parallel import cost, slices
+from mpiqueue.parallel import abandon, cost, slices
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.engine import ServersEngine, queue_tallies
 from mpiqueue.servers.forgetting import Forgetting, head_for
@@ -26,6 +26,9 @@ from mpiqueue.stats.tallies import Arrays, Tallies
 from mpiqueue.stats.warmup import relaxation
 from mpiqueue.tandem.description import Tandem
 from mpiqueue.tandem.relay import Relay
+
+#: Stage by stage, the ranks ask whether to stop after this many services each.
+_UNASKED = 1 << 22
 
 
 def forgetting_head(model: Tandem, ranks: int) -> float:
@@ -63,7 +66,7 @@ class TandemEngine(ServersEngine):
         super().__init__(model, case, group, kernel)
         self._scan = group.scanner(kernel.mine, kernel.preceding)
         self._relay = Relay(group, kernel, relayed) if relaying else None
-        self._forgetting = None
+        self._forgetting, self._unasked = None, 0
         if shared and math.isfinite(head := forgetting_head(model, group.size)):
             self._forgetting = Forgetting(group, kernel, head, lambda: self.empty_tallies(1))
         if self._lengths:
@@ -96,6 +99,8 @@ class TandemEngine(ServersEngine):
                 forgetting.shorten()
             elif forgetting.run(stretch, first, count):
                 return
+            else:
+                abandon.if_stopped(group)
         if self._relay is not None:
             self._relay.run(stretch, first, count)
         elif group.size > 1 or self._lengths:
@@ -109,7 +114,7 @@ class TandemEngine(ServersEngine):
 
     def _step_through(self, state: Arrays, sums: Arrays, first: int, count: int) -> None:
         """Take this rank's slice of a batch through every stage."""
-        step, scan = self.kernel.step, self._scan
+        step = self.kernel.step
         stages = range(int(self.model.arrivals is None), self.places)
         step(stages[0])
         if self._lengths:
@@ -117,10 +122,17 @@ class TandemEngine(ServersEngine):
             self.group.broadcast_array(state["recent"], self.group.size - 1)
         else:
             for stage in stages:
-                scan()
+                self._scan_stage()
                 step(stage + 1)
         # The last slice's last departures are where the next batch starts.
         self.group.broadcast_array(state["clock"], self.group.size - 1)
+
+    def _scan_stage(self) -> None:
+        self._unasked += self._slice
+        if self._unasked >= _UNASKED:
+            self._unasked = 0
+            abandon.if_wanted(self.group)
+        self._scan()
 
     def _step_with_lengths(
         self,
@@ -133,7 +145,7 @@ class TandemEngine(ServersEngine):
         longest = self.model.max_length
         origins = arrivals = np.zeros(longest + count, np.int64)
         for stage in stages:
-            self._scan()
+            self._scan_stage()
             self.kernel.step(stage + 1)
             times = self._recent.extend(recent[stage], unpack(self.kernel.times, first, count))
             if stage == 0:

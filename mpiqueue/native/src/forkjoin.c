@@ -211,6 +211,7 @@ static void pick_by_lane(const forkjoin *f, jobs *j, const lanes *l, int64_t rep
         for (int64_t i = 0; i < held; i++)
             for (int group = 0; group < GROUPS; group++)
                 f->column[i * GROUPS + group] = f->held[i].rows[group][row];
+        if (held >= 256) poll_stop();
         vi64 leaving = kth_smallest(f->column, held * GROUPS, f->quorum + ghosts, true);
         for (int group = 0; group < GROUPS; group++) j->leaving.rows[group][row] = leaving;
     }
@@ -382,7 +383,7 @@ static void run_across_branches(forkjoin *f, int64_t replication, int64_t block)
 }
 
 /* The selected customers of all the replications, in whichever layout fills the lanes. */
-EXPORT void mq_forkjoin(forkjoin *f)
+NOINLINE void run_all(forkjoin *f)
 {
     const servers *t = &f->servers;
     const int64_t blocks = blocks_spanned(t->first, t->count), first = t->first / BLOCK;
@@ -410,3 +411,5 @@ EXPORT void mq_forkjoin(forkjoin *f)
         }
     }
 }
+
+EXPORT void mq_forkjoin(forkjoin *f, stop_query query) { INTERRUPTIBLY(query, run_all(f)); }

@@ -3,6 +3,7 @@
 #ifndef MQ_NETWORK_H
 #define MQ_NETWORK_H
 
+#include "interrupt.h"
 #include "queue.h"
 
 /* The departure time of a customer who was turned away. No other time is negative. */
@@ -31,7 +32,8 @@ typedef struct {
     int64_t servers, capacity, service;
 } batches;
 
-EXPORT void mq_network_exact_guess(const batches *s);
+/* The first pass. Every batch starts from empty, but the very first, which is told the truth. */
+__attribute__((noinline)) void first_pass(const batches *s);
 
 /* Correct exact batches one after the other, each from the new end of the last, which settles
  * them all. Gives whether the last one's end may have changed. */

@@ -70,6 +70,7 @@ INLINE bool finish(const batches *s, int64_t batch, int64_t from, int64_t *top, 
     const int64_t to = own.cuts[batch + 1];
     int64_t last = top[-1];
     for (int64_t i = from; i < to; i++) {
+        if (!single && i % 1024 == 0) poll_stop(); /* a customer's cost grows with the servers */
         int64_t arrival = own.arrivals[i], service = own.services[i];
         if (correcting && arrival >= until) return false;
         int64_t departure = single ? admit_single(&top, &last, own.width, arrival, service)
@@ -181,8 +182,7 @@ static void run_in_lanes(const batches *s, int64_t batch)
 }
 #endif
 
-/* The first pass. Every batch starts from empty, but the very first, which is told the truth. */
-EXPORT void mq_network_exact_guess(const batches *s)
+void first_pass(const batches *s)
 {
     const int64_t width = s->width;
     int64_t batch = 0;
@@ -202,6 +202,11 @@ EXPORT void mq_network_exact_guess(const batches *s)
     memcpy(s->guesses + width, s->finals + width, s->count * width * sizeof *s->finals);
 }
 
+EXPORT void mq_network_exact_guess(const batches *s, stop_query query)
+{
+    INTERRUPTIBLY(query, first_pass(s));
+}
+
 enum { UNCHANGED, JOINED, UNJOINED };
 
 static int correct(const batches *s, int64_t batch)
@@ -216,11 +221,18 @@ static int correct(const batches *s, int64_t batch)
 
 /* One more iteration. Going backwards, each batch sees what the pass before left, as on P
  * processors. Gives how many had a new start. */
-EXPORT int64_t mq_network_exact_correct(const batches *s)
+NOINLINE int64_t correct_all(const batches *s)
 {
     int64_t corrected = 0;
     for (int64_t batch = s->count - 1; batch >= 0; batch--)
         corrected += correct(s, batch) != UNCHANGED;
+    return corrected;
+}
+
+EXPORT int64_t mq_network_exact_correct(const batches *s, stop_query query)
+{
+    volatile int64_t corrected = 0;
+    INTERRUPTIBLY(query, corrected = correct_all(s));
     return corrected;
 }
 

@@ -13,6 +13,7 @@
 
 /* What the ranks tell each other, by adding theirs up. */
 typedef struct {
+    int64_t stopped;   /* ranks that were interrupted; Python writes this */
     int64_t unsettled; /* ranks whose end may have changed */
     int64_t spoilt;    /* ranks that must stream their arrivals again, but overwrote them */
     int64_t occupied;  /* batches after the first that began with someone inside */
@@ -102,7 +103,7 @@ static bool simulate(const station *s, const batches *some, int64_t from)
     if (s->to && mq_draw(s->laws + s->law, s->seed, s->replication, s->stream, s->first + from,
                          some->cuts[some->count], some->services) < 0)
         return false;
-    mq_network_exact_guess(some);
+    first_pass(some);
     sweep(some);
     return true;
 }
@@ -119,6 +120,7 @@ static bool stream_rest(const station *s, const parts *p)
         group.arrivals += from, group.departures = p->departures;
         group.services = aligned_for(p->services, s->first + from);
         for (int64_t i = 0; i <= group.count; i++) cuts[i] = p->cuts[batch + i] - from;
+        poll_stop();
         if (!simulate(s, &group, from)) return false;
         discharge(s->to, from, from + cuts[group.count], group.services, group.departures);
     }
@@ -131,7 +133,7 @@ static void copy_state(const station *s, int64_t *to, const int64_t *from)
 }
 
 /* Simulate every batch. The very first starts with the `present` departures `inside`. */
-EXPORT int64_t mq_network_station_open(const station *s, const int64_t *inside, int64_t present)
+NOINLINE bool open_visit(const station *s, const int64_t *inside, int64_t present)
 {
     const parts p = divide(s);
     if (!s->count) return true;
@@ -147,8 +149,16 @@ EXPORT int64_t mq_network_station_open(const station *s, const int64_t *inside, 
     return true;
 }
 
+EXPORT int64_t mq_network_station_open(const station *s, const int64_t *inside, int64_t present,
+                                       stop_query query)
+{
+    volatile bool fits = true;
+    INTERRUPTIBLY(query, fits = open_visit(s, inside, present));
+    return fits;
+}
+
 /* Correct them for what it was handed, and write the rank's news. */
-EXPORT int64_t mq_network_station_settle(const station *s)
+NOINLINE bool settle(const station *s)
 {
     const parts p = divide(s);
     const int64_t width = s->width, *finals = p.all.finals, *guesses = p.all.guesses;
@@ -172,6 +182,13 @@ EXPORT int64_t mq_network_station_settle(const station *s)
     for (int64_t i = 0; last && i < width; i++)
         p.told->wrong[s->batches + 1 + i] = p.end[i] > p.openings[s->count] ? p.end[i] : 0;
     return true;
+}
+
+EXPORT int64_t mq_network_station_settle(const station *s, stop_query query)
+{
+    volatile bool fits = true;
+    INTERRUPTIBLY(query, fits = settle(s));
+    return fits;
 }
 
 /* Read all the ranks' news. If they have settled, let the held batches go to the outlet, and give

@@ -7,6 +7,7 @@
 #define MQ_SERVERS_H
 
 #include "draw.h"
+#include "interrupt.h"
 #include "queue.h"
 
 typedef struct {
@@ -27,6 +28,7 @@ typedef struct {
     int64_t records, columns;
     int64_t *departures; /* [replication][record][column], a column for each place from the first */
     int64_t overflow;    /* set when a draw is too long for the clock */
+    int64_t tiles;       /* how many have been drawn, which paces poll_stop() */
 } servers;
 
 /* Where a tile's lanes are tallied: from `index` on, `stride` apart, in [replication][place]. */
@@ -55,9 +57,15 @@ INLINE int64_t *record_of(const servers *t, int64_t replication, int64_t record,
     return t->departures + (replication * t->records + record) * t->columns + stage - 1;
 }
 
+INLINE void count_tile(servers *t)
+{
+    if (__builtin_expect(++t->tiles % 128 == 0, 0)) poll_stop();
+}
+
 /* Gives whether the draws are all SHORT. */
 static inline bool draw_stage(servers *t, int64_t stage, const lanes *l, tile *out)
 {
+    count_tile(t);
     const int known = draw(t->samplers + t->law_of[stage], t->seed, l, out);
     t->overflow |= !known;
     if (stage == 0) start_waiting(out, l, t->initial);

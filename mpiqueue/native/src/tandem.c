@@ -82,7 +82,7 @@ INLINE bool diagonal_pays(const servers *t, slice s, int64_t queues)
 }
 
 /* Take a slice through the stages [from, to), whose clocks are those just ahead of it. */
-static void run_leg(tandem *w, slice s, int64_t from, int64_t to)
+NOINLINE void run_leg(tandem *w, slice s, int64_t from, int64_t to)
 {
     const servers *t = &w->servers;
     const pair none = {0, 0};
@@ -125,13 +125,13 @@ EXPORT void mq_tandem_step(tandem *w, int64_t stage)
 }
 
 /* The selected slice through the stages [from, to), having been through those before. */
-EXPORT void mq_tandem_leg(tandem *w, int64_t from, int64_t to)
+EXPORT void mq_tandem_leg(tandem *w, int64_t from, int64_t to, stop_query query)
 {
-    run_leg(w, (slice){0, w->servers.first, w->servers.count}, from, to);
+    INTERRUPTIBLY(query, run_leg(w, (slice){0, w->servers.first, w->servers.count}, from, to));
 }
 
 /* All the customers of all the replications, on one rank, in whichever layout fills the lanes. */
-EXPORT void mq_tandem_alone(tandem *w)
+NOINLINE void run_alone(tandem *w)
 {
     const servers *t = &w->servers;
     const int64_t blocks = blocks_spanned(t->first, t->count);
@@ -155,3 +155,5 @@ EXPORT void mq_tandem_alone(tandem *w)
         }
     }
 }
+
+EXPORT void mq_tandem_alone(tandem *w, stop_query query) { INTERRUPTIBLY(query, run_alone(w)); }

@@ -80,6 +80,7 @@ INLINE void serve(servers *t, slice s, int64_t stage, diagonal *d)
     coins c;
     if (near && !d->l.ghosts && toss(t->samplers + t->law_of[stage], t->seed, &d->l, &c)) {
         replay_coins(&d->times, &c, d->last, &d->sums);
+        count_tile(t);
     } else {
         const bool brief = draw_stage(t, stage, &d->l, &d->services);
         replay_tile(&d->times, &d->services, &d->times, &d->l, near && brief, d->last, &d->sums);
