@@ -117,7 +117,7 @@ def test_two_runs_aimed_at_one_file_lose_nothing(here):
         ("--stats percentile", 'did you mean "percentiles"?'),
         ("--initial 5", "--initial 5: needs arrivals"),
         ("--ranks-per-run 2", "must divide the number of ranks, which is 1"),
-        ("--customers 1e14", "clock's range of 9e+12 time units; at most about 9e+12 fit"),
+        ("--customers 1e14", "clock's range of 9e+12 time units; at most about 8.9e+12 fit"),
         ("--service exp:1e-9 --service exp:1", "ratio of at most 1e+08"),
         ("--customers 1e12 --record all", "GB of memory, and the limit here is"),
         ("--customers 1e12 --out /proc/a.h5", "cannot write /proc/a.h5"),

@@ -2,7 +2,15 @@
 
 import json
 import math
+import re
 from typing import Any
+
+from mpiqueue.printing import printable as printable
+from mpiqueue.printing import short as short
+
+#: Where a spreadsheet would start a formula, unless an apostrophe stands there. In many countries
+#: it splits cells at semicolons.
+_FORMULA = re.compile(r"(?:^|(?<=;))(?=[\s\"]*[-=+@－＝＋＠])")
 
 
 def spelled(value: Any) -> str:
@@ -19,17 +27,6 @@ def rounded(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else spelled(value)
 
 
-def printable(text: str) -> str:
-    """A user's text without the characters that would steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def short(text: object, most: int = 24) -> str:
-    """A user's text, printable and cut in the middle to fit."""
-    whole, half = printable(str(text)), most // 2
-    return whole if len(whole) <= most else f"{whole[: most - half - 1]}…{whole[-half:]}"
-
-
 def swept_cell(value: Any) -> Any:
     return spelled(value) if isinstance(value, int | float) else csv_cell(spelled(value))
 
@@ -37,8 +34,8 @@ def swept_cell(value: Any) -> Any:
 def csv_cell(value: Any) -> Any:
     if isinstance(value, bool):
         return str(value).lower()
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{value}"  # or a spreadsheet would run it as a formula
+    if isinstance(value, str):
+        return _FORMULA.sub("'", printable(value))
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 

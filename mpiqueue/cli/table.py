@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiqueue.cli.cells import printable
 from mpiqueue.cli.numbers import counted, duration, interval, predicted, quantity
+from mpiqueue.printing import display_width, printable
 from mpiqueue.store.result import Result
 
 WIDTH = 100
@@ -24,7 +24,11 @@ def render(result: Result, *, everything: bool = False) -> str:
 
 def wrap(text: str) -> str:
     return textwrap.fill(
-        text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        printable(text),
+        WIDTH,
+        subsequent_indent="  ",
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 
@@ -54,11 +58,13 @@ def speed(facts: Mapping[str, Any]) -> str:
 
 def align(rows: Sequence[Sequence[str]]) -> str:
     """Columns, the first flush left and the rest flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    )
+    widths = [max(map(display_width, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        pads = [" " * (width - display_width(x)) for x, width in zip(row, widths, strict=True)]
+        cells = [row[0] + pads[0], *(pad + x for pad, x in zip(pads[1:], row[1:], strict=True))]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
 
 
 def _columns(result: Result, metric: int, places: Sequence[int]) -> list[list[str]]:

@@ -13,6 +13,7 @@ from mpiqueue.errors import InputError, unknown
 from mpiqueue.experiment.settings import Cluster, Settings
 from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.store.atomic import reason
+from mpiqueue.toml import MOST_BYTES, parse_toml
 
 _TABLES = ("model", "sweep", "case", "slurm")
 
@@ -37,12 +38,13 @@ class JobFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            data = path.read_bytes()
+            with path.open("rb") as file:
+                data = file.read(MOST_BYTES + 1)
         except OSError as error:
             raise InputError(f"cannot read {path}: {reason(error)}") from None
         with blaming(path):
             try:
-                self.keys = _underscored(tomllib.loads(_decoded(data)))
+                self.keys = _underscored(parse_toml(_decoded(data)))
             except tomllib.TOMLDecodeError as error:
                 raise InputError(f"this is not valid TOML: {error}{_hint(error)}") from None
             if "model" not in self.keys:
@@ -112,6 +114,9 @@ def _check_placing(name: str, value: Any) -> None:
 def _decoded(data: bytes) -> str:
     if data.startswith(b"\x89HDF"):
         raise InputError("this is a result file, not a job file; try mpiqueue show")
+    if len(data) > MOST_BYTES:
+        cure = "sweep over values rather than list them, and put data in a trace"
+        raise InputError(f"a job file can have at most {MOST_BYTES >> 20} MiB; {cure}")
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

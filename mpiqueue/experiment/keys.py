@@ -7,14 +7,19 @@ from typing import Any, TypeVar
 
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.options import Options
+from mpiqueue.printing import short
 from mpiqueue.streams.law import Law
 from mpiqueue.streams.text import Repeated
+from mpiqueue.toml import DEEPEST
 
 Kind = TypeVar("Kind", bound=Options)
 
 
 def build(kind: type[Kind], values: Mapping[str, Any], changes: Mapping[str, Any]) -> Kind:
     """Options from `values` with some keys changed. Only the outcome has to be consistent."""
+    for key in changes:
+        if key.count(".") >= DEEPEST:
+            raise InputError(f'the key "{short(key)}" has over {DEEPEST} parts; a few are enough')
     whole, inner = _by_head(changes)
     values, options = {**values, **whole}, kind.options()
     for name, parts in inner.items():

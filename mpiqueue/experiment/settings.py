@@ -7,6 +7,7 @@ from typing import Any
 
 from mpiqueue.errors import InputError
 from mpiqueue.options import Option, Options, count, number, optional, switch
+from mpiqueue.printing import has_controls
 
 #: Such a name is a mistake, and with --force it could cost a job file or a trace.
 _OTHER_FORMATS = (".toml", ".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".gz", ".html", ".py")
@@ -61,7 +62,7 @@ class Settings(Options):
 
 
 def _line(value: Any) -> str:
-    if not isinstance(value, str | int) or not str(value).isprintable():
+    if not isinstance(value, str | int) or has_controls(str(value)):
         raise InputError("expected one line of text")
     return str(value)
 

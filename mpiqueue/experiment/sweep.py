@@ -10,6 +10,7 @@ from mpiqueue.description import Description, model_named
 from mpiqueue.errors import InputError
 from mpiqueue.experiment.keys import anchored, build
 from mpiqueue.options import plain
+from mpiqueue.printing import short
 
 #: The key that labels a listed case, and changes nothing.
 NAME = "name"
@@ -116,7 +117,9 @@ class Sweep:
         except InputError as error:
             if not self.keys:
                 raise
-            words = ", ".join(f"{key} = {value}" for key, value in values.items())
+            words = ", ".join(
+                f"{short(key, 100)} = {short(value, 200)}" for key, value in values.items()
+            )
             raise InputError(f"case {number}{words and f' ({words})'}: {error}") from None
 
 
@@ -148,7 +151,8 @@ def _axes(grid: Any) -> dict[str, Sequence[Any]]:
     axes: dict[str, Sequence[Any]] = {}
     for key, values in (grid or {}).items():
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
-            cure = f"such as [{values!r}]; a key that does not vary goes above [sweep]"
+            example = str(values).lower() if isinstance(values, bool) else repr(values)
+            cure = f"such as [{example}]; a key that does not vary goes above [sweep]"
             raise InputError(f"expected a list of values to sweep, {cure}", key)
         axes[str(key)] = values.tolist() if hasattr(values, "tolist") else list(values)
         if not axes[str(key)]:

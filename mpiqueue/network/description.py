@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mpiqueue.description import Case, Description, Engine, statistics
-from mpiqueue.errors import InputError, unknown
+from mpiqueue.errors import InputError, rounded_down, unknown
 from mpiqueue.network.layout import Layout
 from mpiqueue.network.nodes import (
     MOST_NODES,
@@ -254,7 +254,7 @@ class Network(Description):
         clock.check_backlog(customers, growth, rest)
         if customers * sum(layout.backlogs) > _LARGEST_BACKLOG:
             most = _LARGEST_BACKLOG / sum(layout.backlogs)
-            cure = f"give that one a capacity, or run at most about {most:.2g}"
+            cure = f"give that one a capacity, or run at most about {rounded_down(most)}"
             raise InputError(f"{self._backlog(customers)}; {cure}", "customers", customers)
 
     def _backlog(self, customers: int) -> str:

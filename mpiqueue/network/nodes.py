@@ -8,8 +8,10 @@ from typing import Any, Literal, TypeVar
 
 from mpiqueue.errors import InputError
 from mpiqueue.options import Option, Options, count, number, optional, positive
+from mpiqueue.printing import has_controls
 from mpiqueue.store.result import SYSTEM
 from mpiqueue.streams.text import Repeated, parse_law, parse_repeated
+from mpiqueue.toml import parse_toml
 
 MOST_NODES = 10**4
 #: Probabilities may miss 1 by this much, so that thirds can be typed.
@@ -31,7 +33,7 @@ def parse_sources(value: Any) -> Repeated:
 def _name(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise InputError("expected a station's name")
-    if not str(value).strip() or not str(value).isprintable():
+    if not str(value).strip() or has_controls(str(value)):
         raise InputError("a name must be printable text, and not blank")
     return str(value)
 
@@ -139,7 +141,7 @@ def nodes(kind: type[N]) -> Callable[[Any], tuple[N, ...]]:
             return item
         if isinstance(item, str):
             try:
-                item = tomllib.loads(f"table = {item}")["table"]
+                item = parse_toml(f"table = {item}")["table"]
             except tomllib.TOMLDecodeError:
                 item = None
         if not isinstance(item, Mapping):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import Error, InputError
+from mpiqueue.errors import Error, InputError, rounded_down
 from mpiqueue.native.clock import rebase, since_start
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class Clock:
         """Refuse a run whose backlog, `growth` time units a customer plus `rest`, cannot fit."""
         if self.ticks(customers * growth + rest) > RANGE:
             fit = (
-                f"at most about {max(self.time(RANGE) - rest, 0) / growth:.2g} fit"
+                f"at most about {rounded_down(max(self.time(RANGE) - rest, 0) / growth)} fit"
                 if growth
                 else ""
             )

@@ -145,7 +145,9 @@ class Erlang(Gamma):
         try:
             return float(count(1, 10**9)(phases))
         except InputError:
-            raise InputError("k must be a whole number up to 1e9; for others, use gamma") from None
+            raise InputError(
+                "k must be a whole number up to 1e9; for a fraction, use gamma with shape="
+            ) from None
 
 
 class Lognormal(Tabulated):

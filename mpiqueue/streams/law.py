@@ -16,6 +16,11 @@ from mpiqueue.streams.clock import Clock
 
 Floats = NDArray[np.float64]
 
+#: What completes an example of each law that needs more than a mean.
+_BESIDES_MEAN = {"erlang": ",k=2"} | dict.fromkeys(
+    ("h2", "gamma", "lognormal", "weibull", "pareto"), ",scv=2"
+)
+
 
 class Law(ABC):
     """The law of a time that is not negative. `str(law)` is its text form.
@@ -37,7 +42,8 @@ class Law(ABC):
 
     def _positive(self, key: str, example: str = "1") -> float:
         if key not in self.parameters:
-            cure = f"{self.name}:1" + ("" if key == "mean" else f",{key}={example}")
+            rest = _BESIDES_MEAN.get(self.name, "") if key == "mean" else f",{key}={example}"
+            cure = f"{self.name}:1{rest}"
             raise InputError(f"{self.name} needs its {key}, as in {cure}")
         value = positive(self.parameters[key], "the mean" if key == "mean" else key)
         self.parameters[key] = value

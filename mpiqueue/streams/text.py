@@ -75,7 +75,11 @@ def law_named(name: str) -> type[Law]:
 
 def _unknown_law(name: str) -> str:
     if re.fullmatch(r"[\d.]+(e[-+]?\d+)?", name):
-        return f"name a distribution too, as in exp:{name} or det:{name}"
+        try:
+            mean = name if 1e-30 <= float(name) <= 1e30 else "1"
+        except ValueError:
+            mean = "1"
+        return f"name a distribution too, as in exp:{mean} or det:{mean}"
     if name.lower() in ("poisson", "exponential"):
         return "write exp:MEAN; as arrivals, that is a Poisson process of rate 1/MEAN"
     return unknown("distribution", name, LAWS)
