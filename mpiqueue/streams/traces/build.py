@@ -61,6 +61,7 @@ def _parse(table: Table, spools: Mapping[Field, Spool]) -> None:
         with _naming(table, field, spools[field].rows):
             exact = spellings[field].parse(block.cells)
         spools[field].add(exact, block.places)
+        spools[field].revised = spellings[field].revised
     if not all(spool.rows for spool in spools.values()):
         raise InputError(f"{table.name} has no rows of data")
 
@@ -92,7 +93,10 @@ def _write(
     if request.resampled:
         pairs = ((sample.astype(float), sample) for _, sample in pairs)
     skips = {"skipped": spool.skipped, "first_skipped": spool.first_skipped}
-    Column.write(path, pairs, digits=digits, origin=origin, dated=spool.dated, **skips)
+    revised = any(spools[field].revised for field in (request.field, request.order) if field)
+    Column.write(
+        path, pairs, digits=digits, origin=origin, dated=spool.dated, revised=revised, **skips
+    )
 
 
 def _numbered(blocks: Iterator[Integers]) -> Iterator[tuple[int, Integers]]:
@@ -130,14 +134,23 @@ def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> N
     for first, block in _numbered(spool.blocks(digits)):
         steps = np.diff(block, prepend=last if len(last) else block[:1])
         if request.order is None and steps.min() < 0:
-            raise _unsorted(table, request.field, first + int((steps < 0).argmax()), spool.dated)
+            own_origin = request.origin and not request.resampled
+            row, gaps = int((steps < 0).argmax()), not (spool.dated or spool.low < 0 or own_origin)
+            raise _unsorted(table, request.field, first + row, gaps)
         last, spread = block[-1:], spread or bool(steps.any())
-    if not spread and not (_keeps_zero(request, spool) and spool.high > 0):
-        raise BadCell(
-            0,
-            "is the only arrival time; leave out the arrivals to have all customers wait at "
-            "time 0, or add gaps=true if these are gaps",
+    if spread or (_keeps_zero(request, spool) and spool.high > 0):
+        return
+    if request.resampled:
+        cure = "replay it with trace:" + ", or add gaps=true if these are gaps" * (
+            spool.low > 0 and not spool.dated
         )
+        raise BadCell(0, f"is the only arrival time, so there are no gaps to draw from; {cure}")
+    if request.origin is None and (spool.dated or spool.high > 0):
+        other = (
+            "name a column with the time of day" if spool.dated else "gaps=true if these are gaps"
+        )
+        cure = f"add origin=first if all customers arrive together, or {other}"
+        raise BadCell(0, f"is the only arrival time; {cure}")
 
 
 def _may_be_dates(spool: Spool) -> bool:
@@ -147,9 +160,9 @@ def _may_be_dates(spool: Spool) -> bool:
     return 2 * sum(int(spell_dates(block).sum()) for block in spool.blocks(0)) > spool.rows
 
 
-def _unsorted(table: Table, field: Field, row: int, dated: bool) -> InputError:
+def _unsorted(table: Table, field: Field, row: int, may_be_gaps: bool) -> InputError:
     (earlier, before), (place, text) = table.cells(field, [row - 1, row])
-    other = "" if dated or ":" in text else ", or gaps=true if they are times between arrivals"
+    other = ", or gaps=true if they are times between arrivals" * (may_be_gaps and ":" not in text)
     cure = f"add sort=true to sort them{other}"
     late, early = (re.match(r"(\d\d?):", time) for time in (before, text))
     if late and early and int(late[1]) > int(early[1]) + 1:

@@ -18,7 +18,7 @@ from mpiqueue.store.atomic import check_writable, reason, whole_file
 from mpiqueue.streams.traces.column import Column, Request
 
 #: Part of every entry's name. It changes whenever a file could be parsed or stored differently.
-_VERSION = 3
+_VERSION = 4
 _DAY = 86400
 _MOST_BYTES, _MOST_AGE = 10 * 2**30, 30 * _DAY
 #: A smaller file is quick enough to hash on every run.
@@ -36,7 +36,8 @@ def load(
         checksum = _file_checksum(source, folder) if isinstance(source, Path) else digest(source)
     except OSError as error:
         file, comma, rest = name.rpartition(",")
-        cure = f"; did you mean {file},column={rest}?" if comma and "." not in rest else ""
+        meant = comma and os.path.isfile(str(source).removesuffix(comma + rest))  # noqa: PTH113
+        cure = f"; did you mean {file},column={rest}?" if meant else ""
         raise InputError(f"cannot read {source}: {reason(error)}{cure}") from None
     paths = {request: _entry(folder, (checksum, request), "column") for request in requests}
     columns = {request: _use(path) for request, path in paths.items()}

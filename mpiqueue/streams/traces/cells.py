@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from mpiqueue.streams.traces.column import Field
 from mpiqueue.streams.traces.dates import COMPACT, Dates, nanoseconds, parts, whole_numbers
+from mpiqueue.streams.traces.days import ORDERS
 from mpiqueue.streams.traces.exact import (
     BadCell,
     Exact,
@@ -21,7 +22,7 @@ from mpiqueue.streams.traces.exact import (
     refuse,
     room,
 )
-from mpiqueue.streams.traces.table import Table
+from mpiqueue.streams.traces.table import LONGEST_VALUE, Table
 
 _NOT_A_NUMBER = "is not a number; correct it or remove the row"
 _DURATION = (
@@ -29,7 +30,9 @@ _DURATION = (
     r"(?:[.,](?P<fraction>\d+))?$"
 )
 _DATE = re.compile(
-    r"\d:\d\d|\d+([-/.])\d+\1\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I
+    r"\d:\d\d|\d([-/.]) ?\d+\1 ?\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
+    r"|\d[年년]|\d\W*[^\W\d]{3}\D*\d{4}",
+    re.I,
 )
 _GROUPED = re.compile(r"\d{1,3}(\.\d{3})+(,\d+)?")
 
@@ -57,8 +60,13 @@ def _evidence(cells: Any) -> str | None:
 def _tidy(cells: Any) -> Any:
     """Without padding, and with full-width digits and typographic spaces and signs made plain."""
     if not pc.all(pc.string_is_ascii(cells)).as_py():
+        # A superscript, such as a footnote's, must not turn into one more digit.
+        cells = pc.replace_substring_regex(cells, r"\p{No}", "?")
         cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
-    return pc.ascii_trim_whitespace(cells)
+    cells = pc.ascii_trim_whitespace(cells)
+    cause = f"is over {LONGEST_VALUE:,} bytes long; correct it or remove the row"
+    refuse(pc.greater(pc.binary_length(cells), LONGEST_VALUE), cause)
+    return cells
 
 
 class Spelling:
@@ -67,7 +75,8 @@ class Spelling:
     def __init__(self, table: Table, field: Field) -> None:
         self._table, self._field = table, field
         self._mark = field.decimal
-        self._kind: Any = None
+        self._kind: Callable[[Any], Exact] | None = None
+        self._dates: Dates | None = None
 
     def parse(self, cells: Any) -> Exact:
         if isinstance(cells, np.ndarray):
@@ -79,23 +88,32 @@ class Spelling:
             refuse(cells != np.trunc(cells), "is not a date such as 20240131; leave out format=ymd")
             cells = pa.array(cells.astype(np.int64)).cast(pa.string())
         cells = _tidy(cells)
-        if self._kind is None:
-            first = cells[0].as_py()
-            if self._field.format == "number":
-                self._kind = self._numbers
-            elif re.match(_DURATION, first.removeprefix("-")):
-                self._kind = self._durations
-            elif (
-                self._field.format == "ymd"
-                or re.match(COMPACT, first)
-                or (_DATE.search(first) and not _GROUPED.fullmatch(first))
-            ):
-                self._kind = Dates(self._field, self._whole_column).parse
-            elif self._table.joins(self._field):
-                raise BadCell(0, "is not a date and time; + joins a date column to a time column")
-            else:
-                self._kind = self._numbers
+        self._kind = self._kind or self._kind_of(cells[0].as_py())
         return self._kind(cells)
+
+    def _kind_of(self, first: str) -> Callable[[Any], Exact]:
+        """The method that reads a column with this first cell."""
+        form, joined = self._field.format, self._table.joins(self._field)
+        if form == "number":
+            return self._numbers
+        if re.match(_DURATION, first.removeprefix("-")):
+            return self._durations
+        spelled = re.match(COMPACT, first) or (
+            _DATE.search(first) and not _GROUPED.fullmatch(first)
+        )
+        digits = (joined or form in ORDERS) and re.match(r"\d{6}(\d\d)?( |$)", first)
+        if spelled or digits or form == "ymd":
+            self._dates = Dates(self._field, self._whole_column, joined)
+            self._dates.revised = not spelled and form != "ymd"
+            return self._dates.parse
+        if joined:
+            raise BadCell(0, "is not a date and time; + joins a date column to a time column")
+        return self._numbers
+
+    @property
+    def revised(self) -> bool:
+        """As `Column.revised`."""
+        return self._dates is not None and self._dates.revised
 
     def _whole_column(self) -> Iterator[Any]:
         return (_tidy(block.cells) for _, block in self._table.read([self._field]))

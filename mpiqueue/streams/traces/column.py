@@ -65,6 +65,9 @@ class Column:
     #: What was taken from the arrival times to count them from time 0.
     origin: int
     dated: bool
+    #: Whether an earlier release may have read other values from the same cells. Results stored
+    #: then must not be reused.
+    revised: bool
     #: How many lines between the header and the last row hold no row, and the first of them.
     skipped: int
     first_skipped: int
@@ -101,7 +104,7 @@ class Column:
             end, used = file.tell(), counts > 0
             found = {
                 "rows": end // 8,
-                "moments": (powers / counts.sum()).tolist(),
+                "moments": (powers / max(counts.sum(), 1)).tolist(),
                 "values": np.rint(sums[used] / counts[used]).tolist(),
                 "counts": counts[used].tolist(),
             }

@@ -21,11 +21,21 @@ import pyarrow.csv
 
 from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.column import Field
-from mpiqueue.streams.traces.layout import NONE, Head, Layout, is_comment, open_bytes, reader
+from mpiqueue.streams.traces.dates import join_date_and_time
+from mpiqueue.streams.traces.layout import (
+    LONGEST_LINE,
+    NONE,
+    Head,
+    Layout,
+    bounded_lines,
+    is_comment,
+    open_bytes,
+    reader,
+    too_long,
+)
 from mpiqueue.streams.traces.table import Block, Table, shown
 
 _CHUNK, _ENDING = 1 << 21, 1 << 16
-_LONGEST_CELL = 1 << 24
 _TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.I)
 
 #: The cells of some columns, and the line of each row.
@@ -38,7 +48,7 @@ class TextTable(Table):
     def __init__(self, path: Path, name: str) -> None:
         super().__init__(name)
         self._path = path
-        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+        csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
         with self._unpacking():
             self._head = Head(path, name)
 
@@ -74,10 +84,7 @@ class TextTable(Table):
                 for field, own in wanted.items():
                     cells, *times = (columns[indexes.index(index)] for index in own)
                     if times:
-                        # An empty half must not pass for midnight, or for a time with no date.
-                        empty = pc.or_(pc.equal(cells, ""), pc.equal(times[0], ""))
-                        joined = pc.binary_join_element_wise(cells, times[0], " ")
-                        cells = pc.if_else(empty, "", joined)
+                        cells = join_date_and_time(cells, times[0])
                     yield field, Block(cells, lines)
 
     def _find(self, field: Field) -> tuple[Layout, list[int]]:
@@ -101,13 +108,16 @@ class TextTable(Table):
             # Each chunk is held until the next is seen, as the last one needs a further check.
             held: list[Rows] = []
             ending, end = "", done
-            while text := file.read(_CHUNK) + file.readline():
+            while text := file.read(_CHUNK) + file.readline(LONGEST_LINE + 1):
                 text += "" if text.endswith("\n") else "\n"
                 count = text.count("\n")
+                if len(text) - text.rfind("\n", 0, -1) - 2 > LONGEST_LINE:
+                    raise too_long(self.name, done + count)
                 columns = _split_whole_rows(text, count, layout, indexes)
                 lines: Sequence[int] = range(done + 1, done + count + 1)
                 if columns is None:
-                    (columns, lines), count = self._split(text, file, done, layout, indexes)
+                    rest = bounded_lines(file, self.name, done + count + 1)
+                    (columns, lines), count = self._split(text, rest, done, layout, indexes)
                 if lines:
                     yield from held
                     held, end = [(columns, lines)], lines[-1]
@@ -125,8 +135,11 @@ class TextTable(Table):
 
         def source() -> Iterator[str]:
             yield from own[:count]
+            size = 0
             for line in rest:
                 own.append(line)
+                if (size := size + len(line)) > LONGEST_LINE:
+                    raise csv.Error
                 yield line
 
         rows, kept, lines, start = reader(source(), layout.separator), [], [], 0
@@ -165,8 +178,8 @@ class TextTable(Table):
         """A spreadsheet's last row may be a sum, which would pass for one more customer."""
         text = text.rstrip(f"\n \t{layout.separator}")
         rows = list(reader(text.rsplit("\n", 2)[-2:], layout.separator))
-        label = next((cell for cell in rows[-1] if cell.strip()), "")
-        if len(rows) == 2 and _TOTAL.fullmatch(label) and label not in rows[0]:
+        label = next((cell.strip()[:100] for cell in rows[-1] if cell.strip()), "")
+        if len(rows) == 2 and _TOTAL.fullmatch(label) and label not in map(str.strip, rows[0]):
             raise InputError(
                 f'{self.name} line {line}: "{shown(label)}" marks a summary, not a customer; '
                 "remove that row"

@@ -101,7 +101,7 @@ class Spool:
         self._file, self._start = file, start
         self._blocks: list[tuple[int, int]] = []
         self.rows = self.digits = self.skipped = self.first_skipped = 0
-        self.dated = False
+        self.dated = self.revised = False
         self.low, self.high, self.total = math.inf, -math.inf, 0.0
 
     def add(self, block: Exact, places: Sequence[int]) -> None:

@@ -147,7 +147,10 @@ class Recorded(Law):
         return scale * Fraction(10) ** (digits - self._column.digits)
 
     def checksums(self) -> Mapping[str, str]:
-        return {self.parameters["file"]: self._read()[0]}
+        checksum, column = self._read()
+        file = self.parameters["file"]
+        # The second entry changes the run's key, and so disowns results of the earlier reading.
+        return {file: checksum} | ({f"{file} (reading 2)": checksum} if column.revised else {})
 
     @property
     def mean(self) -> float:  # type: ignore[override]
@@ -178,10 +181,21 @@ class Trace(Recorded):
     name = "trace"
     #: The model's other traces.
     _peers: Sequence["Trace"] = ()
+    #: All the model's other laws.
+    _others: Sequence[Law] = ()
 
     def load(self, together: Sequence[Law]) -> None:
         super().load(together)
+        self._others = [law for law in together if law is not self]
         self._peers = [law for law in together if isinstance(law, Trace) and law is not self]
+
+    def moment(self, order: int) -> float:
+        if self._column.moments[0]:
+            return super().moment(order)
+        # All customers arrive at time 0. A clock and a rate need a mean gap above zero, so this
+        # gives one with which all would be there within the shortest mean service time.
+        means = [x.mean for x in self._others if not (isinstance(x, Trace) and x._arrivals)]
+        return (min(means, default=1.0) / min(self.length + 1, 1000)) ** order
 
     @property
     def _shares_time(self) -> bool:
@@ -252,7 +266,7 @@ class Trace(Recorded):
                 f"{self} spans more than the clock's range of {clock.time(2**62):.2g} time units; "
                 "check that its unit is that of the service times, or convert it with scale="
             )
-        longest = column.values[-1] * float(ticks)
+        longest = max(column.values, default=0) * float(ticks)
         if longest > 2**56:
             raise InputError(
                 f"{self} has a time of {clock.time(longest):.3g}, and the clock's limit is "

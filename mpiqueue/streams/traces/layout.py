@@ -3,24 +3,28 @@
 import bz2
 import codecs
 import collections
+import contextlib
 import csv
 import gzip
 import io
+import itertools
 import lzma
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.column import Field
-from mpiqueue.streams.traces.table import choose, matches, shown
+from mpiqueue.streams.traces.table import LONGEST_VALUE, choose, matches, shown
 
 #: The separator of a file with one column.
 NONE = "\x1f"
 
-_HEAD_BYTES, _HEAD_LINES = 1 << 20, 200
+LONGEST_LINE, MOST_COLUMNS = 1 << 24, 100_000
+#: The layout is found from this many lines or bytes, but from no fewer than `_FEWEST_LINES`.
+_HEAD_BYTES, _HEAD_LINES, _FEWEST_LINES = 1 << 20, 200, 4
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _FOREIGN = {
     b"PK\x03\x04": "a workbook, .npz or zip archive",
@@ -76,24 +80,61 @@ def is_comment(row: list[str], width: int) -> bool:
     return first.startswith(("# ", "```")) or (first.startswith("#") and len(row) == 1 < width)
 
 
+def too_long(name: str, line: int) -> InputError:
+    return InputError(
+        f"{name} line {line} has over {LONGEST_LINE:,} characters; "
+        "put each customer on a line of its own, and leave out any huge cells"
+    )
+
+
+def bounded_lines(file: IO[str], name: str, first: int) -> Iterator[str]:
+    """The file's next lines, of which the first has the number `first`. None is too long."""
+    while line := file.readline(LONGEST_LINE + 1):
+        if len(line) > LONGEST_LINE and not line.endswith("\n"):
+            raise too_long(name, first)
+        yield line
+        first += 1
+
+
 class Head:
     """The first lines of a file."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self.name = name
+        self.name, self._path = name, path
+        self._rows: dict[tuple[str, str], list[tuple[int, list[str]]]] = {}
         with open_bytes(path) as file:
             self._bytes: bytes = file.read(_HEAD_BYTES)
         for mark, kind in _FOREIGN.items():
             if self._bytes.startswith(mark):
                 raise InputError(f"{name} is {kind}; save the table as CSV, .npy or HDF5")
         self._encodings = self._possible_encodings()
-        text = "".join(self._lines(self._encodings[0]))
+        text = self._bytes.decode(self._encodings[0], "replace")
+        text = "".join(itertools.islice(io.StringIO(text, None), _HEAD_LINES))
         if len(re.findall(r"[\0-\x08\x0e-\x19]", text)) > len(text) / 50:
             raise InputError(f"{name} is not text; save the table as CSV, .npy or HDF5")
-        if not text.strip():
+        lines = self._lines(self._encodings[0])
+        if not any(map(str.strip, lines)):
             raise InputError(f"{name} is empty")
         if re.match(r'\s*(\[\s*)?\{\s*"', text):
             raise InputError(f"{name} is JSON; save the table as CSV, .npy or HDF5")
+        if re.match(r"\s*<(\?xml|!doctype|html|log\b)", text, re.I):
+            raise InputError(f"{name} is XML or HTML; save the table as CSV, .npy or HDF5")
+        self._refuse_wide(lines)
+
+    def _refuse_wide(self, lines: list[str]) -> None:
+        """Refuse too many columns, but not a long text in one cell, whatever marks it holds."""
+        lines = [line for line in lines if line.strip()]
+        if any(0 < lines[0].count(x) == lines[-1].count(x) < MOST_COLUMNS for x in ",;\t|"):
+            return
+        for separator in ",;\t| ":
+            wide = [line for line in lines if line.count(separator) >= MOST_COLUMNS]
+            if 2 * len(wide) >= len(lines):
+                width = len(next(reader(wide[-1:], separator)))
+                if width > MOST_COLUMNS:
+                    raise InputError(
+                        f"{self.name} has {width:,} columns, and the limit is {MOST_COLUMNS:,}; "
+                        "save only the columns that you need, with one customer a row"
+                    )
 
     def _possible_encodings(self) -> tuple[str, ...]:
         for mark, encoding in _MARKS.items():
@@ -110,20 +151,32 @@ class Head:
         return ("utf-8-sig",)
 
     def _lines(self, encoding: str) -> list[str]:
-        text = io.TextIOWrapper(io.BytesIO(self._bytes), encoding, "replace")
-        return [line for _, line in zip(range(_HEAD_LINES), text, strict=False)]
+        lines, size = [], 0
+        with io.TextIOWrapper(open_bytes(self._path), encoding, "replace") as file:
+            for line in itertools.islice(bounded_lines(file, self.name, 1), _HEAD_LINES):
+                lines.append(line)
+                size += len(line)
+                if size > _HEAD_BYTES and len(lines) >= _FEWEST_LINES:
+                    break
+        return lines
 
-    def rows(self, encoding: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-        """Each row that is not empty, after the number of its last line."""
-        rows = reader(self._lines(encoding), separator)
-        for row in rows:
-            if any(map(str.strip, row)):
-                yield rows.line_num, row
+    def rows(self, encoding: str, separator: str) -> list[tuple[int, list[str]]]:
+        """Each row that is not empty, after the number of its last line. Long cells are cut."""
+        if (encoding, separator) not in self._rows:
+            self._rows = {key: x for key, x in self._rows.items() if key[0] == encoding}
+            rows = reader(self._lines(encoding), separator)
+            found = self._rows[encoding, separator] = []
+            # A quotation mark that is never closed is reported when the rows are read.
+            with contextlib.suppress(csv.Error):
+                for row in rows:
+                    if len(row) <= MOST_COLUMNS and any(map(str.strip, row)):
+                        found.append((rows.line_num, [cell[:LONGEST_VALUE] for cell in row]))
+        return self._rows[encoding, separator]
 
     def find(self, field: Field) -> tuple[Layout, int]:
         """The file's layout, and the index of the field's column."""
         if field.column is not None and not field.column.isdecimal():
-            for encoding in self._encodings:
+            for encoding in self._encodings[: 1 if field.column.isascii() else None]:
                 if found := self._by_name(encoding, field.column):
                     return found
         return self._by_shape(field)
@@ -133,8 +186,8 @@ class Head:
         has a value right under the name, and then the widest."""
         found = []
         for separator in ("\t", ";", ",", "|", NONE, " "):
-            rows = list(self.rows(encoding, separator))
-            for (line, row), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=True):
+            rows = self.rows(encoding, separator)
+            for (line, row), (_, below) in zip(rows, [*rows[1:], (0, [])], strict=False):
                 names = _names(row, separator)
                 if separator == " " and len(below) != len(names):
                     continue
@@ -158,7 +211,7 @@ class Head:
         """The data start at the first row of the usual width that has a value in it."""
         encoding = self._encodings[0]
         for separator in ("\t", ";", "|", *"," * (field.decimal != "comma"), " ", NONE):
-            rows = list(self.rows(encoding, separator))
+            rows = self.rows(encoding, separator)
             data = [
                 (line, row)
                 for line, row in rows
@@ -188,7 +241,8 @@ class Head:
                 f"{self.name} line {start} has a comma; add column=1 or column=2 if it separates "
                 "two columns, or decimal=comma if it is a decimal mark"
             )
-        index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))])
+        example = next((n for n, cell in enumerate(data[-1][1][:width]) if _VALUE.match(cell)), 0)
+        index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))], example)
         # Under a row that names the column, a row that does not is data with a bad value.
         cells = {line: row[index] for line, row in above if len(row) == width}
         named = [line for line, x in cells.items() if re.search(r"\w", x) and not _WORDY.search(x)]
@@ -211,6 +265,5 @@ def _are_units(row: list[str]) -> bool:
 
 
 def _trimmed(row: list[str]) -> list[str]:
-    while row and not row[-1].strip():
-        row = row[:-1]
-    return row
+    """The row without the empty cells at its end."""
+    return row[: max((index for index, cell in enumerate(row, 1) if cell.strip()), default=0)]

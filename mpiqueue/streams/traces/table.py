@@ -7,7 +7,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from mpiqueue.errors import InputError, unknown
+from mpiqueue.printing import has_controls
 from mpiqueue.streams.traces.column import Field
+
+#: The bytes in a number, a time or a name. Cells that no trace reads may be longer.
+LONGEST_VALUE = 1000
 
 
 class Block(NamedTuple):
@@ -64,7 +68,7 @@ class Table(ABC):
 
 def shown(text: str) -> str:
     """A file's text, made fit for one line of a terminal."""
-    text = "".join(c if c.isprintable() else " " for c in text[:200]).strip()
+    text = "".join(" " if has_controls(c) else c for c in text[:200]).strip()
     return text if len(text) <= 60 else text[:59] + "…"
 
 
@@ -79,20 +83,26 @@ def matches(column: str, names: Sequence[str]) -> list[int]:
     return exact or [index for index, name in enumerate(names) if plain and _plain(name) == plain]
 
 
-def choose(file: str, column: str | None, names: Sequence[str]) -> int:
-    """The index of a column given by name or by number. Unnamed columns have empty `names`."""
+def choose(file: str, column: str | None, names: Sequence[str], example: int = 0) -> int:
+    """The index of a column given by name or by number. Unnamed columns have empty `names`.
+
+    If none is given, the message offers the column with the index `example`.
+    """
     named = [shown(name) for name in names if name.strip()]
-    listed = named[:20] or ([f"1 to {len(names)}"] if len(names) > 1 else ["1"])
+    listed = named[:20] or ([f"1 to {len(names):,}"] if len(names) > 1 else ["1"])
     if column is None:
         if len(names) == 1:
             return 0
+        name = names[example].strip() if names else ""
+        usable = name and name == shown(name) and not name.isdecimal() and "=" not in name
+        offer = name if usable and len(matches(name, names)) == 1 else example + 1
         raise InputError(
-            f"{file} has {len(names)} columns ({', '.join(listed)}); "
-            f"choose one, as in column={named[0] if named else 1}"
+            f"{file} has {len(names):,} columns ({', '.join(listed)}); "
+            f"choose one, as in column={offer}"
         )
     if column.isdecimal():
         if not 1 <= int(column) <= len(names):
-            raise InputError(f"{file} has no column {column}; they count from 1 to {len(names)}")
+            raise InputError(f"{file} has no column {column}; they count from 1 to {len(names):,}")
         return int(column) - 1
     found = matches(column, names)
     if len(found) > 1:
