@@ -17,7 +17,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def array_table(source: Path | NDArray[Any], name: str) -> Table | None:
-    """The table, unless it is a file of text. The content decides, not the file's name."""
+    """A reader for an array, a .npy file or an HDF5 file, judged by content; else None."""
     if not isinstance(source, Path):
         return NumpyTable(source, name)
     with source.open("rb") as file:
@@ -31,7 +31,7 @@ def array_table(source: Path | NDArray[Any], name: str) -> Table | None:
 
 
 def _selector(name: str, array: Any, column: str | None) -> Any:
-    """What picks a column out of some rows of an array or a dataset."""
+    """The index that picks a column out of some rows of an array or a dataset."""
     if array.ndim not in (1, 2) or (array.dtype.names and array.ndim > 1):
         raise InputError(f"{name} has shape {array.shape}; save it as [row] or [row, column]")
     if array.dtype.names:
@@ -88,7 +88,7 @@ class NumpyTable(Table):
 
 
 def _refuse_coded(name: str, attributes: Any) -> None:
-    """netCDF and xarray may store other numbers than those they show."""
+    """Refuse a dataset whose stored numbers netCDF would scale, shift or turn into dates."""
     units = attributes.get("units", "")
     units = units.decode(errors="replace") if isinstance(units, bytes) else str(units)
     cure = "add format=number to read the numbers as they are stored, and any scale that they need"

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.arrays import array_table
-from mpiqueue.streams.traces.cells import Spelling
+from mpiqueue.streams.traces.cells import CellParser
 from mpiqueue.streams.traces.column import Column, Field, Integers, Request, Role
-from mpiqueue.streams.traces.dates import spell_dates
+from mpiqueue.streams.traces.dates import look_like_dates
 from mpiqueue.streams.traces.delimited import TextTable
 from mpiqueue.streams.traces.exact import BadCell, Spool, refuse, sort_by
 from mpiqueue.streams.traces.table import Table
@@ -39,12 +39,15 @@ def build(source: Path | NDArray[Any], name: str, targets: Mapping[Request, Path
         }
         _parse(table, spools)
         for request, path in targets.items():
-            with tempfile.TemporaryFile(dir=folder) as scratch, _naming(table, request.field):
+            with (
+                tempfile.TemporaryFile(dir=folder) as scratch,
+                _locating_errors(table, request.field),
+            ):
                 _write(table, request, spools, path, scratch)
 
 
 @contextlib.contextmanager
-def _naming(table: Table, field: Field, first: int = 0) -> Iterator[None]:
+def _locating_errors(table: Table, field: Field, first: int = 0) -> Iterator[None]:
     """Turn a BadCell among the rows from `first` into a message with its place and its text."""
     try:
         yield
@@ -56,12 +59,12 @@ def _naming(table: Table, field: Field, first: int = 0) -> Iterator[None]:
 
 
 def _parse(table: Table, spools: Mapping[Field, Spool]) -> None:
-    spellings = {field: Spelling(table, field) for field in spools}
+    parsers = {field: CellParser(table, field) for field in spools}
     for field, block in table.read(list(spools)):
-        with _naming(table, field, spools[field].rows):
-            exact = spellings[field].parse(block.cells)
+        with _locating_errors(table, field, spools[field].rows):
+            exact = parsers[field].parse(block.cells)
         spools[field].add(exact, block.places)
-        spools[field].revised = spellings[field].revised
+        spools[field].revised = parsers[field].revised
     if not all(spool.rows for spool in spools.values()):
         raise InputError(f"{table.name} has no rows of data")
 
@@ -154,10 +157,11 @@ def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> N
 
 
 def _may_be_dates(spool: Spool) -> bool:
-    """As numbers, 20240131 and 20240201 would be 70 apart. Few other numbers spell a date."""
-    if spool.dated or spool.digits or not spell_dates(next(spool.blocks(0))[:1]).all():
+    """Whether most values look like 20240131. Read as numbers, that day and the next would be 70
+    apart."""
+    if spool.dated or spool.digits or not look_like_dates(next(spool.blocks(0))[:1]).all():
         return False
-    return 2 * sum(int(spell_dates(block).sum()) for block in spool.blocks(0)) > spool.rows
+    return 2 * sum(int(look_like_dates(block).sum()) for block in spool.blocks(0)) > spool.rows
 
 
 def _unsorted(table: Table, field: Field, row: int, may_be_gaps: bool) -> InputError:

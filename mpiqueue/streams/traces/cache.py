@@ -23,7 +23,7 @@ _DAY = 86400
 _MOST_BYTES, _MOST_AGE = 10 * 2**30, 30 * _DAY
 #: A smaller file is quick enough to hash on every run.
 _REMEMBERED_BYTES = 2**24
-_OURS = re.compile(r"\.?[0-9a-f]{64}\.(column|lock|sha256)(\.\w+\.tmp)?")
+_CACHE_FILE = re.compile(r"\.?[0-9a-f]{64}\.(column|lock|sha256)(\.\w+\.tmp)?")
 
 
 def load(
@@ -40,16 +40,16 @@ def load(
         cure = f"; did you mean {file},column={rest}?" if meant else ""
         raise InputError(f"cannot read {source}: {reason(error)}{cure}") from None
     paths = {request: _entry(folder, (checksum, request), "column") for request in requests}
-    columns = {request: _use(path) for request, path in paths.items()}
+    columns = {request: _touch_and_read(path) for request, path in paths.items()}
     if not all(columns.values()):
         from mpiqueue.streams.traces.build import build
 
-        with _turn(folder / f"{checksum}.lock"), contextlib.ExitStack() as entries:
+        with _locked(folder / f"{checksum}.lock"), contextlib.ExitStack() as entries:
             _prune(folder)
             missing = {
                 request: entries.enter_context(whole_file(path, replace=True))
                 for request, path in paths.items()
-                if not _use(path)
+                if not _touch_and_read(path)
             }
             build(source, name, missing)
             if _stamp(source, name) != stamp:
@@ -69,7 +69,7 @@ def digest(array: NDArray[Any]) -> str:
 
 
 def _stamp(source: Path | NDArray[Any], name: str) -> tuple[int, ...]:
-    """What changes when a file does."""
+    """The file's inode, size and times, which change whenever its content does."""
     if not isinstance(source, Path):
         return ()
     status = source.stat()
@@ -80,7 +80,7 @@ def _stamp(source: Path | NDArray[Any], name: str) -> tuple[int, ...]:
 
 
 def _folder(source: Path | NDArray[Any]) -> Path:
-    """The first place that can be written. None is under /tmp, which other nodes cannot see."""
+    """The first candidate folder that is writable. /tmp is no candidate: nodes do not share it."""
     if chosen := os.environ.get("MPIQUEUE_CACHE"):
         folders = [Path(chosen)]
     else:
@@ -118,14 +118,14 @@ def _file_checksum(path: Path, folder: Path) -> str:
     return checksum
 
 
-def _use(path: Path) -> Column | None:
+def _touch_and_read(path: Path) -> Column | None:
     with contextlib.suppress(OSError):
         os.utime(path)
     return Column.read(path)
 
 
 @contextlib.contextmanager
-def _turn(path: Path) -> Iterator[None]:
+def _locked(path: Path) -> Iterator[None]:
     """Wait for any other job that is parsing the same file. Where there are no locks both parse
     it, which is only slower, as entries appear whole."""
     with contextlib.ExitStack() as stack:
@@ -138,7 +138,7 @@ def _prune(folder: Path) -> None:
     """Drop the least recently used entries, but none from the last day: a job may be using it."""
     entries = []
     for path in folder.iterdir():
-        if _OURS.fullmatch(path.name):
+        if _CACHE_FILE.fullmatch(path.name):
             with contextlib.suppress(OSError):
                 status = path.stat()
                 entries.append((time.time() - status.st_mtime, status.st_size, path))

@@ -15,12 +15,12 @@ from mpiqueue.streams.traces.dates import COMPACT, Dates, nanoseconds, parts, wh
 from mpiqueue.streams.traces.days import ORDERS
 from mpiqueue.streams.traces.exact import (
     BadCell,
-    Exact,
+    Decimals,
     from_numbers,
     from_numpy_times,
     magnitude,
+    most_places,
     refuse,
-    room,
 )
 from mpiqueue.streams.traces.table import LONGEST_VALUE, Table
 
@@ -38,7 +38,7 @@ _GROUPED = re.compile(r"\d{1,3}(\.\d{3})+(,\d+)?")
 
 
 def _number(point: str, groups: str) -> str:
-    """A pattern for numbers with this decimal mark. Groups of two are India's."""
+    """A pattern for numbers with this decimal mark. It allows India's groups of two digits."""
     whole = rf"(\d+|[1-9]\d{{0,2}}([{groups}]\d\d)*([{groups}]\d{{3}})+)"
     return rf"^[-+]?({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?$"
 
@@ -46,18 +46,18 @@ def _number(point: str, groups: str) -> str:
 _NUMBERS = {"point": _number(".", ", '’_"), "comma": _number(",", ". '’_")}
 
 
-def _fit(cells: Any, mark: str) -> Any:
+def _match_numbers(cells: Any, mark: str) -> Any:
     return np.asarray(pc.match_substring_regex(cells, _NUMBERS[mark]))
 
 
-def _evidence(cells: Any) -> str | None:
+def _proven_mark(cells: Any) -> str | None:
     """The decimal mark of the first cell that can be read in one way only."""
-    point, comma = _fit(cells, "point"), _fit(cells, "comma")
-    telling = np.flatnonzero(point != comma)
-    return None if not len(telling) else "point" if point[telling[0]] else "comma"
+    point, comma = _match_numbers(cells, "point"), _match_numbers(cells, "comma")
+    decisive = np.flatnonzero(point != comma)
+    return None if not len(decisive) else "point" if point[decisive[0]] else "comma"
 
 
-def _tidy(cells: Any) -> Any:
+def _normalised(cells: Any) -> Any:
     """Without padding, and with full-width digits and typographic spaces and signs made plain."""
     if not pc.all(pc.string_is_ascii(cells)).as_py():
         # A superscript, such as a footnote's, must not turn into one more digit.
@@ -69,16 +69,17 @@ def _tidy(cells: Any) -> Any:
     return cells
 
 
-class Spelling:
-    """How one column is written. The first cell decides its kind."""
+class CellParser:
+    """Parses one column, block by block. Its first cell says whether it holds numbers, durations
+    or date-times."""
 
     def __init__(self, table: Table, field: Field) -> None:
         self._table, self._field = table, field
         self._mark = field.decimal
-        self._kind: Callable[[Any], Exact] | None = None
+        self._kind: Callable[[Any], Decimals] | None = None
         self._dates: Dates | None = None
 
-    def parse(self, cells: Any) -> Exact:
+    def parse(self, cells: Any) -> Decimals:
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind in "mM":
                 return from_numpy_times(cells)
@@ -87,11 +88,11 @@ class Spelling:
                 return numbers
             refuse(cells != np.trunc(cells), "is not a date such as 20240131; leave out format=ymd")
             cells = pa.array(cells.astype(np.int64)).cast(pa.string())
-        cells = _tidy(cells)
-        self._kind = self._kind or self._kind_of(cells[0].as_py())
+        cells = _normalised(cells)
+        self._kind = self._kind or self._parser_for(cells[0].as_py())
         return self._kind(cells)
 
-    def _kind_of(self, first: str) -> Callable[[Any], Exact]:
+    def _parser_for(self, first: str) -> Callable[[Any], Decimals]:
         """The method that reads a column with this first cell."""
         form, joined = self._field.format, self._table.joins(self._field)
         if form == "number":
@@ -112,39 +113,42 @@ class Spelling:
 
     @property
     def revised(self) -> bool:
-        """As `Column.revised`."""
+        """Whether an earlier release may have read other values from these cells."""
         return self._dates is not None and self._dates.revised
 
     def _whole_column(self) -> Iterator[Any]:
-        return (_tidy(block.cells) for _, block in self._table.read([self._field]))
+        return (_normalised(block.cells) for _, block in self._table.read([self._field]))
 
     @cached_property
     def _separator(self) -> str:
         return self._table.separator(self._field)
 
-    def _numbers(self, cells: Any) -> Exact:
+    def _numbers(self, cells: Any) -> Decimals:
         if self._mark is None:
             self._settle_mark(cells)
         if self._mark != "comma":
             with contextlib.suppress(pa.ArrowInvalid):
                 return _plain_numbers(cells)
         mark = self._mark or "point"
-        wrong = np.flatnonzero(~_fit(cells, mark))
+        wrong = np.flatnonzero(~_match_numbers(cells, mark))
         if len(wrong):
             cause = _NOT_A_NUMBER
-            if _evidence(cells[wrong[0] : wrong[0] + 1]):
+            if _proven_mark(cells[wrong[0] : wrong[0] + 1]):
                 cause = f"does not fit this column's decimal {mark}; write all its numbers one way"
             raise BadCell(int(wrong[0]), cause)
         cells = pc.replace_substring_regex(cells, "[, '’_]" if mark == "point" else "[. '’_]", "")
         return _plain_numbers(pc.replace_substring(cells, ",", "."))
 
     def _settle_mark(self, cells: Any) -> None:
-        """Decide on the first sight of a point or a comma, from the whole column if need be."""
+        """Choose the decimal mark once a cell has a point or a comma. If these cells could be read
+        either way, consult the rest of the column, and then the other columns."""
         text = cells.buffers()[2].to_pybytes() if cells.buffers()[2] else b""
         if b"," not in text and b"." not in text:
             return
-        marked = np.asarray(pc.match_substring_regex(cells, "[.,]")) & _fit(cells, "point")
-        self._mark = _evidence(cells)
+        marked = np.asarray(pc.match_substring_regex(cells, "[.,]")) & _match_numbers(
+            cells, "point"
+        )
+        self._mark = _proven_mark(cells)
         if self._mark or not marked.any():
             return
         row = int(marked.argmax())
@@ -152,8 +156,10 @@ class Spelling:
         if points and self._separator == ",":
             self._mark = "point"
             return
-        self._mark = next(filter(None, map(_evidence, self._whole_column())), None)
-        self._mark = self._mark or _evidence(pa.array(self._table.sample(self._field), pa.string()))
+        self._mark = next(filter(None, map(_proven_mark, self._whole_column())), None)
+        self._mark = self._mark or _proven_mark(
+            pa.array(self._table.sample(self._field), pa.string())
+        )
         # Thousands points would leave the smaller numbers without one.
         if not self._mark and points and marked.all() and self._separator != ";":
             self._mark = "point"
@@ -166,7 +172,7 @@ class Spelling:
                 f"or decimal={whole} if it means {digits}",
             )
 
-    def _durations(self, cells: Any) -> Exact:
+    def _durations(self, cells: Any) -> Decimals:
         refuse(pc.starts_with(cells, "-"), "is negative; correct it or remove the row")
         found = parts(cells, _DURATION, "is not a time as h:mm:ss; correct it or remove the row")
         days, a, b, c = (whole_numbers(found[key]) for key in ("days", "a", "b", "c"))
@@ -176,11 +182,11 @@ class Spelling:
             refuse(short & ~minutes, "is ambiguous; add format=h:mm or format=m:ss")
         minutes |= short & (self._field.format == "m:ss")
         seconds = days * 86400 + np.where(minutes, a * 60 + b, a * 3600 + b * 60 + c)
-        return Exact(seconds * 10**9 + nanoseconds(found["fraction"]), 9)
+        return Decimals(seconds * 10**9 + nanoseconds(found["fraction"]), 9)
 
 
-def _fixed_point(cells: Any) -> Exact | None:
-    """The quick way, for digits with the same number of decimal places in every cell."""
+def _fixed_point(cells: Any) -> Decimals | None:
+    """A fast path for cells that all have the same number of decimal places; else None."""
     places = len(cells[0].as_py().partition(".")[2])
     if places:
         marks = pc.binary_slice(cells.view(pa.binary()), -places - 1, -places)
@@ -189,19 +195,20 @@ def _fixed_point(cells: Any) -> Exact | None:
         cells = pc.binary_replace_slice(cells, -places - 1, -places, "")
     if pc.max(pc.binary_length(cells)).as_py() > 18 or pc.ascii_is_decimal(cells).false_count:
         return None
-    return Exact(pc.cast(cells, pa.int64()).to_numpy(), places)
+    return Decimals(pc.cast(cells, pa.int64()).to_numpy(), places)
 
 
-def _plain_numbers(cells: Any) -> Exact:
-    """Numbers as programs write them. A float is trusted with 15 digits, and no more."""
+def _plain_numbers(cells: Any) -> Decimals:
+    """Numbers with a decimal point and no grouping. Those longer than 15 characters are parsed as
+    decimals, since a float would lose their last digits."""
     if exact := _fixed_point(cells):
         return exact
     floats = pc.cast(cells, pa.float64()).to_numpy()
     if not 15 < pc.max(pc.binary_length(cells)).as_py() <= 38:
         return from_numbers(floats)
-    digits = room(magnitude(floats))
+    digits = most_places(magnitude(floats))
     if (tiny := np.abs(floats) < 10.0**-digits).any():
         cells = pc.if_else(tiny, "0", cells)
     options = pc.CastOptions(pa.decimal128(38, digits), allow_decimal_truncate=True)
     words = np.frombuffer(pc.cast(cells, options=options).buffers()[1], np.int64)
-    return Exact(words[: 2 * len(cells) : 2].copy(), digits)
+    return Decimals(words[: 2 * len(cells) : 2].copy(), digits)

@@ -24,7 +24,7 @@ _BINS = 64 << _BIN_BITS
 
 @dataclass(frozen=True)
 class Field:
-    """A column, with what the user has said of its spelling."""
+    """A column of a file, with the options that say how its cells are written."""
 
     column: str | None = None
     decimal: str | None = None
@@ -89,7 +89,8 @@ class Column:
 
     @staticmethod
     def write(path: Path, blocks: Iterable[tuple[NDArray[Any], Integers]], **facts: int) -> None:
-        """Store the first array of each pair, and the statistics of the second."""
+        """Write a column's file. Each block is a pair: the values to store, and the durations or
+        gaps to count in the statistics. `facts` are the other fields."""
         powers, sums, counts = np.zeros(4), np.zeros(_BINS), np.zeros(_BINS, np.int64)
         with path.open("wb") as file:
             for stored, sample in blocks:
@@ -129,7 +130,7 @@ def mapped(path: Path, rows: int) -> NDArray[np.float64]:
 def replay(
     path: Path, ticks: Fraction, arrivals: bool, first: int, count: int, start: int = 0
 ) -> Integers:
-    """Some customers' ticks, where the column's unit is worth `ticks`.
+    """The durations or gaps of `count` rows from `first`, in ticks; the unit is worth `ticks`.
 
     Arrival times are rounded before their gaps are taken, so that rounding never adds up. They
     all come `start` ticks later than the column says.

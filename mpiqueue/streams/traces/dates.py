@@ -19,7 +19,7 @@ from mpiqueue.errors import InputError
 from mpiqueue.streams.traces.column import Field, Integers
 from mpiqueue.streams.traces.date_words import split_half
 from mpiqueue.streams.traces.days import NO_DAY, NOT_A_DATE, Days
-from mpiqueue.streams.traces.exact import BadCell, Exact, refuse
+from mpiqueue.streams.traces.exact import BadCell, Decimals, refuse
 
 _TIME = (
     r"^(?P<before>|.*?\D)(?P<h>[01]?\d|2[0-3]):(?P<m>[0-5]\d)"
@@ -70,7 +70,7 @@ def nanoseconds(fractions: Any) -> Integers:
     return whole_numbers(pc.utf8_slice_codeunits(pc.ascii_rpad(fractions, 9, "0"), 0, 9))
 
 
-def spell_dates(numbers: Integers) -> NDArray[np.bool_]:
+def look_like_dates(numbers: Integers) -> NDArray[np.bool_]:
     """Which whole numbers start as YYYYMMDD, and have as many digits as a date or as COMPACT."""
     days = numbers // np.select([numbers >= 10**12, numbers >= 10**8], [10**6, 10**4], 1)
     year, month, day = days // 10**4, days // 100 % 100, days % 100
@@ -88,17 +88,17 @@ class Dates:
         #: What the first row gives of a date, its kind of zone, and any remark in brackets. Rows
         #: that differ in these cannot be compared.
         self._form: tuple[str, str, str] | None = None
-        #: As `Column.revised`.
+        #: Whether an earlier release may have read other values from these cells.
         self.revised = False
 
-    def parse(self, cells: Any) -> Exact:
+    def parse(self, cells: Any) -> Decimals:
         self._refuse_spans(cells)
         units = self._iso(cells)
         if units is None:
             units = self._spelled(cells)
         if self._field.zone and self._form is not None and self._form[1] == "local":
             units = self._in_zone(units)
-        return Exact(units, 9, dated=True)
+        return Decimals(units, 9, dated=True)
 
     def _refuse_spans(self, cells: Any) -> None:
         """In 09:00-09:30, the end would pass for an offset from UTC."""

@@ -25,7 +25,7 @@ from mpiqueue.streams.traces.dates import join_date_and_time
 from mpiqueue.streams.traces.layout import (
     LONGEST_LINE,
     NONE,
-    Head,
+    FirstLines,
     Layout,
     bounded_lines,
     is_comment,
@@ -49,11 +49,11 @@ class TextTable(Table):
         super().__init__(name)
         self._path = path
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
-        with self._unpacking():
-            self._head = Head(path, name)
+        with self._reporting_damage():
+            self._first_lines = FirstLines(path, name)
 
     @contextlib.contextmanager
-    def _unpacking(self) -> Iterator[None]:
+    def _reporting_damage(self) -> Iterator[None]:
         try:
             yield
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
@@ -70,7 +70,7 @@ class TextTable(Table):
 
     def sample(self, field: Field) -> list[str]:
         layout = self._find(field)[0]
-        rows = self._head.rows(layout.encoding, layout.separator)
+        rows = self._first_lines.rows(layout.encoding, layout.separator)
         return [cell.strip() for line, row in rows if line > layout.skip for cell in row]
 
     def read(self, fields: Sequence[Field]) -> Iterator[tuple[Field, Block]]:
@@ -90,18 +90,20 @@ class TextTable(Table):
     def _find(self, field: Field) -> tuple[Layout, list[int]]:
         """The field's column, or the two columns of DATE+TIME."""
         try:
-            layout, index = self._head.find(field)
+            layout, index = self._first_lines.find(field)
         except InputError:
             halves = (field.column or "").split("+")
             if len(halves) != 2:
                 raise
-            (layout, date), (_, time) = (self._head.find(Field(half.strip())) for half in halves)
+            (layout, date), (_, time) = (
+                self._first_lines.find(Field(half.strip())) for half in halves
+            )
             return layout, [date, time]
         return layout, [index]
 
     def _chunks(self, layout: Layout, indexes: list[int]) -> Iterator[Rows]:
         with (
-            self._unpacking(),
+            self._reporting_damage(),
             io.TextIOWrapper(open_bytes(self._path), layout.encoding, "replace") as file,
         ):
             done = sum(1 for _ in itertools.islice(file, layout.skip))
@@ -129,7 +131,8 @@ class TextTable(Table):
     def _split(
         self, text: str, rest: Iterator[str], done: int, layout: Layout, indexes: list[int]
     ) -> tuple[Rows, int]:
-        """Also how many lines that took: a quoted cell may run on into the `rest` of the file."""
+        """Split a chunk with the csv module. Gives its rows and the count of lines used, which
+        includes any of the `rest` of the file that a quoted cell runs on into."""
         own = io.StringIO(text).readlines()
         count, width = len(own), layout.width
 
@@ -157,14 +160,14 @@ class TextTable(Table):
             filled = "".join(row).strip("\x1a \t\n\xa0") or (width == 1 and own[start] == '""\n')
             if filled and not (is_comment(row, width) or own[start].startswith("# ")):
                 if len(row) != width:
-                    row = self._fitted(row, layout, done + start + 1)
+                    row = self._padded(row, layout, done + start + 1)
                 kept.append(row)
                 lines.append(done + start + 1)
             start = rows.line_num
         columns = [pa.array([row[index] for row in kept], pa.string()) for index in indexes]
         return (columns, lines), start
 
-    def _fitted(self, row: list[str], layout: Layout, line: int) -> list[str]:
+    def _padded(self, row: list[str], layout: Layout, line: int) -> list[str]:
         """Empty cells may be added or left off at the end, where that cannot shift a column."""
         if "".join(row[layout.width :]).strip() or layout.separator == " ":
             cure = "put quotes around any cell that holds the separator"

@@ -31,25 +31,25 @@ def refuse(wrong: Any, cause: str, first: int = 0) -> None:
         raise BadCell(first + int(wrong.argmax()), cause)
 
 
-class Exact(NamedTuple):
+class Decimals(NamedTuple):
     """The numbers units × 10^-digits. If `dated`, they are seconds since 1970."""
 
     units: Integers
     digits: int
     dated: bool = False
 
-    def trimmed(self) -> "Exact":
-        """The same in the fewest digits, so that 12.0 and 12 make the same run."""
+    def trimmed(self) -> "Decimals":
+        """These numbers with the fewest decimal places, so that 12.0 and 12 give one run."""
         common = math.gcd(*self.units[:64].tolist())
         for spare in range(min(self.digits, 18), 0, -1):
             if common % 10**spare == 0:
                 units = self.units // 10**spare
                 if np.array_equal(units * 10**spare, self.units):
-                    return Exact(units, self.digits - spare, self.dated)
+                    return Decimals(units, self.digits - spare, self.dated)
         return self
 
 
-def room(largest: float) -> int:
+def most_places(largest: float) -> int:
     """The most decimal places with which a number of this size fits."""
     return math.floor(math.log10(LARGEST / max(largest, LARGEST / 10**_MOST_DIGITS)))
 
@@ -61,12 +61,13 @@ def magnitude(values: NDArray[Any]) -> float:
     return float(sizes.max())
 
 
-def from_numbers(values: NDArray[Any]) -> Exact:
-    """Floats become the short decimals that they stand for, or else keep 18 digits."""
+def from_numbers(values: NDArray[Any]) -> Decimals:
+    """An array as decimals. Floats get the fewest places that give them all back exactly, so 0.1
+    is one tenth; failing that, they keep 18 digits."""
     largest = magnitude(values)
     if values.dtype.kind != "f":
-        return Exact(values.astype(np.int64), 0)
-    wide, most = values.astype(float, copy=False), room(largest)
+        return Decimals(values.astype(np.int64), 0)
+    wide, most = values.astype(float, copy=False), most_places(largest)
     for digits in range(min(most, 22) + 1):
         power = 10.0**digits
         if largest * power > 2**53:
@@ -76,13 +77,13 @@ def from_numbers(values: NDArray[Any]) -> Exact:
             if not np.array_equal((units / power).astype(values.dtype), values[part]):
                 break
         else:
-            return Exact(units.astype(np.int64), digits)
+            return Decimals(units.astype(np.int64), digits)
     whole = np.trunc(wide)
     fraction = np.rint((wide - whole) * 10.0**most).astype(np.int64)
-    return Exact(whole.astype(np.int64) * 10 ** min(most, 18) + fraction, most)
+    return Decimals(whole.astype(np.int64) * 10 ** min(most, 18) + fraction, most)
 
 
-def from_numpy_times(values: NDArray[Any]) -> Exact:
+def from_numpy_times(values: NDArray[Any]) -> Decimals:
     """datetime64 or timedelta64, in seconds."""
     refuse(np.isnat(values), "is not a time; fill it in or remove the row")
     kind, unit = values.dtype.kind, np.datetime_data(values.dtype)[0]
@@ -90,7 +91,7 @@ def from_numpy_times(values: NDArray[Any]) -> Exact:
         raise BadCell(0, "has no fixed length; convert the array to seconds")
     digits = {"ms": 3, "us": 6, "ns": 9, "ps": 12, "fs": 15, "as": 18}.get(unit, 0)
     units = values.astype(f"{kind}8[{unit if digits else 's'}]").view(np.int64)
-    return Exact(units, digits, kind == "M")
+    return Decimals(units, digits, kind == "M")
 
 
 class Spool:
@@ -104,7 +105,7 @@ class Spool:
         self.dated = self.revised = False
         self.low, self.high, self.total = math.inf, -math.inf, 0.0
 
-    def add(self, block: Exact, places: Sequence[int]) -> None:
+    def add(self, block: Decimals, places: Sequence[int]) -> None:
         due = self._start + self.rows
         self.skipped = places[-1] + 1 - due - len(places)
         if self.skipped and not self.first_skipped:
@@ -120,7 +121,9 @@ class Spool:
 
     def digits_for(self, largest: float = 0.0) -> int:
         """The finest unit that is needed and that holds the values, their span and `largest`."""
-        return min(self.digits, room(max(self.high, -self.low, self.high - self.low, largest)))
+        return min(
+            self.digits, most_places(max(self.high, -self.low, self.high - self.low, largest))
+        )
 
     def blocks(self, digits: int) -> Iterator[Integers]:
         start = 0

@@ -180,21 +180,21 @@ class Trace(Recorded):
 
     name = "trace"
     #: The model's other traces.
-    _peers: Sequence["Trace"] = ()
+    _other_traces: Sequence["Trace"] = ()
     #: All the model's other laws.
-    _others: Sequence[Law] = ()
+    _other_laws: Sequence[Law] = ()
 
     def load(self, together: Sequence[Law]) -> None:
         super().load(together)
-        self._others = [law for law in together if law is not self]
-        self._peers = [law for law in together if isinstance(law, Trace) and law is not self]
+        self._other_laws = [law for law in together if law is not self]
+        self._other_traces = [law for law in together if isinstance(law, Trace) and law is not self]
 
     def moment(self, order: int) -> float:
         if self._column.moments[0]:
             return super().moment(order)
         # All customers arrive at time 0. A clock and a rate need a mean gap above zero, so this
         # gives one with which all would be there within the shortest mean service time.
-        means = [x.mean for x in self._others if not (isinstance(x, Trace) and x._arrivals)]
+        means = [x.mean for x in self._other_laws if not (isinstance(x, Trace) and x._arrivals)]
         return (min(means, default=1.0) / min(self.length + 1, 1000)) ** order
 
     @property
@@ -203,7 +203,7 @@ class Trace(Recorded):
 
     def _start(self, clock: Clock) -> int:
         """The ticks from the earliest source's time 0 to this one's."""
-        sources = [law for law in self._peers if law._shares_time and self._shares_time]
+        sources = [law for law in self._other_traces if law._shares_time and self._shares_time]
         origins = [
             law._column.origin * law._unit(clock.digits)
             for law in (self, *sources)
@@ -247,10 +247,10 @@ class Trace(Recorded):
         return units.astype(float) * float(self._unit())
 
     def _check_pairing(self) -> None:
-        """An empty line may be a missing value, which would give all later ones to the wrong
-        customers. Its sign is another trace that is longer by no more than such lines."""
+        """Refuse a trace whose empty lines would explain why another is longer. They may be
+        missing values, and then all later values would go to the wrong customers."""
         column = self._column
-        for other in self._peers if column.skipped else ():
+        for other in self._other_traces if column.skipped else ():
             if column.rows < other.length <= column.rows + column.skipped:
                 raise InputError(
                     f"{self.parameters['file']} line {column.first_skipped} has no value, which "

@@ -37,17 +37,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-#: Digits are the same in all of these, so the one that spells the column's name will do.
+#: Tried in turn until the header has the column's name. All of them encode digits alike.
 _CODE_PAGES = (
     *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 949, 950, 850, 866)),
     *("gb18030", "euc-jp", "mac-roman", "koi8-r", "iso8859-2", "iso8859-15"),
 )
-#: What no header looks like: a number, a time, or a mark for a missing one.
+#: A cell of data rather than of a header: a number, a time, or a mark for a missing value.
 _VALUE = re.compile(r"\s*([-+−]?[.,]?\d|.*\d:\d\d|(n/?a|nan|null|none|-?inf|#\S+[!?A])\s*$)", re.I)
 #: What may underline a header or close a comment.
 _RULE = re.compile(r"\s*([-=_:]{3,}|#+)\s*")
-#: The end of "about 7.5", which may be a header or a spoilt value.
-_WORDY = re.compile(r"\s\d[\d.,]+\s*$")
+#: The end of "about 7.5", which may be a header or a mistyped value.
+_ENDS_IN_NUMBER = re.compile(r"\s\d[\d.,]+\s*$")
 _UNITS = {"ns", "us", "µs", "μs", "ms", "s", "sec", "seconds", "min", "minutes", "h", "hours"}
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?", re.I)
 
@@ -96,7 +96,7 @@ def bounded_lines(file: IO[str], name: str, first: int) -> Iterator[str]:
         first += 1
 
 
-class Head:
+class FirstLines:
     """The first lines of a file."""
 
     def __init__(self, path: Path, name: str) -> None:
@@ -231,7 +231,7 @@ class Head:
         if len(names) != width:
             names = [""] * width
         used = max(len(_trimmed(row)) for _, row in data)
-        if field.column is None and width == 1 and _WORDY.search(names[0]):
+        if field.column is None and width == 1 and _ENDS_IN_NUMBER.search(names[0]):
             raise InputError(
                 f'{self.name} line {skip}: "{shown(names[0])}" could be a header or a value; '
                 "correct it, or add column=1 if it is a header"
@@ -245,7 +245,11 @@ class Head:
         index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))], example)
         # Under a row that names the column, a row that does not is data with a bad value.
         cells = {line: row[index] for line, row in above if len(row) == width}
-        named = [line for line, x in cells.items() if re.search(r"\w", x) and not _WORDY.search(x)]
+        named = [
+            line
+            for line, x in cells.items()
+            if re.search(r"\w", x) and not _ENDS_IN_NUMBER.search(x)
+        ]
         heading = _RULE.fullmatch(names[index]) or _are_units(names)
         if named and skip in cells and not heading:
             skip = named[-1]
