@@ -1,8 +1,11 @@
-"""How often the interval of a run with a precision holds the true mean.
+"""How often a 95% interval holds the truth, and how often a miss goes without a word.
 
-python -m benchmarks.coverage [RUNS [CASE...]]
+python -m benchmarks.coverage [RUNS [GROUP or CASE...]]
+
+The groups are `awkward`, `ordinary` and `precision`. Every truth is from a formula.
 """
 
+import json
 import math
 import sys
 from typing import NamedTuple
@@ -10,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 import mpiqueue
+from mpiqueue import ForkJoin, Network, Tandem
 from mpiqueue.description import Description
 
 
@@ -17,49 +21,161 @@ class Trial(NamedTuple):
     model: Description
     truth: float
     metric: str = "delay"
+    place: int | str = 1
 
 
-def _queue(service: str, precision: str, **more: object) -> Description:
-    return mpiqueue.Tandem(arrivals="exp:1", service=service, precision=precision, **more)
+class Outcome(NamedTuple):
+    """Shares of the runs, and means over them."""
+
+    covered: float  #: of those that gave an interval
+    silent: float  #: missed, and had no caution
+    cautioned: float
+    withdrawn: float  #: gave no interval
+    width: float  #: the half-width, over the truth
+    length: float  #: the customers, over those that a run starts with
 
 
-_P99 = {"stats": "percentiles", "precision_of": "delay_p99"}
-TRIALS = {
-    "mm1-1%": Trial(_queue("exp:0.9", "1%"), 9),
-    "mm1-5%": Trial(_queue("exp:0.9", "5%"), 9),
-    "mm1-10%": Trial(_queue("exp:0.9", "10%"), 9),
-    "mm1-absolute": Trial(_queue("exp:0.9", "0.5"), 9),
-    "mm1-2-replications": Trial(_queue("exp:0.9", "10%", replications=2), 9),
-    "mm1-10-replications": Trial(_queue("exp:0.9", "5%", replications=10), 9),
-    "mm1-p99": Trial(_queue("exp:0.9", "10%", **_P99), 9 * math.log(100), "delay_p99"),
-    "lognormal-1%": Trial(_queue("lognormal:0.8,scv=4", "1%"), 8.8),
-    "lognormal-5%": Trial(_queue("lognormal:0.8,scv=4", "5%"), 8.8),
-    "lognormal-10%": Trial(_queue("lognormal:0.8,scv=4", "10%"), 8.8),
-    "lognormal-light": Trial(_queue("lognormal:0.5,scv=4", "5%"), 1.75),
-}
+def _queue(service: str, **more: object) -> Description:
+    return Tandem(arrivals="exp:1", service=service, **more)
 
 
-def measure(trial: Trial, runs: int) -> tuple[float, float]:
-    """Over the seeds 1 to `runs`: the coverage, and the mean length over the starting one."""
-    covered, lengths = [], []
+def _loss(service: str, servers: int, replications: int, customers: float) -> Description:
+    keys = {"servers": servers, "capacity": servers, "replications": replications}
+    return Network(arrivals="exp:1", service=service, customers=customers, **keys)
+
+
+def _erlang_b(load: float, servers: int) -> float:
+    lost = 1.0
+    for n in range(1, servers + 1):
+        lost = load * lost / (n + load * lost)
+    return lost
+
+
+def _mmc_wait(load: float, servers: int) -> float:
+    """For arrivals of rate 1."""
+    lost = _erlang_b(load, servers)
+    return lost / (1 - load / servers * (1 - lost)) * load / (servers - load)
+
+
+def _periodic_wait(sources: int, period: float, service: float) -> float:
+    """N·D/D/1 with independent phases: Roberts and Virtamo (1991). An arrival sees the others."""
+    from scipy.integrate import quad
+
+    n, slots = sources - 1, period / service
+
+    def beyond(x: float) -> float:
+        return sum(
+            math.comb(n, k) * ((k - x) / slots) ** k * (1 - (k - x) / slots) ** (n - k)
+            * (slots - n + x) / (slots - k + x)
+            for k in range(math.floor(x) + 1, n + 1)
+        )  # fmt: skip
+
+    return service * sum(quad(beyond, x, x + 1)[0] for x in range(30))
+
+
+def _tail(traffic: float, percent: float, **more: object) -> Trial:
+    truth = -traffic / (1 - traffic) * math.log(1 - percent / 100)
+    return Trial(_queue(f"exp:{traffic}", stats="percentiles", **more), truth, f"delay_p{percent}")
+
+
+def _mg1(law: str, traffic: float, scv: float, **more: object) -> Trial:
+    service = f"{law}:{traffic}" + f",scv={scv}" * (law in ("lognormal", "h2"))
+    return Trial(_queue(service, **more), traffic**2 * (1 + scv) / (2 - 2 * traffic), "wait")
+
+
+def _mmc(load: float, servers: int, **more: object) -> Trial:
+    model = Network(arrivals="exp:1", service=f"exp:{load}", servers=servers, **more)
+    return Trial(model, _mmc_wait(load, servers), "wait")
+
+
+def groups() -> dict[str, dict[str, Trial]]:
+    in_step = Network(
+        arrivals="uniform:low=99,high=101,repeat=100",
+        service="det:0.8",
+        customers=1e6,
+        replications=10,
+    )
+    finite = Network(arrivals="exp:1", service="exp:1", capacity=10, customers=1e6)
+    awkward = {
+        "h2-loss": Trial(_loss("h2:950,scv=20", 1000, 10, 1e5), _erlang_b(950, 1000), "loss"),
+        "lognormal-loss": Trial(
+            _loss("lognormal:100,scv=16", 100, 100, 5000), _erlang_b(100, 100), "loss"
+        ),
+        "in-step": Trial(in_step, _periodic_wait(100, 100, 0.8), "wait"),
+        "many-short": _mg1("exp", 0.5, 1, customers=40, replications=100_000),
+        "p99": _tail(0.95, 99, customers=1e6),
+        "p99.99": _tail(0.9, 99.99),
+        "rare-wait": _mmc(60, 100, customers=1e6),
+        "scarce-wait": _mmc(70, 100, customers=1e6),
+        "lognormal-16": _mg1("lognormal", 0.5, 16),
+        "lognormal-100": _mg1("lognormal", 0.5, 100),
+    }
+    ordinary = {
+        "mm1-light": _mg1("exp", 0.5, 1, customers=1e5),
+        "mm1-heavy": _mg1("exp", 0.9, 1, customers=1e6),
+        "mm1-short": _mg1("exp", 0.9, 1, customers=160_000),
+        "mm1-10-runs": _mg1("exp", 0.8, 1, customers=1e5, replications=10),
+        "mm1-1000-runs": _mg1("exp", 0.8, 1, customers=2000, replications=1000),
+        "mm1-3-runs": _mg1("exp", 0.8, 1, customers=1e5, replications=3),
+        "md1": _mg1("det", 0.8, 0, customers=1e6),
+        "mh1": _mg1("h2", 0.7, 4, customers=1e6),
+        "lognormal-4": _mg1("lognormal", 0.5, 4, customers=1e6),
+        "mm1-p99": _tail(0.9, 99, customers=2e6),
+        "mm1-p99.9": _tail(0.5, 99.9, customers=1e6),
+        "series": Trial(
+            _queue("exp:0.7", queues=10, customers=1e5, replications=8), 7 / 3, place=9
+        ),
+        "mm10": _mmc(8, 10, customers=1e6),
+        "mm10-10-runs": _mmc(8, 10, customers=1e5, replications=10),
+        "mm1k": Trial(finite, 1 / 11, "loss"),
+        "erlang-loss": Trial(_loss("lognormal:10,scv=2", 12, 10, 1e5), _erlang_b(10, 12), "loss"),
+        "forkjoin": Trial(ForkJoin(branches=2, customers=1e6), 2.875, "response", "system"),
+    }
+    precision = {
+        "mm1-1%": Trial(_queue("exp:0.9", precision="1%"), 9),
+        "mm1-5%": Trial(_queue("exp:0.9", precision="5%"), 9),
+        "mm1-10%": Trial(_queue("exp:0.9", precision="10%"), 9),
+        "mm1-absolute": Trial(_queue("exp:0.9", precision="0.5"), 9),
+        "mm1-2-replications": Trial(_queue("exp:0.9", precision="10%", replications=2), 9),
+        "mm1-10-replications": Trial(_queue("exp:0.9", precision="5%", replications=10), 9),
+        "mm1-p99-10%": _tail(0.9, 99, precision="10%", precision_of="delay_p99"),
+        "lognormal-1%": Trial(_queue("lognormal:0.8,scv=4", precision="1%"), 8.8),
+        "lognormal-5%": Trial(_queue("lognormal:0.8,scv=4", precision="5%"), 8.8),
+        "lognormal-10%": Trial(_queue("lognormal:0.8,scv=4", precision="10%"), 8.8),
+        "lognormal-light": Trial(_queue("lognormal:0.5,scv=4", precision="5%"), 1.75),
+    }
+    return {"awkward": awkward, "ordinary": ordinary, "precision": precision}
+
+
+def measure(trial: Trial, runs: int) -> Outcome:
+    """Over the seeds 1 to `runs`."""
+    rows = []
     for seed in range(1, runs + 1):
         result = mpiqueue.run(trial.model.replace(seed=seed))
-        assert result is not None
-        found = next(row for row in result.estimates() if row.metric == trial.metric)
-        covered.append(abs(found.estimate - trial.truth) <= found.half_width)
-        lengths.append(result.attributes["customers"])
-    return float(np.mean(covered)), float(np.mean(lengths)) / trial.model.prepare().customers
+        found = result.estimate(trial.metric, trial.place)
+        cautioned = bool(json.loads(result.attributes["cautions"]))
+        error, customers = abs(found.estimate - trial.truth), result.attributes["customers"]
+        rows.append((error, found.half_width, cautioned, customers))
+    errors, widths, cautions, lengths = np.array(rows).T
+    given, missed = ~np.isnan(widths), errors > widths
+    shown = max(int(given.sum()), 1)
+    return Outcome(
+        covered=float((errors <= widths).sum() / shown),
+        silent=float((missed & (cautions == 0)).mean()),
+        cautioned=float(cautions.mean()),
+        withdrawn=float(1 - given.mean()),
+        width=float(np.nansum(widths) / shown / trial.truth),
+        length=float(lengths.mean() / trial.model.prepare().customers),
+    )
 
 
-def main(runs: str = "1000", *names: str) -> None:
-    for name in names or TRIALS:
-        coverage, growth = measure(TRIALS[name], int(runs))
-        error = math.sqrt(coverage * (1 - coverage) / int(runs))
-        print(
-            f"{name:<22}covers {coverage:.1%} (standard error {error:.1%}) in {runs} runs, "
-            f"at {growth:.2f} times the starting length",
-            flush=True,
-        )
+def main(runs: str = "200", *names: str) -> None:
+    print(f"{'case':<22}" + "".join(f"{name:>11}" for name in Outcome._fields))
+    for group, trials in groups().items():
+        for name, trial in trials.items():
+            if not names or group in names or name in names:
+                shares = "".join(f"{share:>11.1%}" for share in measure(trial, int(runs)))
+                print(f"{name:<22}{shares}", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from mpiqueue.planning.target import Precision, parse_goals, parse_precision
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.tallies import Arrays, Tallies
 from mpiqueue.streams.clock import Clock
-from mpiqueue.streams.law import Law
+from mpiqueue.streams.law import Floats, Law
 
 if TYPE_CHECKING:
     from mpiqueue.stats.summary import Summary
@@ -197,7 +197,7 @@ class Description(Options, ABC):
         samplers = tuple(law.sampler(clock) for law in self.laws())
         return Case(self, customers, warmup, clock, samplers, cap)
 
-    @property
+    @cached_property
     def replayed(self) -> bool:
         """Whether any law is a trace, rather than independent draws."""
         return any(law.length is not None for law in self.laws())
@@ -225,6 +225,16 @@ class Description(Options, ABC):
     def batched(self) -> bool:
         """Whether stretches of one run are alike enough to serve as batch means."""
         return True
+
+    @property
+    def steady(self) -> bool:
+        """Whether the estimates are of a steady state, rather than of one start or one replay."""
+        return self.batched and not self.replayed
+
+    def watched(self, sums: Arrays) -> Floats:
+        """The sums [unit, kind, place] to test for drift, at the model's own places. The first
+        kind is the one that grows in an overloaded queue."""
+        return sums["wait"][:, None, :-1, 0]
 
     @abstractmethod
     def warmup_needed(self) -> float:

@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any, Generic, Self, TypeVar, overload
@@ -191,6 +192,18 @@ def switch(value: Any) -> bool:
     if str(value).lower() not in ("true", "false"):
         raise InputError("expected true or false")
     return str(value).lower() == "true"
+
+
+def one_or_each(parse: Callable[[Any], T]) -> Callable[[Any], T | tuple[T, ...]]:
+    """A parser of one value for all the stations, or of a list with one for each."""
+
+    def parse_all(value: Any) -> T | tuple[T, ...]:
+        if isinstance(value, str) and re.fullmatch(r"\d{1,3}(,\d{3})+", value) and ",0" in value:
+            raise InputError(f"a comma parts the stations' values; write {value.replace(',', '')}")
+        values = tuple(map(parse, items(value) or [value]))
+        return values[0] if len(values) == 1 else values
+
+    return parse_all
 
 
 def items(value: Any) -> list[Any]:

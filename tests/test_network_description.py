@@ -3,9 +3,10 @@
 import pickle
 
 import pytest
-from support import command
+from support import command, python
 
 from mpiqueue import InputError, Network, run
+from mpiqueue.store.hdf5 import read_all
 
 
 def station(name, **keys):
@@ -106,9 +107,14 @@ def test_an_approximation_says_so_and_when_it_is_far_off():
         assert ("error is probably large" in said) == large, (method, keys)
 
 
-def test_long_overload_recommends_replications():
-    assert "replications are the better use" in notes(capacity=100, service="exp:1.3")
-    assert "replications are the better use" not in notes(capacity=10, service="exp:1.3")
+@pytest.mark.parametrize(
+    ("ranks", "capacity", "noted"), [(2, 100, True), (2, 10, False), (None, 100, False)]
+)
+def test_long_overload_recommends_replications_to_several_ranks(here, ranks, capacity, noted):
+    flags = ("--capacity", capacity, "--service", "exp:1.3", "--customers", "2e5")
+    done = python("-m", "mpiqueue.network", *flags, ranks=ranks, cwd=here)
+    assert done.returncode == 0
+    assert ("replications are the better use" in " ".join(done.stdout.split())) == noted
 
 
 def test_an_overloaded_station_has_no_steady_state_but_a_throughput():
@@ -133,3 +139,29 @@ def test_the_default_run_on_64_ranks_is_told_to_use_more_batches(flags, ranks, w
     model = Network(**flags)
     advice = model.advice(model.prepare(), ranks)
     assert "use --batches 2048" in advice if warned else advice is None
+
+
+def test_servers_and_capacities_for_each_station_in_series():
+    layout = Network(service="exp:1", servers="1,3", capacity=[2, "none"]).layout
+    assert (layout.servers, layout.capacities) == ([1, 3], [2, None])
+    assert Network(servers="1,12").layout.capacities == [10, 12]
+    assert Network(servers=[2]) == Network(servers=2)
+    for keys, cause in [
+        ({"servers": "1,2", "queues": 3}, "there are 3 stations"),
+        ({"servers": "1,2", "capacity": "3,4,5"}, "there are 3 stations"),
+        ({"servers": "1,000"}, "write 1000"),
+        ({"servers": "1,2", "station": {"name": "a", "service": "exp:1"}}, "stations in series"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            Network(**keys)
+
+
+@pytest.mark.parametrize(
+    ("flag", "first", "last"),
+    [("servers", 1, 3), ("capacity", 2, 9), ("arrivals", "det:1", "det:2")],
+)
+def test_a_repeated_flag_keeps_its_last_value_and_warns(here, capsys, flag, first, last):
+    words = ("network", "--customers", 100, "--out", "a.h5", f"--{flag}", first, f"--{flag}", last)
+    status, _, error = command(capsys, *words)
+    assert (status, read_all(here / "a.h5")[0].description[flag]) == (0, last)
+    assert f"warning: --{flag} is given more than once, so {first} is dropped" in error

@@ -6,7 +6,7 @@ from pytest import approx
 from support import command
 
 import mpiqueue
-from benchmarks.coverage import TRIALS, measure
+from benchmarks.coverage import groups, measure
 from mpiqueue import ForkJoin, InputError, Network, Tandem, planning
 from mpiqueue.planning import makespan
 from mpiqueue.planning.models import view_of
@@ -201,12 +201,12 @@ def test_a_target_that_cannot_be_met_is_refused(keys, words, here):
 @pytest.mark.parametrize("name", ["mm1-5%", "lognormal-light"])
 def test_coverage(name):
     """92% is 2.3 standard errors below 95%, and as far above 88.5%."""
-    coverage, growth = measure(TRIALS[name], 300)
-    assert coverage >= 0.92
-    assert 1 <= growth < 1.2
+    outcome = measure(groups()["precision"][name], 300)
+    assert outcome.covered >= 0.92
+    assert 1 <= outcome.length < 1.2
 
 
 def test_a_run_that_its_cap_cuts_short_covers_less():
     """So the test above can fail, and the shortest honest run is needed."""
-    trial = TRIALS["mm1-5%"]
+    trial = groups()["precision"]["mm1-5%"]
     assert measure(trial._replace(model=trial.model.replace(customers=5000)), 100)[0] < 0.92

@@ -162,7 +162,7 @@ def test_limits_and_approximations():
     ],
 )
 def test_every_exact_theory_agrees_with_its_estimate(model, exact):
-    result = mpiqueue.run(model.replace(customers=4e6))
+    result = mpiqueue.run(model.replace(customers=1e7))
     claims = [e for e in result.estimates() if e.theory_exact]
     assert len(claims) >= exact
     for claim in claims:

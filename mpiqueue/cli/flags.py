@@ -13,6 +13,19 @@ from mpiqueue.parallel import launch
 from mpiqueue.parallel.group import Group
 
 
+class _Last(argparse.Action):
+    """Keeps a repeated flag's last value, so that a script can override it, but says so."""
+
+    def __call__(self, _: Any, found: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        before = getattr(found, self.dest)
+        if before not in (None, value) and launch.speaks():
+            text = f"{flag} is given more than once, so {before} is dropped for {value}"
+            if str(self.metavar).endswith(",..."):
+                text += f"; for stations in series, write {flag} {before},{value}"
+            print(f"warning: {text}", file=sys.stderr, flush=True)
+        setattr(found, self.dest, value)
+
+
 class Parser(argparse.ArgumentParser):
     """Raises InputError instead of printing usage, and prints help on one rank only."""
 
@@ -37,7 +50,7 @@ class Parser(argparse.ArgumentParser):
                 continue
             kind: dict[str, Any] = {"action": "store_true"}
             if option.metavar is not None:
-                kind = {"action": "append" if option.many else "store", "metavar": option.metavar}
+                kind = {"action": "append" if option.many else _Last, "metavar": option.metavar}
             help = option.help.replace("%", "%%")
             group.add_argument(f"--{name.replace('_', '-')}", default=None, help=help, **kind)
 

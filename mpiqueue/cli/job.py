@@ -88,6 +88,8 @@ def show_finished(finished: Finished) -> None:
     print(results)
     if finished.stored:
         print(f"\nAlready in {results.path}; add --force to run it again.")
+        if "cautions" not in results[0].attributes:
+            print("An earlier release wrote it, with fewer checks of its intervals than this one.")
     else:
         if finished.reused:
             print(f"\nResumed: {finished.reused:.0%} of the work was done by earlier runs.", end="")

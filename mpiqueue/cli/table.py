@@ -1,5 +1,6 @@
 """A result as a short text for people."""
 
+import json
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -92,9 +93,10 @@ def _place_tables(result: Result, everything: bool) -> Iterator[str]:
     places, noun = _shown_places(result, everything), result.attributes["place_kind"]
     names = [noun, *map(printable, result["place"][places].tolist())]
     table = [names]
+    hidden = [] if everything else json.loads(result.attributes.get("diagnostics", "[]"))
     for index, metric in enumerate(result["metric"].tolist()):
         cells = _columns(result, index, places)
-        if not any(cells[0]):
+        if metric in hidden or not any(cells[0]):
             continue
         columns = [[head, *body] for head, body in zip((metric, "theory"), cells, strict=False)]
         if len(table) > 1 and sum(max(map(len, c)) + 2 for c in table + columns) > WIDTH:

@@ -143,16 +143,24 @@ def _effort(pieces: list[Piece]) -> Effort:
 def _result(member: Member, records: Records, effort: Effort, swept: bool) -> Result:
     present, wanted = records.count, len(member.replications)
     case, description = member.case, member.case.description
-    if case.customers != records.customers:
-        case = dataclasses.replace(case, customers=records.customers)
+    warmups = records.warmups
+    if (case.customers, case.warmup) != (records.customers, min(warmups)):
+        case = dataclasses.replace(case, customers=records.customers, warmup=min(warmups))
     summary = description.summarise(case, records)
+    if len(warmups) > 1:
+        summary.caution(
+            f"The replications have different warm-ups, from {min(warmups):,} to {max(warmups):,} "
+            "customers, as another release ran some of them. Use --force to run them all afresh."
+        )
+    for text in summary.rank_notes if effort.ranks_per_run > 1 else ():
+        summary.note(text)
+    summary.finish(replayed=description.replayed)
     if grows(case):
         from mpiqueue.planning.stopping import conclude
 
         conclude(case, summary)
     if present < wanted:
         summary.note(f"This is partial: only {present:,} of {wanted:,} replications are in it.")
-    summary.finish(replayed=description.replayed)
     attributes = {
         "model": description.model,
         "title": summary.title,
@@ -160,6 +168,8 @@ def _result(member: Member, records: Records, effort: Effort, swept: bool) -> Re
         "key": member.case.key,
         "inputs": json.dumps(case.inputs),
         "notes": json.dumps(summary.notes),
+        "cautions": json.dumps(summary.cautions),
+        "diagnostics": json.dumps(summary.diagnostics),
         "customers": records.customers,
         "replications": present,
         "partial": int(present < wanted),

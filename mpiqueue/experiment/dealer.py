@@ -112,7 +112,12 @@ class Dealer:
                     self.ledger.unfinished[lineage].append(piece)
                 else:
                     self._unbooked[lineage] = self._unbooked[lineage].plus(piece.effort)
-                    work.append(Work(lineage, case, piece.replications, piece.pack(None)))
+                    pack = piece.pack(None)
+                    warmup = pack.own_warmup(case.warmup)
+                    own = (
+                        dataclasses.replace(case, warmup=warmup) if warmup != case.warmup else case
+                    )
+                    work.append(Work(lineage, own, piece.replications, pack))
             room = self._at_once(case)
             for replications in fresh:
                 if now := replications[:room]:

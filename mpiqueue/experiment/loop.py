@@ -1,5 +1,6 @@
 """The run loop: advances replications through their warm-up and batches, and keeps the tallies."""
 
+from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from mpiqueue.description import Case, Engine
 from mpiqueue.parallel.slices import batches
+from mpiqueue.stats import drift
+from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.summary import BATCHES
 from mpiqueue.stats.tallies import Arrays, Record, Tallies, add_into, percentile_sums, stack
 
@@ -32,6 +35,21 @@ class Pack:
     warmup: list[Arrays] = field(default_factory=list)
     batches: list[Arrays] = field(default_factory=list)
     current: Tallies = field(default_factory=Tallies)
+    #: For the test of drift: "amounts" [replication, phase, kind, place], and their "customers".
+    phases: Arrays = field(default_factory=dict)
+
+    def own_warmup(self, planned: int) -> int:
+        """The warm-up that it has had, or still can. Another release may have begun it."""
+        counted = self.total.sums.get("count")
+        return max(planned, self.done) if counted is None else self.done - int(counted[0])
+
+    def watch(self, phase: int, amounts: Floats, customers: int) -> None:
+        if not self.phases:
+            shape = (len(amounts), drift.PHASES)
+            self.phases = {"amounts": np.zeros(shape + amounts.shape[1:])}
+            self.phases["customers"] = np.zeros(shape)
+        self.phases["amounts"][:, phase] += amounts
+        self.phases["customers"][:, phase] += customers
 
     def add(self, tallies: Tallies, *, warm: bool, batched: bool) -> None:
         if batched:
@@ -65,6 +83,7 @@ class Pack:
         pack = Pack(
             chosen, cut(self.state), self.goal, self.done, total, list(map(cut, self.paths))
         )
+        pack.phases = cut(self.phases)
         if chosen.start == 0:
             pack.warmup, pack.batches, pack.current = self.warmup, self.batches, self.current
         return pack
@@ -76,6 +95,9 @@ class Pack:
     def lengthen(self, case: Case, customers: int) -> None:
         """Aim a pack that has reached the end of `case` at a later end."""
         self.goal = customers
+        for array in self.phases.values():
+            array[:, -2] += array[:, -1]
+            array[:, -1] = 0
         if self.paths:
             self.paths = [
                 case.description.carried_paths(stack(self.paths, 1), self.done, customers)
@@ -86,6 +108,8 @@ class Pack:
         sums, histograms = dict(self.total.sums), self.total.histograms
         for name, owed in engine.remainder(self.state).items():
             sums[name] = sums[name] + owed
+        # An older release's checkpoint has no phases, so they may lack the first customers.
+        whole = self.phases and self.phases["customers"][0].sum() == self.done
         return Record(
             self.replications,
             self.done,
@@ -94,6 +118,7 @@ class Pack:
             {name: counts.sum(axis=0) for name, counts in histograms.items()},
             stack(self.batches),
             stack(self.warmup),
+            drift.pooled(self.phases["amounts"], self.phases["customers"][0]) if whole else {},
         )
 
 
@@ -101,14 +126,24 @@ def _first(arrays: Arrays) -> Arrays:
     return {name: np.array(array[:1]) for name, array in arrays.items()}
 
 
+def _cut(start: int, end: int, most: int) -> list[int]:
+    """The ends of at most `most` even parts, and of two if there is room for them."""
+    parts = max(min(most, (end - start) // _SMALLEST_BATCH), min(end - start, 2))
+    return [start + (end - start) * part // parts for part in range(1, parts + 1)]
+
+
 def stretch_ends(warmup: int, customers: int, batched: bool) -> list[int]:
     """Where the stretches that are tallied apart end. They do not depend on the ranks."""
+    if not batched:
+        return [warmup, customers] if warmup else [customers]
+    return _cut(0, warmup, _WARMUP_STRETCHES) + _cut(warmup, customers, BATCHES)
 
-    def cut(start: int, end: int, most: int) -> list[int]:
-        parts = max(min(most, (end - start) // _SMALLEST_BATCH), 1) if batched else 1
-        return [start + (end - start) * part // parts for part in range(1, parts + 1)]
 
-    return (cut(0, warmup, _WARMUP_STRETCHES) if warmup else []) + cut(warmup, customers, BATCHES)
+def _phase_ends(warmup: int, customers: int) -> list[int]:
+    """Where each of the `drift.PHASES` ends, which is also where some stretch does."""
+    early = [0, *_cut(0, warmup, _WARMUP_STRETCHES)]
+    late = [warmup, *_cut(warmup, customers, BATCHES)]
+    return [early[(len(early) - 1) // 2], warmup, late[(len(late) - 1) // 2], customers]
 
 
 def advance(pack: Pack, engine: Engine, case: Case, leader: bool) -> Iterator[int]:
@@ -116,14 +151,18 @@ def advance(pack: Pack, engine: Engine, case: Case, leader: bool) -> Iterator[in
 
     At each yield the pack is whole, so it can be stored or abandoned there.
     """
+    model = case.description
     # Only the first replication is cut into batches: with a second one, they are not needed.
-    batched = case.description.batched and pack.replications.start == 0
+    batched = model.batched and pack.replications.start == 0
+    phases = _phase_ends(case.warmup, pack.goal) if model.steady else []
     stride = engine.stride(len(pack.replications))
-    for end in stretch_ends(case.warmup, pack.goal, batched):
+    for end in sorted({*stretch_ends(case.warmup, pack.goal, batched), *phases}):
         for first, count in batches(pack.done, end - pack.done, stride):
             tallies = engine.advance(pack.state, pack.replications, first, count)
             pack.done = first + count
             if leader:
+                if phases:
+                    pack.watch(bisect(phases, first), model.watched(tallies.sums), count)
                 pack.add(tallies, warm=first >= case.warmup, batched=batched)
                 if batched and pack.done == end:
                     pack.close_batch(warm=first >= case.warmup)

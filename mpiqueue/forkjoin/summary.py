@@ -97,7 +97,7 @@ def _cautions(summary: Summary, model: ForkJoin, case: Case) -> None:
         summary, np.append(infinite, infinite.any() and unbounded(1)), np.append(erratic, False)
     )
     if 0 < spare < infinite.sum():
-        summary.note(
+        summary.caution(
             "The quorum needs some of those branches, so the mean response may be infinite too, "
             "and its interval is probably too narrow."
         )
@@ -107,3 +107,12 @@ def _cautions(summary: Summary, model: ForkJoin, case: Case) -> None:
         summary.withdraw(["join_wait"], EVERYWHERE, percentiles=False)
     for order in filter(unbounded, (2, 3, 4)):
         summary.withdraw([f"response_m{order}"], WHOLE, percentiles=False)
+    cautions.from_the_data(summary, case, system=spare <= 0)
+    draws = case.customers * summary.records.count
+    cautions.unseen_tails(summary, model.unseen_tails(draws), system=spare == 0)
+    cautions.rare_events(summary, "wait", model.never_waits)
+    if spare == 0:
+        for metric, order in {"join_wait": 1, **{f"response_m{k}": k for k in (2, 3, 4)}}.items():
+            if (shares := model.unseen_tails(draws, order + 1)).any():
+                relative = cautions.allowance(shares).max()
+                summary.allow(metric, relative * summary.estimates(metric)[0])

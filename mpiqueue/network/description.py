@@ -1,9 +1,12 @@
 """The description of a feed-forward network of queues."""
 
+import functools
 import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mpiqueue.description import Case, Description, Engine, statistics
 from mpiqueue.errors import InputError, rounded_down, unknown
@@ -17,14 +20,15 @@ from mpiqueue.network.nodes import (
     parse_servers,
     parse_sources,
 )
-from mpiqueue.options import Option, count, optional
+from mpiqueue.options import Option, count, one_or_each, optional
 from mpiqueue.parallel.group import Group
 from mpiqueue.servers.description import check_listed
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
+from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import Clock
-from mpiqueue.streams.law import Law
+from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import parse_laws
 
 if TYPE_CHECKING:
@@ -41,6 +45,26 @@ _LONGER = 2
 _BATCHES_PER_RANK, _MOST_BATCHES = 32, 2**16
 #: Every round sorts again all who wait for a merge. This many get a warning, and are refused.
 _LARGE_BACKLOG, _LARGEST_BACKLOG = 10**6, 2 * 10**7
+
+#: A trial run, which measures the losses that no formula gives, has this many customers. In a
+#: large network it has fewer, for about that many services.
+_TRIAL, _SHORTEST_TRIAL, _TRIAL_SERVICES = 1 << 18, 1 << 12, 1 << 24
+
+
+def _trial_losses(model: "Network") -> Floats | None:
+    """Each station's loss in a short run. Its seed is fixed, so that the warm-up is too."""
+    if model.replayed:
+        return None
+    customers = max(min(_TRIAL, _TRIAL_SERVICES // model.width), _SHORTEST_TRIAL)
+    trial = model.replace(seed=0, stats=(), replications=1, warmup=customers // 4)
+    trial.layout.measure_losses = None
+    case = trial.case_of(customers, trial.load())
+    engine, only = trial.engine(case, Group()), range(1)
+    state = engine.start(only)
+    engine.advance(state, only, 0, case.warmup)
+    sums = engine.advance(state, only, case.warmup, customers - case.warmup).sums
+    arrived, served = sums["arrived"][0, :-1], sums["served"][0, :-1]
+    return (arrived - served) / np.maximum(arrived, 1)
 
 
 def _method(value: Any) -> str:
@@ -76,12 +100,18 @@ class Network(Description):
         optional(count(1, MOST_NODES)), None, "N", "stations in series (default: one for each law)"
     )
     capacity = Option(
-        optional(parse_capacity),
+        optional(one_or_each(parse_capacity)),
         None,
-        "K|none",
-        "room at each station, counting those in service (default: no limit)",
+        "K|none,...",
+        "room at each station, counting those in service: one value for all, or one for each in "
+        "turn (default: no limit)",
     )
-    servers = Option(parse_servers, 1, "C", "servers at each station (default 1)")
+    servers = Option(
+        one_or_each(parse_servers),
+        1,
+        "C,...",
+        "servers at each station: one number for all, or one for each in turn (default 1)",
+    )
     source = Option(
         optional(nodes(Source)),
         None,
@@ -140,28 +170,48 @@ class Network(Description):
     @cached_property
     def layout(self) -> Layout:
         """The sources and stations with every default filled in, whichever way they were given."""
-        stations = [
-            station.replace(
-                capacity=station.capacity or self.capacity, servers=station.servers or self.servers
-            )
-            for station in self.station or self._series()
-        ]
+        stations = self._series() if self.station is None else self._listed(self.station)
         sources = [
             source if source.shares else source.replace(to=stations[0].name)
             for source in self.source or [Source(arrivals=self.arrivals or "exp:1")]
         ]
-        return Layout(sources, stations)
+        layout = Layout(sources, stations)
+        layout.measure_losses = functools.partial(_trial_losses, self.fresh())
+        return layout
+
+    def _listed(self, stations: Sequence[Station]) -> list[Station]:
+        for key in ("servers", "capacity"):
+            if isinstance(getattr(self, key), tuple):
+                raise InputError("a list is for stations in series; give each station its own", key)
+        return [
+            x.replace(capacity=x.capacity or self.capacity, servers=x.servers or self.servers)
+            for x in stations
+        ]
 
     def _series(self) -> list[Station]:
         runs = self.service or parse_laws("exp:1")
         check_listed(runs, "queues", self.queues, MOST_NODES)
         plain = not (self.arrivals or self.service or self.source or self.capacity)
         laws = [run.law for run in runs for _ in range(run.repeat)]
-        laws *= (self.queues or (7 if plain else 1)) if len(laws) == 1 else 1
-        capacity = max(10, self.servers) if plain else None
+        lists = {"servers": self.servers, "capacity": self.capacity}
+        listed = [len(values) for values in lists.values() if isinstance(values, tuple)]
+        if len(laws) == 1:
+            laws *= self.queues or max(listed, default=7 if plain else 1)
+        columns = []
+        for key, values in lists.items():
+            if isinstance(values, tuple) and len(values) != len(laws):
+                cause = f"there are {len(laws):,} stations; give one value, or one for each"
+                raise InputError(cause, key, ",".join(map(str, values)))
+            columns.append(values if isinstance(values, tuple) else [values] * len(laws))
         return [
-            Station(name=n, service=law, capacity=capacity, to=n + 1 if n < len(laws) else None)
-            for n, law in enumerate(laws, 1)
+            Station(
+                name=n,
+                service=law,
+                servers=servers,
+                capacity=max(10, servers) if plain else capacity,
+                to=n + 1 if n < len(laws) else None,
+            )
+            for n, (law, servers, capacity) in enumerate(zip(laws, *columns, strict=True), 1)
         ]
 
     def laws(self) -> Sequence[Law]:
@@ -192,10 +242,8 @@ class Network(Description):
             visits[index] += sum(visits[other] * share for other, share in layout.feeders[index])
         return max(round(sum(visits.values()) / layout.source_rates.sum()), 1)
 
-    @property
-    def steady(self) -> bool:
-        """Whether the estimates are of a steady state, rather than of one replay."""
-        return not self.replayed
+    def watched(self, sums: Arrays) -> Floats:
+        return np.stack([sums["wait"][..., 0], sums["arrived"] - sums["served"]], 1)[..., :-1]
 
     @property
     def longest(self) -> int:
@@ -233,7 +281,7 @@ class Network(Description):
         if not self.steady:
             return 0
         layout = self.layout
-        needed = 4 * (layout.relaxation().sum() + layout.source_memory())
+        needed = max(4 * (layout.relaxation().sum() + layout.source_memory()), layout.filling())
         return math.ceil(needed) if math.isfinite(needed) else math.inf
 
     def check_length(self, customers: int, clock: Clock) -> None:

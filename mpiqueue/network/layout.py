@@ -1,21 +1,28 @@
 """A network as a checked graph, and the mean flows through it."""
 
+import functools
 import graphlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiqueue.errors import InputError, unknown
 from mpiqueue.network import theory
 from mpiqueue.network.nodes import MOST_NODES, SLACK, Node, Source, Station
+from mpiqueue.stats.tails import bounds, outlasting
 from mpiqueue.stats.warmup import relaxation
 from mpiqueue.streams.law import Floats, Law
 
 #: The way out of the network, among stations' indexes.
 EXIT = -1
+#: Above this traffic, a rough figure for a station's arrival rate is not good enough.
+_HEAVY = 0.8
+#: At the end of a warm-up, the busy servers may fall short by this share of their usual scatter.
+_SHORTFALL = 0.01
 
 
 class Load(NamedTuple):
@@ -33,6 +40,8 @@ class Layout:
 
     def __init__(self, sources: Sequence[Source], stations: Sequence[Station]) -> None:
         self.sources, self.stations = sources, stations
+        #: Gives each station's loss from a short trial run, for where no formula does.
+        self.measure_losses: Callable[[], Floats | None] | None = None
         self.names = [station.name for station in stations]
         self.servers = [station.servers or 1 for station in stations]
         self.capacities = [s.capacity if isinstance(s.capacity, int) else None for s in stations]
@@ -126,7 +135,38 @@ class Layout:
 
     @cached_property
     def loads(self) -> list[Load]:
-        """The traffic equations, in which a finite buffer loses what M/M/c/K would."""
+        """The mean flows. A finite buffer loses what M/M/c/K would, unless that is inexact and
+        could decide whether a later station is overloaded: then its loss is measured."""
+        if self.measure_losses is not None and self._hangs_on_losses():
+            return self.loads_with(self.measure_losses())
+        return self.loads_with(None)
+
+    @cached_property
+    def uncertain(self) -> NDArray[np.bool_]:
+        """The stations behind a finite buffer whose loss no formula gives."""
+        behind, poisson = np.zeros((2, len(self.stations)), bool)
+        for index in self.order:
+            feeders = [other for other, share in self.feeders[index] if share]
+            sources = [self.sources[source] for source, share in self.entries[index] if share]
+            behind[index] = any(
+                behind[other] or (self.capacities[other] and not poisson[other])
+                for other in feeders
+            )
+            service = self.stations[index].service
+            poisson[index] = (
+                not feeders
+                and all(x.arrivals.law.exponential and not x.slots for x in sources)
+                and bool(service and service.exponential)
+            )
+        return behind
+
+    def _hangs_on_losses(self) -> bool:
+        unlimited = [i for i in np.flatnonzero(self.uncertain) if self.capacities[i] is None]
+        most = self.loads_with(np.zeros(len(self.stations))) if unlimited else []
+        return any(most[index].traffic > _HEAVY for index in unlimited)
+
+    def loads_with(self, losses: Floats | None) -> list[Load]:
+        """The traffic equations, with these shares lost at the finite buffers, or M/M/c/K's."""
         loads: dict[int, Load] = {}
         passed: dict[int, Floats] = {}
         sizes = np.array([s.size.mean if s.size else 0.0 for s in self.sources])
@@ -148,7 +188,9 @@ class Layout:
                 mean *= station.scale or 1
             traffic, capacity = rate * mean / servers, self.capacities[index]
             kept = 1 / max(traffic, 1)
-            if capacity is not None and rate:
+            if capacity is not None and losses is not None:
+                kept = min(kept, 1 - float(losses[index]))
+            elif capacity is not None and rate:
                 kept = 1 - theory.mmck(rate, mean, servers, capacity).loss
             passed[index], upstream[index] = rates * kept, max(scv, own)
             loads[index] = Load(rate, mean, traffic, scv + own, rate * kept)
@@ -198,9 +240,48 @@ class Layout:
         return times
 
     def source_memory(self) -> float:
-        """The same for the sources, which all start in step: the longest mean residual gap."""
+        """The same for the sources, which all start in step: the longest mean residual gap.
+
+        Nearly regular sources take longer. Their phases diffuse, and the first harmonic of their
+        bunching fades in 1 / (2π²·scv) gaps. Fixed gaps stay in step, as the model says they do.
+        """
         if sum(source.copies for source in self.sources) == 1:
             return 0.0
         laws = [source.arrivals.law for source in self.sources]
-        gaps = [law.mean * (1 + law.scv) / 2 for law in laws if not law.exponential]
+        gaps = [
+            law.mean * max((1 + law.scv) / 2, 1 / (2 * math.pi**2 * law.scv) if law.scv else 0)
+            for law in laws
+            if not law.exponential
+        ]
         return max(gaps, default=0.0) * float(self.source_rates.sum())
+
+    def filling(self) -> float:
+        """Customers until the services under way are a steady state's, long ones and all.
+
+        A station with several servers or finite room feels each server that its start left free.
+        """
+        longest, settle = 0.0, functools.cache(outlasting)
+        for index, load in enumerate(self.loads):
+            servers, laws = self.servers[index], self.service_laws(index)
+            if not load.rate or self.overloaded[index]:
+                continue
+            if servers > 1 or (self.capacities[index] and max(law.scv for law in laws) > 1):
+                share = _SHORTFALL / math.sqrt(max(min(load.rate * load.mean, servers), 1))
+                times = [settle(law, share) for law in laws]
+                longest = max(longest, max(times) * (self.stations[index].scale or 1))
+        return longest * float(self.source_rates.sum())
+
+    def never_waits(self) -> NDArray[np.bool_]:
+        """The stations without waiting room, and those whose arrivals come too far apart."""
+        free, gaps = np.zeros(len(self.stations), bool), np.zeros(len(self.stations))
+        for index in self.order:
+            servers, scale = self.servers[index], self.stations[index].scale or 1
+            ranges = np.array([bounds(law) for law in self.service_laws(index)]) * scale
+            low, high = ranges[:, 0].min(), ranges[:, 1].max()
+            sources = [self.sources[source] for source, _ in self.entries[index]]
+            inputs = [gaps[other] for other, _ in self.feeders[index]]
+            inputs += [bounds(x.arrivals.law)[0] * (x.copies == 1) for x in sources]
+            gap = inputs[0] if len(inputs) == 1 else 0.0
+            free[index] = self.capacities[index] == servers or high <= gap * servers
+            gaps[index] = max((gap - (high - low)) * free[index], low * (servers == 1))
+        return free

@@ -1,5 +1,6 @@
 """The datasets, estimates, theory and cautions of a run of a network."""
 
+import functools
 import math
 from typing import Any
 
@@ -16,7 +17,8 @@ from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.places import Places
 from mpiqueue.stats.records import Records
-from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Values
+from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Values, unweighted
+from mpiqueue.stats.tails import unseen_share
 from mpiqueue.stats.tallies import Arrays
 
 #: An approximation that is likely to be off by more than this share gets a warning.
@@ -94,7 +96,7 @@ def _means(summary: Summary, model: Network) -> None:
     summary.ratio("wait", PLACES, lambda s: (time(s["wait"][:, :-1, 0]), s["served"][:, :-1]))
     summary.ratio("delay", PLACES, lambda s: (delay(s)[0][:, :-1], s["served"][:, :-1]), watch=True)
     summary.ratio("response", WHOLE, lambda s: (delay(s)[0][:, -1:], s["served"][:, -1:]))
-    summary.ratio("loss", EVERYWHERE, _loss)
+    summary.ratio("loss", EVERYWHERE, _loss, watch=True)
     summary.ratio("length", EVERYWHERE, length)
     summary.ratio(
         "utilisation", PLACES, lambda s: (s["busy"][:, :-1] / servers, s["elapsed"][:, :-1])
@@ -133,12 +135,13 @@ def _method_notes(summary: Summary, model: Network) -> None:
     matched = np.array([capacity is None or method == "exact" for capacity in layout.capacities])
     unjoined = matched & (sums["unjoined"][:-1] > sums["count"] / 2)
     if unjoined.any():
-        summary.note(
+        summary.rank_notes.append(
             f"Corrected batches seldom joined their earlier paths at {summary.name(unjoined)}, so "
             "the work there is sequential. The result is still exact, but replications are the "
             "better use of ranks."
         )
     if method == "exact":
+        summary.diagnostics.append("iterations")
         return
     summary.note(
         f"The method {method} is an approximation (Wang and Abrams, 1992). The default, exact, "
@@ -167,7 +170,7 @@ def _method_notes(summary: Summary, model: Network) -> None:
             else "the buffer is small, and service is regular or otherwise not exponential and "
             "independent. Use the method exact."
         )
-        summary.note(f"Its error is probably large (over 1%) at {summary.name(large)}: {cause}")
+        summary.caution(f"Its error is probably large (over 1%) at {summary.name(large)}: {cause}")
 
 
 def _known(layout: Layout) -> dict[int, theory.Steady]:
@@ -219,10 +222,9 @@ def _theory(summary: Summary, layout: Layout) -> None:
 def _cautions(summary: Summary, model: Network, case: Case) -> None:
     """Withdraw or qualify each steady-state claim that does not hold."""
     layout = model.layout
-    relaxation, overloaded = layout.relaxation(), np.array(layout.overloaded)
+    relaxation = layout.relaxation()
     summary.check_batch_length(np.where(np.isfinite(relaxation), relaxation, 0))
-    traffic = np.array([load.traffic for load in layout.loads])
-    cautions.overload(summary, np.where(overloaded, np.maximum(traffic, 1), 0), system=True)
+    overloaded = _overload(summary, layout)
 
     def heavy(order: int) -> NDArray[np.bool_]:
         """The places where a service time lacks this moment, and no buffer bounds the wait."""
@@ -240,11 +242,59 @@ def _cautions(summary: Summary, model: Network, case: Case) -> None:
     cautions.heavy_tails(summary, infinite, heavy(4) & ~infinite)
     cautions.erratic_flows(summary, case)
     cautions.short_warmup(summary, case)
-    rare = np.array([capacity is not None for capacity in layout.capacities])
-    totals = summary.records.totals
-    rare &= (totals["arrived"] - totals["served"])[:-1] < 100
-    if rare.any():
-        summary.note(
-            f"Fewer than 100 customers were lost at {summary.name(rare)}, too few for the "
-            "interval of the loss to hold."
-        )
+    cautions.from_the_data(summary, case)
+    cautions.unseen_tails(summary, _unseen_tails(layout, case.customers * summary.records.count))
+    cautions.rare_events(summary, "wait", layout.never_waits)
+    unlimited = np.array([capacity is None for capacity in layout.capacities])
+    spaced = np.array(layout.capacities) != np.array(layout.servers)
+    cautions.rare_events(summary, "loss", lambda: unlimited | (layout.never_waits() & spaced))
+
+
+def _overload(summary: Summary, layout: Layout) -> NDArray[np.bool_]:
+    """Find the overloaded stations: by the traffic equations where those are exact, and behind a
+    finite buffer by the flow that the run measured."""
+    traffic = np.array([load.traffic for load in layout.loads])
+    traffic = np.where(layout.overloaded, np.maximum(traffic, 1), 0)
+    measured = layout.uncertain & np.array([capacity is None for capacity in layout.capacities])
+    if not measured.any():
+        cautions.overload(summary, traffic, system=True)
+        return traffic >= 1
+
+    time, rates, chosen = summary.clock.time, layout.source_rates, np.flatnonzero(measured)
+    outside = [sum(rates[s] * share for s, share in layout.entries[i]) for i in chosen]
+    loads, servers, entries = layout.loads, np.array(layout.servers)[chosen], layout.feeders
+
+    def offered(sums: Arrays) -> Floats:
+        """[unit, chosen station]: the rate of its arrivals, over the rate that it can serve."""
+        flows = np.nan_to_num(divide(sums["served"], time(sums["elapsed"])))
+        inside = [sum(flows[:, other] * share for other, share in entries[i]) for i in chosen]
+        means = np.array([[loads[index].mean for index in chosen]]).repeat(len(flows), 0)
+        # A full buffer loses some sources' customers more than others', and so changes the sizes.
+        sized = [layout.stations[index].service is None for index in chosen.tolist()]
+        own = divide(time(sums["busy"]), sums["served"])[:, chosen]
+        means = np.where(sized & np.isfinite(own), own, means)
+        return (np.column_stack(inside) + outside) * means / servers
+
+    found, width = summary.evaluate(unweighted(offered))
+    traffic[chosen] = found
+    cautions.overload(summary, traffic, system=True)
+    close = np.zeros(len(traffic), bool)
+    close[chosen] = (found < 1) & (found + (0 if width is None else width) >= 1)
+    cautions.near_overload(summary, close)
+    return (traffic >= 1) | close
+
+
+def _unseen_tails(layout: Layout, customers: float) -> Floats:
+    """Each station's `unseen_share`, where a long service makes a queue: there is no limit on the
+    room, and the other servers cannot keep up. That queue forms again at a busier station."""
+    shares, rate = np.zeros(len(layout.stations)), layout.source_rates.sum()
+    unseen = functools.cache(unseen_share)
+    for index in layout.order:
+        load, servers = layout.loads[index], layout.servers[index]
+        if layout.capacities[index] is None and load.traffic * servers > servers - 1:
+            own = [unseen(law, customers * load.rate / rate) for law in layout.service_laws(index)]
+            lighter = [
+                i for i, _ in layout.feeders[index] if layout.loads[i].traffic <= load.traffic
+            ]
+            shares[index] = max([*own, *shares[lighter]])
+    return shares

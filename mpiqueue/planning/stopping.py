@@ -62,6 +62,12 @@ def conclude(case: Case, summary: Summary) -> None:
             "bin of the histogram."
         )
         return
+    if worst.growth <= 1 and summary.cautions:
+        summary.note(
+            f"Stopped after {case.customers:,} customers, where {worst.name} {worst.state}. That "
+            f"would meet the precision of {target}, but is not assured while a caution stands."
+        )
+        return
     if worst.growth <= 1:
         summary.note(
             f"Reached the precision of {target} after {case.customers:,} customers, within the "
@@ -99,8 +105,9 @@ def _worst_place(
     with np.errstate(all="ignore"):
         measured = np.where(width == 0, 0, (width / precision.half_width(estimate)) ** 2)
     # A rare wait or loss that has not happened yet gives 0 ± 0, which is no relative precision.
-    unseen = (estimate == 0) & ~may_vanish & precision.relative
-    doubtful = np.append(summary.doubtful[:-1], summary.doubtful.any())
+    unseen = (estimate == 0) & ((~may_vanish & precision.relative) | np.isnan(width))
+    correlated = np.append(summary.doubtful[:-1], summary.doubtful.any())
+    doubtful = correlated | summary.too_short.get("*", False) | summary.too_short.get(metric, False)
     growth = np.where(np.isnan(measured) | unseen, _UNMEASURED, measured)
     stuck = summary.binned(metric) & (measured > 1)
     growth = np.where(stuck, 1, growth)
@@ -113,8 +120,10 @@ def _worst_place(
         state = "is 0 so far"
     elif np.isnan(measured[index]):
         state = "has no interval yet"
-    elif doubtful[index] and measured[index] <= 1:
+    elif correlated[index] and measured[index] <= 1:
         state = "comes from batches that are too correlated"
+    elif doubtful[index] and measured[index] <= 1:
+        state = "has a caution"
     else:
         state = f"is the least precise, at ±{precision.scaled(measured[index] ** 0.5)}"
     needed = float(growth[index])

@@ -133,16 +133,18 @@ def _network(job: Mapping[str, Any], count: int) -> Iterator[str]:
 
         # The default room depends on whether there are laws. A scipy one cannot be parsed back.
         law = "exp:1" if job.keys() & {"arrivals", "service", "source"} else None
-        layout = Network(service=law, capacity=job.get("capacity"), servers=job["servers"]).layout
-        room = layout.capacities[0]
+        keys = {key: job.get(key) for key in ("capacity", "servers")}
+        layout = Network(service=law, queues=count, **keys).layout
+        servers, room = counted(layout.servers[0], "server"), layout.capacities[0]
+        if len(set(layout.servers)) > 1:
+            servers = f"{', '.join(map(str, layout.servers))} servers in turn"
+        limits = f"room for {room:,}" if room else "unlimited room"
+        if len(set(layout.capacities)) > 1:
+            limits = f"room for {', '.join(str(k or 'any number') for k in layout.capacities)}"
+        lost = "; those who find no room are lost" * any(layout.capacities)
         yield (
             f"Customers pass through {stations}{' in series, each' * (count > 1)} with "
-            f"{counted(layout.servers[0], 'server')} and "
-            + (
-                f"room for {room:,}; those who find no room are lost."
-                if room
-                else "unlimited room."
-            )
+            f"{servers} and {limits}{lost}."
         )
     if "source" not in job:
         yield _arrivals(job.get("arrivals", "exp:1"))

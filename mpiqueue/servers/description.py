@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mpiqueue.description import Description
 from mpiqueue.errors import InputError
 from mpiqueue.options import Option, count, items
+from mpiqueue.stats.tails import bounds, unseen_share
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import MOST_REPEATS, Repeated
@@ -108,10 +109,16 @@ class Servers(Description):
     def batched(self) -> bool:
         return self.source is not None
 
-    @property
-    def steady(self) -> bool:
-        """Whether the estimates are of a steady state, rather than of one start or one replay."""
-        return self.source is not None and not self.replayed
+    def unseen_tails(self, draws: float, order: int = 2) -> Floats:
+        """Each queue's `unseen_share` of its own service time."""
+        laws, indexes = self._distinct
+        shares = [unseen_share(law, draws, order) for law in laws]
+        return self.each_queue([shares[index] for index in indexes])
+
+    def never_waits(self) -> NDArray[np.bool_]:
+        """The queues whose longest service is no longer than the source's shortest gap."""
+        gap = 0.0 if self.source is None else bounds(self.source)[0]
+        return self.each_queue([bounds(run.law)[1] <= gap for run in self.runs])
 
     def recorded(self, customers: int) -> NDArray[np.int64]:
         """The customers, counted from 1, whose departures are stored."""

@@ -45,6 +45,20 @@ def percentiles(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
     return edges()[bins] + _widths()[bins] * along
 
 
+def variance(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Of the times in each histogram, in squared ticks."""
+    middles, count = edges()[:-1] + _widths() / 2, np.maximum(histograms.sum(axis=-1), 1)
+    mean, square = (np.einsum("...b,b->...", histograms, middles**k) / count for k in (1, 2))
+    return np.maximum(square - mean**2, 0)
+
+
+def restored(kept: NDArray[np.int64], starts: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Whole histograms from those of a result, which has only the bins with these `starts`."""
+    whole = np.zeros((*kept.shape[:-1], BINS), np.int64)
+    whole[..., edges().searchsorted(starts * (1 - 1e-9))] = kept
+    return whole
+
+
 def blur(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
     """How far the bins may have moved each of the `percentiles`, in ticks.
 

@@ -64,11 +64,24 @@ class Scatter(NamedTuple):
         rr, ry = map(np.add, self._about(centre), other._about(centre))
         return Scatter(self.units + other.units, x, y, centre, rr, ry, self.yy + other.yy)
 
-    def half_width(self, estimate: Floats) -> Floats:
+    def standard_error(self, estimate: Floats) -> Floats:
         """By the delta method, for two or more units."""
         spread = np.sqrt(np.maximum(self._about(estimate)[0], 0))
-        factor = student(self.units - 1) * math.sqrt(self.units / (self.units - 1))
-        return divide(factor * spread, self.denominator)
+        return divide(math.sqrt(self.units / (self.units - 1)) * spread, self.denominator)
+
+    def half_width(self, estimate: Floats) -> Floats:
+        return student(self.units - 1) * self.standard_error(estimate)
+
+
+def skew_factor(estimate: Floats, standard_error: Floats) -> Floats:
+    """How much wider than Student's t the interval of a mean wait, or the like, has to be.
+
+    Such a mean is skewed in proportion to its relative error: a run that misses the longest
+    excursions has both a low mean and a low variance. The slope was fitted to the coverage of
+    short runs of M/G/1 and M/M/c. Below a relative error of 2.5% none is needed.
+    """
+    relative = np.minimum(standard_error / _unless_zero(np.abs(estimate), np.inf), 1)
+    return 1 + 2.5 * np.maximum(relative - 0.025, 0)
 
 
 def half_width(errors: Floats) -> Floats:

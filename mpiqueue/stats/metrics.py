@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiqueue.stats.intervals import Floats, Scatter, divide
+from mpiqueue.stats.intervals import Floats, Scatter, divide, skew_factor
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.tallies import Arrays
 
@@ -19,20 +19,21 @@ Ratio = Callable[[Arrays], tuple[Floats, Floats]]
 class Metric:
     """A ratio of sums at the places `where`.
 
-    Its interval comes from the replications or, in a lone one, from any `batches`. It is at `least`
-    that wide. A `centre` takes the ratio's place as the estimate.
+    Its interval comes from the replications or, in a lone one, from any `batches`. A `centre`
+    takes the ratio's place as the estimate.
     """
 
     def __init__(
-        self,
-        where: Where,
-        ratio: Ratio,
-        batches: Arrays,
-        centre: Floats | None = None,
-        least: Floats | float = 0.0,
+        self, where: Where, ratio: Ratio, batches: Arrays, centre: Floats | None = None
     ) -> None:
-        self.where, self.ratio, self.batches = where, ratio, batches
-        self.centre, self.least = centre, least
+        self.where, self.ratio, self.batches, self.centre = where, ratio, batches, centre
+        #: The half-width is no less than this, and no run narrows it below `resolution`.
+        self.least: Floats | float = 0.0
+        self.resolution: Floats | float = 0.0
+        #: An error that the units' scatter does not show, and that the interval must also cover.
+        self.allowance: Floats | float = 0.0
+        #: Whether it is a steady-state mean that a queue's long excursions dominate.
+        self.skewed = False
         #: Places, values and whether those are exact.
         self.theory: list[tuple[Where, ArrayLike, ArrayLike]] = []
         #: Places that get no interval.
@@ -45,9 +46,20 @@ class Metric:
         if self.batches:
             scatter = Scatter.of(*self.ratio(self.batches))
         if scatter is not None:
-            self.half_width = np.maximum(scatter.half_width(self.estimate), self.least)
+            self.scatter = scatter
             self._scale = divide(np.array(scatter.units, float), scatter.denominator)
         self.settled = True
+
+    @property
+    def half_width(self) -> Floats:
+        own = self.scatter.half_width(self.estimate)
+        if self.skewed:
+            own *= skew_factor(self.estimate, self.standard_error)
+        return np.maximum(np.hypot(own, self.allowance), np.maximum(self.least, self.resolution))
+
+    @property
+    def standard_error(self) -> Floats:
+        return self.scatter.standard_error(self.estimate)
 
     def residuals(self, units: Arrays) -> Floats:
         """Each unit's share [unit, ...] in the error of the estimate, by the delta method."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiqueue.stats.tallies import Arrays, Record, bytes_of
+from mpiqueue.stats.tallies import Arrays, Record, added, bytes_of
 
 #: Small records are joined into parts of up to this many bytes.
 _PART = 1 << 22
@@ -73,19 +73,36 @@ class Records:
     @cached_property
     def histograms(self) -> Arrays:
         """Pooled over all the replications."""
-        return _added(part.histograms for part in self.read()) if self._binned else {}
+        return added(part.histograms for part in self.read()) if self._binned else {}
 
     @cached_property
+    def _pooled(self) -> tuple[Arrays, Arrays, set[int]]:
+        """One pass through the parts serves the next three."""
+        totals: Arrays = {}
+        phases: Arrays = {}
+        counts: set[int] = set()
+        for part in self.read():
+            totals = added([totals, {key: x.sum(axis=0) for key, x in part.sums.items()}])
+            phases = added([phases, part.phases])
+            counts.update(np.unique(part.sums["count"]).astype(int).tolist())
+        return totals, phases, {self.customers - count for count in counts}
+
+    @property
     def totals(self) -> Arrays:
         """Each sum over all the replications."""
-        return _added({key: x.sum(axis=0) for key, x in part.sums.items()} for part in self.read())
+        return self._pooled[0]
 
+    @property
+    def phases(self) -> Arrays:
+        return self._pooled[1]
 
-def _added(parts: Iterable[Arrays]) -> Arrays:
-    total: Arrays = {}
-    for part in parts:
-        total = {name: total[name] + x for name, x in part.items()} if total else part
-    return total
+    @property
+    def warmups(self) -> set[int]:
+        """The replications' warm-ups, which differ only if another release ran some of them."""
+        if self.held:
+            counts = np.concatenate([part.sums["count"] for part in self.read()])
+            return {self.customers - int(count) for count in (counts.min(), counts.max())}
+        return self._pooled[2]
 
 
 @dataclass

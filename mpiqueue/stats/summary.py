@@ -5,14 +5,16 @@ replications can come a part at a time. Such a function must not refer to the Su
 would keep the tallies in memory after the result has gone.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from mpiqueue.stats import histogram, intervals
+from mpiqueue.stats import drift, histogram, intervals
+from mpiqueue.stats.drift import Drift
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.metrics import Metric, Metrics, Ratio, Where
 from mpiqueue.stats.places import Places
@@ -34,6 +36,11 @@ _FEWEST_BATCHES = 4
 _RELAXATIONS = 20
 #: A percentile's interval needs this many customers beyond it in each batch or replication.
 _TAIL_CUSTOMERS = 10
+#: It also needs this many separate excursions beyond it in the whole run. With fewer than the
+#: second number in each unit, the units' own percentiles scatter too little.
+_FEWEST_EXCURSIONS, _AMPLE_EXCURSIONS = 12, 10
+#: A percentile that this share of the units reach by themselves is passed often enough.
+_COMMON = 0.4
 #: Replications' own estimates are kept for paired comparisons, up to this many numbers.
 _MOST_UNIT_VALUES = 2 * 10**6
 
@@ -52,6 +59,12 @@ class Summary:
         self.records, self.clock, self.places = records, clock, places
         self.title = ""
         self.notes: list[str] = []
+        #: The notes which say that some estimate or interval on show may be wrong.
+        self.cautions: list[str] = []
+        #: Notes for a run that several ranks have shared.
+        self.rank_notes: list[str] = []
+        #: Metrics of the method rather than the model, which the printed summary leaves out.
+        self.diagnostics: list[str] = []
         self.variables = {"replication": Variable(("replication",), records.numbers)}
         self._sizes = {"replication": records.count, "place": len(places)}
         self._replicated = records.count > 1
@@ -62,7 +75,9 @@ class Summary:
         self._metrics = Metrics(records, len(places))
         #: The places whose batches look too correlated for their intervals to hold.
         self.doubtful = np.zeros(len(places), bool)
-        self._scarce_tail = False
+        #: For each metric, the places with any other caution that a longer run would lift.
+        self.too_short: dict[str, NDArray[np.bool_]] = {}
+        self._scarce_tail = self._clustered_tail = False
 
     def estimates(self, metric: str) -> tuple[Floats, Floats]:
         """A metric's estimates and half-widths [place], with NaN where there is none."""
@@ -73,7 +88,7 @@ class Summary:
         """The places where a histogram's bins set the width of a percentile's interval."""
         found, own = np.zeros(len(self.places), bool), self._metrics[metric]
         if own.centre is not None:
-            found[own.where] = self.estimates(metric)[1][own.where] == own.least
+            found[own.where] = self.estimates(metric)[1][own.where] == own.resolution
         return found
 
     def coordinate(self, name: str, values: ArrayLike, meaning: str = "") -> None:
@@ -115,7 +130,7 @@ class Summary:
         """Estimate a ratio of sums. With `watch`, test its batches for correlation."""
         own = self._metrics[metric] = Metric(where, ratio, self._batches)
         if watch and self._batches:
-            varies = self._metrics.settled(own).half_width > 1e-6 * np.abs(own.estimate)
+            varies = self._metrics.settled(own).standard_error > 1e-6 * np.abs(own.estimate)
             self.doubtful[where] |= intervals.correlated(own.residuals(self._batches)) & varies
 
     def mean(self, metric: str, where: Where, values: Values) -> None:
@@ -129,20 +144,49 @@ class Summary:
         units' own percentiles about it ("sectioning").
         """
         counts, time = self.records.histograms[name][rows], self.clock.time
-        customers = counts.sum(axis=-1)
+        customers, indexes = counts.sum(axis=-1), np.arange(len(self.places))[where]
         pooled = time(np.where(customers[:, None] > 0, histogram.percentiles(counts), np.nan))
         blur = time(histogram.blur(counts))
-        for index, percent in enumerate(histogram.PERCENTS):
+        # Long times come in clusters, of about as many customers as the correlation multiplies
+        # the variance of the mean by. This many clusters are as good as independent.
+        variance = time(time(histogram.variance(counts)))
+        clusters = np.fmin(divide(variance, self.standard_errors(metric)[where] ** 2), customers)
+        clusters[variance == 0] = customers[variance == 0]
+        tails = 1 - np.array(histogram.PERCENTS) / 100
+        for index, tail in enumerate(tails):
 
             def own(sums: Arrays, index: int = index) -> tuple[Floats, Floats]:
                 return time(sums[f"{name}_percentiles"][:, rows, index]), sums["count"][:, None]
 
-            found = Metric(where, own, self._batches, pooled[:, index], blur[:, index])
-            self._metrics[f"{metric}_p{percent}"] = found
-            scarce = customers * (1 - percent / 100) < _TAIL_CUSTOMERS * self.units
-            if scarce.any():
-                found.withdrawn.append(np.arange(len(self.places))[where][scarce])
-                self._scarce_tail = True
+            found = Metric(where, own, self._batches, pooled[:, index])
+            self._metrics[f"{metric}_p{histogram.PERCENTS[index]}"] = found
+            found.resolution = blur[:, index]
+            if not self.units:
+                continue
+            excursions = np.where(pooled[:, index] > 0, clusters * tail, np.inf)
+            if (excursions < _AMPLE_EXCURSIONS * self.units).any() and self.units >= BATCHES // 2:
+                # A heavy tail makes the clusters seem long. Units that each reach the percentile
+                # by themselves show that it is common.
+                excursions[self._reaching(found) > _COMMON * self.units] = np.inf
+            scarce = customers * tail < _TAIL_CUSTOMERS * self.units
+            clustered = ~scarce & (excursions < _FEWEST_EXCURSIONS) & (tail < 0.5)
+            if (scarce | clustered).any():
+                found.withdrawn.append(indexes[scarce | clustered])
+                self._scarce_tail |= bool(scarce.any())
+                self._clustered_tail |= bool(clustered.any())
+            if index:
+                # The count of excursions is about Poisson. The tail's slope turns that into time.
+                rise = pooled[:, index] - pooled[:, index - 1]
+                error = divide(rise / math.log(tails[index - 1] / tail), np.sqrt(excursions))
+                few = excursions < _AMPLE_EXCURSIONS * self.units
+                found.least = np.where(few, intervals.student(BATCHES - 1) * error, 0)
+
+    def _reaching(self, percentile: Metric) -> NDArray[np.int64]:
+        """How many units have a percentile of their own that is at least the pooled one."""
+        parts = [self._batches] if self._batches else self.records
+        level = np.asarray(percentile.centre)
+        own = (divide(*percentile.ratio(part)) >= level for part in parts)
+        return np.sum([reached.sum(axis=0) for reached in own], axis=0)
 
     def histograms(self, named: dict[str, NDArray[np.int64]]) -> None:
         """Store histograms [place, bin], cut to the bins from the first in use to the last."""
@@ -188,12 +232,50 @@ class Summary:
         for label, metric in self._metrics.items():
             if label in metrics or (percentiles and label.rpartition("_p")[0] in metrics):
                 metric.withdrawn.append(where)
-        self.doubtful[where] = False
+        if "delay" in metrics:
+            self.doubtful[where] = False
 
     def check_batch_length(self, relaxation: Floats) -> None:
         """Doubt the intervals at the places whose relaxation, in customers, outlasts a batch."""
         if self._batches:
             self.doubtful[PLACES] |= self._batches["count"].mean() < _RELAXATIONS * relaxation
+
+    def standard_errors(self, metric: str) -> Floats:
+        """[place], with NaN where the metric has no interval."""
+        errors, own = np.full(len(self.places), np.nan), self._metrics[metric]
+        if self._metrics.has_interval(own):
+            errors[own.where] = self._metrics.settled(own).standard_error
+            for where in own.withdrawn:
+                errors[where] = np.nan
+        return errors
+
+    def has_empty_units(self, metric: str) -> NDArray[np.bool_]:
+        """The places where some batch or replication added nothing to a metric."""
+        found, own = np.zeros(len(self.places), bool), self._metrics[metric]
+        for part in [own.batches] if own.batches else self.records:
+            found[own.where] |= (own.ratio(part)[0] == 0).any(axis=0)
+        return found
+
+    def allow(self, metric: str, errors: Floats) -> None:
+        """Widen a metric's intervals to cover errors [place] that the units do not show."""
+        if own := self._metrics.get(metric):
+            own.allowance = np.nan_to_num(errors[own.where])
+
+    def mark_skewed(self, metrics: Iterable[str]) -> None:
+        """Widen the intervals of those metrics, if the run has them, by `skew_factor`."""
+        for name in self._metrics.keys() & set(metrics):
+            self._metrics[name].skewed = True
+
+    def drift(self, watched: Values) -> Drift | None:
+        """Test the replications, or the batches, for drift. None if there are too few."""
+        if self._batches:
+            return drift.of_batches(watched(self._batches) / self._batches["count"][:, None, None])
+        return drift.of_replications(self.records.phases) if self._replicated else None
+
+    def caution(self, text: str) -> None:
+        if text not in self.notes:
+            self.cautions.append(text)
+        self.note(text)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -218,8 +300,13 @@ class Summary:
                 f"A percentile with fewer than {_TAIL_CUSTOMERS} customers beyond it in each "
                 f"{unit} has no interval.{longer}"
             )
-        if self._batches and self.doubtful.any():
+        if self._clustered_tail:
             self.note(
+                f"A percentile that the queue passed in fewer than {_FEWEST_EXCURSIONS} separate "
+                f"excursions has no interval.{longer}"
+            )
+        if self._batches and self.doubtful.any():
+            self.caution(
                 f"The batches at {self.name(self.doubtful)} are too correlated for the "
                 f"intervals to hold: they are probably too narrow.{longer}"
             )

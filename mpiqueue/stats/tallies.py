@@ -4,7 +4,7 @@ Times are in ticks. Everything here is plain arrays, so it can be sent, stored a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,6 +62,14 @@ def add_into(total: Arrays, part: Arrays) -> None:
             total[name] = array
 
 
+def added(parts: Iterable[Arrays]) -> Arrays:
+    """The sums of the arrays of the same name, with the parts left as they are."""
+    total: Arrays = {}
+    for part in parts:
+        total |= {name: total[name] + x if name in total else x for name, x in part.items()}
+    return total
+
+
 def stack(parts: Sequence[Arrays], axis: int = 0) -> Arrays:
     """Join the arrays of the same name. A part may lack a name."""
     names = dict.fromkeys(name for part in parts for name in part)
@@ -99,6 +107,8 @@ class Record:
     batches: Arrays
     #: [batch, ...]: the same for stretches of its warm-up, without percentiles.
     warmup: Arrays
+    #: Pooled over the replications, for the test of drift: see `drift.pooled`.
+    phases: Arrays = field(default_factory=dict)
 
     @property
     def rows(self) -> Arrays:
@@ -120,4 +130,5 @@ class Record:
             {name: np.sum([r.histograms[name] for r in records], 0) for name in first.histograms},
             first.batches,
             first.warmup,
+            added(record.phases for record in records),
         )

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, overload
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from mpiqueue.errors import InputError
-from mpiqueue.stats.intervals import half_width
+from mpiqueue.stats import histogram
+from mpiqueue.stats.intervals import Floats, divide, half_width, skew_factor, student
 from mpiqueue.store.result import SYSTEM, Result
 
 
@@ -111,10 +113,40 @@ def differences(result: Result, baseline: Result) -> Iterator[Difference]:
             continue
         values = result["estimate"][index, ours] - baseline["estimate"][row, theirs]
         if paired:
-            errors = result["residual"][index][:, ours] - baseline["residual"][row][:, theirs]
-            widths = half_width(errors)
+            one, other = result["residual"][index][:, ours], baseline["residual"][row][:, theirs]
+            widths = half_width(one - other)
+            # What each case's own interval has beyond its units' scatter does not cancel.
+            plain = np.array([half_width(one), half_width(other)])
+            full = np.array(
+                [result["half_width"][index, ours], baseline["half_width"][row, theirs]]
+            )
+            if percentile := re.fullmatch(r"(\w+)_p([\d.]+)", metric):
+                name, percent = percentile[1], float(percentile[2])
+                bins = np.array(
+                    [_blur(result, name, percent)[ours], _blur(baseline, name, percent)[theirs]]
+                )
+                widened = np.where(full > 1.001 * bins, divide(full, plain), 1)
+                widths = widths * np.fmax(widened, 1).max(axis=0) + bins.sum(axis=0)
+            else:
+                # An unseen tail moves both estimates the same way.
+                means = np.array(
+                    [result["estimate"][index, ours], baseline["estimate"][row, theirs]]
+                )
+                plain *= skew_factor(means, plain / student(len(one) - 1))
+                extra = np.sqrt(np.where(full > 1.000001 * plain, full**2 - plain**2, 0))
+                widths = np.hypot(widths, extra[0] - extra[1])
         else:
             widths = result["half_width"][index, ours] + baseline["half_width"][row, theirs]
         for place, value, width in zip(places, values.tolist(), widths.tolist(), strict=True):
             if not math.isnan(value):
                 yield Difference(metric, place, value, width, paired)
+
+
+def _blur(result: Result, name: str, percent: float) -> Floats:
+    """[place]: how far the bins of the stored histogram may have moved a percentile."""
+    if name == "response":
+        name = "response" if "response_histogram" in result else "delay"
+    tick = result.attributes["tick"]
+    counts = histogram.restored(np.atleast_2d(result[f"{name}_histogram"]), result["bin"] / tick)
+    blur = histogram.blur(counts)[:, histogram.PERCENTS.index(percent)] * tick
+    return np.broadcast_to(blur, len(result["place"]))

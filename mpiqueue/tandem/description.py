@@ -16,6 +16,7 @@ from mpiqueue.servers.description import Servers, check_listed
 from mpiqueue.stats.histogram import BINS, PERCENTS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import BATCHES
+from mpiqueue.stats.tails import bounds
 from mpiqueue.stats.warmup import warmup_customers
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
@@ -98,6 +99,35 @@ class Tandem(Servers):
         service piles up again at any later queue that is no faster."""
         means = self.means()
         return means >= np.minimum.accumulate(np.where(self.lacks_moment(order), means, np.inf))
+
+    def unseen_upstream(self, draws: float) -> Floats:
+        """Each queue's largest `unseen_tails` among the service times that reach it likewise."""
+        means, own = self.means(), self.unseen_tails(draws)
+        shares = own.copy()
+        for share in np.unique(own[own > 0]):
+            reached = means >= np.minimum.accumulate(np.where(own == share, means, np.inf))
+            shares[reached] = np.maximum(shares[reached], share)
+        return shares
+
+    def never_waits(self) -> NDArray[np.bool_]:
+        """The queues whose longest service is no longer than the shortest gap that can reach them.
+
+        A queue shortens a gap by at most the range of its service time, if nobody waits there, and
+        its own departures are at least a service apart.
+        """
+        gap, found = 0.0 if self.arrivals is None else bounds(self.arrivals)[0], []
+        for run in self.runs:
+            low, high = bounds(run.law)
+            free = np.zeros(run.repeat, bool)
+            for index in range(run.repeat):
+                free[index] = high <= gap
+                after = max(gap - (high - low), low) if free[index] else low
+                if after == gap:
+                    free[index:] = free[index]
+                    break
+                gap = after
+            found.append(free)
+        return np.concatenate(found)
 
     def warmup_needed(self) -> float:
         if not self.steady:

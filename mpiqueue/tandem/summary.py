@@ -120,3 +120,6 @@ def _cautions(summary: Summary, model: Tandem, case: Case) -> None:
     cautions.heavy_tails(summary, np.append(infinite, infinite.any()), np.append(erratic, False))
     cautions.erratic_flows(summary, case)
     cautions.short_warmup(summary, case)
+    cautions.from_the_data(summary, case)
+    cautions.unseen_tails(summary, model.unseen_upstream(case.customers * summary.records.count))
+    cautions.rare_events(summary, "wait", model.never_waits)
