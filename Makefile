@@ -6,7 +6,7 @@
 PYTHON ?= python3
 RANKS ?= $(shell getconf _NPROCESSORS_ONLN)
 BIN := .venv/bin
-SOURCES := setup.cfg setup.py $(wildcard mpiqueue/native/src/*)
+SOURCES := setup.cfg setup.py $(shell find mpiqueue/native/src -name '*.[ch]')
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
 .PHONY: run test lint bench clean

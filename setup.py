@@ -13,7 +13,8 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
-SOURCES = sorted(Path("mpiqueue/native/src").glob("*.[ch]"))
+SOURCE_ROOT = Path("mpiqueue/native/src")
+SOURCES = sorted(SOURCE_ROOT.rglob("*.[ch]"))
 
 # No contraction, so that every instruction set rounds alike.
 FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=off", "-fwrapv", "-fno-math-errno"]
@@ -71,6 +72,7 @@ setup(
             f"mpiqueue.native._{name}",
             sources=[str(path) for path in SOURCES if path.suffix == ".c"],
             depends=[str(path) for path in SOURCES if path.suffix == ".h"],
+            include_dirs=[str(SOURCE_ROOT)],
             extra_compile_args=FLAGS + flags,
             libraries=["m"],
             py_limited_api=True,

@@ -1,4 +1,4 @@
-"""The sampler on its own, for the benchmarks (src/ceiling.c)."""
+"""The sampler on its own, for the benchmarks (src/random/ceiling.c)."""
 
 from mpiqueue.native.draw import Sampler, Samplers
 from mpiqueue.native.library import kernel

@@ -1,10 +1,13 @@
-"""Epochs: where each replication's clock reads zero (src/clock.c)."""
+"""Epochs: where each replication's clock reads zero (src/common/clock.c)."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.library import address, kernel
+from mpiqueue.native.mirror import mirror_values
 from mpiqueue.native.scan import Ticks
+
+mirror_values("common/clock.c", {"sizeof(epoch)": 16})
 
 
 def new_epoch(replications: int) -> Ticks:

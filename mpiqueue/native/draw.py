@@ -1,4 +1,4 @@
-"""Samplers: a distribution as the kernels see it (src/draw.h)."""
+"""Samplers: a distribution as the kernels see it (src/random/draw.h)."""
 
 import ctypes
 import enum
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mpiqueue.errors import Error
 from mpiqueue.native.library import address, kernel
+from mpiqueue.native.mirror import mirror_values, mirrors
 
 #: Names the mapping from a seed to a sample path. It changes whenever any path does.
 STREAM_VERSION = 1
@@ -33,9 +34,13 @@ class Kind(enum.IntEnum):
     REPLAY = 7
 
 
+mirror_values("random/draw.h", Kind.__members__)
+mirror_values("random/draw.c", {"31 - TABLE_FLOOR": TABLE_OCTAVES})
+
+
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """The fields of `sampler` in src/draw.h. It is pickled to reach the other ranks.
+    """The fields of `sampler` in src/random/draw.h. It is pickled to reach the other ranks.
 
     `values` may be a function that gives the array, so that a large one stays in its file. For
     REPLAY, `read(first, count)` gives those customers' ticks.
@@ -53,6 +58,7 @@ class Sampler:
     shift: float = 0.0
 
 
+@mirrors("random/draw.h", "sampler")
 class _Sampler(ctypes.Structure):
     _fields_ = (
         ("kind", ctypes.c_int64),
@@ -108,7 +114,7 @@ class Samplers:
         stream: int,
         first: int,
     ) -> int:
-        """Draw the same into `out`, and give their sum."""
+        """Fill `out` with the ticks of the customers from `first` on, and give their sum."""
         self.load(first, len(out), index)
         law = self.address + index * ctypes.sizeof(_Sampler)
         run = kernel("draw", "puiiiip>i")

@@ -1,14 +1,16 @@
-"""The kernel for fork-join queues (src/forkjoin.c)."""
+"""The kernel for fork-join queues (src/maxplus/forkjoin.c)."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.draw import Samplers
 from mpiqueue.native.library import BLOCK, tiles
+from mpiqueue.native.mirror import mirrors
 from mpiqueue.native.scan import Ticks
 from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructure
 
 
+@mirrors("maxplus/forkjoin.c", "forkjoin")
 class _ForkJoin(ServersStructure):
     _fields_ = (
         ("quorum", INT),

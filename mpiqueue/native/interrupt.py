@@ -1,4 +1,4 @@
-"""Stops a kernel in the middle of its work (src/interrupt.h).
+"""Stops a kernel in the middle of its work (src/common/interrupt.h).
 
 Python runs signal handlers only between its own instructions, so a long kernel calls back twenty
 times a second. If it is told to stop, its output is unfinished. The rank then skips all such

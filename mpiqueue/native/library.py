@@ -7,19 +7,26 @@ import os
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from mpiqueue.errors import Error, InputError
+from mpiqueue.native.mirror import mirror_values
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 
-#: The tile geometry of src/tile.h.
+#: The tile geometry of src/common/tile.h.
 BLOCK, LANES = 128, 16
 TILE = BLOCK * LANES
 _TILE_WORDS = (BLOCK + 11) * LANES
+mirror_values("common/tile.h", {"BLOCK": BLOCK, "LANES": LANES, "sizeof(tile)": 8 * _TILE_WORDS})
+
+_CACHE_LINE = 64
+_NO_BYTES: Any = ctypes.c_char * 0
+#: A writable, contiguous array as an argument for a kernel. It is the quickest way to pass one.
+as_pointer = _NO_BYTES.from_buffer
 
 _TYPES: dict[str, Any] = {
     "p": ctypes.c_void_p,
@@ -37,7 +44,7 @@ def _library(name: str) -> ctypes.CDLL:
         raise Error(f"the kernels are not compiled; {cure}")
     library = ctypes.CDLL(spec.origin)
     # A checkout's Python can move on without its build, and a mismatch would crash.
-    if sources := sorted(Path(__file__).with_name("src").glob("*.[ch]")):
+    if sources := sorted(Path(__file__).with_name("src").rglob("*.[ch]")):
         checksum = zlib.crc32(b"".join(path.read_bytes() for path in sources))
         if not hasattr(library, "mq_sources") or library.mq_sources() % 2**32 != checksum:
             raise Error(f"the kernels are older than their sources; {cure}")
@@ -73,16 +80,27 @@ def kernel(name: str, signature: str) -> Callable[..., Any]:
     return _kernel(instruction_set(), name, signature)
 
 
+@overload
+def address(array: NDArray[Any]) -> int: ...
+@overload
+def address(array: NDArray[Any] | None) -> int | None: ...
 def address(array: NDArray[Any] | None) -> int | None:
     """Where a contiguous array's data starts. The caller keeps the array alive."""
     if array is None:
         return None
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # the quickest way
-    except (TypeError, ValueError):  # read-only, empty or not contiguous
+        return ctypes.addressof(as_pointer(array))
+    except (TypeError, ValueError):  # read-only, or not contiguous
         if not array.flags.c_contiguous:
             raise ValueError("the kernels need contiguous arrays") from None
         return array.__array_interface__["data"][0]
+
+
+def aligned(rows: int, count: int, dtype: DTypeLike, *, zeroed: bool = False) -> NDArray[Any]:
+    """A table that starts on a cache line, as vectors are slow to load and store across two."""
+    raw: NDArray[Any] = (np.zeros if zeroed else np.empty)(rows * count + _CACHE_LINE, dtype)
+    skip = -address(raw) % _CACHE_LINE // raw.itemsize
+    return raw[skip : skip + rows * count].reshape(rows, count)
 
 
 def tiles_for(customers: int) -> int:
@@ -92,6 +110,4 @@ def tiles_for(customers: int) -> int:
 
 def tiles(count: int) -> NDArray[np.int64]:
     """Zeroed working tiles [tile, word], aligned for the widest vectors."""
-    raw = np.zeros(count * _TILE_WORDS + 8, np.int64)
-    skip = -(address(raw) or 0) % 64 // 8
-    return raw[skip : skip + count * _TILE_WORDS].reshape(count, _TILE_WORDS)
+    return aligned(count, _TILE_WORDS, np.int64, zeroed=True)

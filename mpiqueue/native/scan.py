@@ -1,4 +1,4 @@
-"""The small loops of src/scan.c."""
+"""The small loops of src/maxplus/scan.c and src/common/lengths.c."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.library import address, kernel
+from mpiqueue.native.mirror import mirror_values
 
 Ticks = NDArray[np.int64]
+
+# A max-plus pair is two words: (work, finish).
+mirror_values("maxplus/pair.h", {"sizeof(pair)": 16, "offsetof(pair, finish)": 8})
 
 
 def pair_product() -> Callable[[int, int, int], None]:

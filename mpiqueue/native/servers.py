@@ -1,4 +1,4 @@
-"""What the kernels of one source and a row of FIFO servers share (src/servers.h)."""
+"""What the kernels of one source and a row of FIFO servers share (src/maxplus/servers.h)."""
 
 import ctypes
 import functools
@@ -13,11 +13,13 @@ from mpiqueue.errors import Error
 from mpiqueue.native import interrupt
 from mpiqueue.native.draw import TOO_LONG, Samplers
 from mpiqueue.native.library import address, kernel
+from mpiqueue.native.mirror import mirrors
 from mpiqueue.native.scan import Ticks
 
 INT, POINTER = ctypes.c_int64, ctypes.c_void_p
 
 
+@mirrors("maxplus/servers.h", "servers")
 class ServersStructure(ctypes.Structure):
     """A subclass's fields follow these, as in the model's C structure."""
 
@@ -111,8 +113,9 @@ class ServersKernel(ABC):
 
     @abstractmethod
     def skim(self, clock: Ticks, first: int, count: int, work: Ticks) -> None:
-        """The same without tallies, which must be chosen again afterwards."""
+        """Move `clock` on and add to `work`, but tally nothing. Call `tally_into` afterwards."""
 
     def check(self) -> None:
+        """Raise if a draw was too long for the clock."""
         if self._c.overflow:
             raise Error(TOO_LONG)

@@ -1,17 +1,20 @@
-"""The kernel for queues in series (src/tandem.h)."""
+"""The kernel for queues in series (src/maxplus/tandem.h)."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.draw import Samplers
 from mpiqueue.native.library import LANES, address, tiles, tiles_for
+from mpiqueue.native.mirror import mirror_values, mirrors
 from mpiqueue.native.scan import Ticks
 from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructure
 
-#: Time 0 as a stamp (src/queue.h).
-_ZERO = 0xC33 * 2**52 - 2**64
+#: What the tiles hold for time 0.
+_BIAS = 0xC33 * 2**52 - 2**64
+mirror_values("maxplus/queue.h", {"BIAS": _BIAS})
 
 
+@mirrors("maxplus/tandem.h", "tandem")
 class _Tandem(ServersStructure):
     _fields_ = (
         ("slice", INT),
@@ -41,7 +44,7 @@ class TandemKernel(ServersKernel):
         block = tiles(3 * count + 1)
         self.times, self._origins = block[:count], block[count : 2 * count]
         self._services = block[2 * count :]
-        self._origins[0] = _ZERO
+        self._origins[0] = _BIAS
         self._before = np.zeros((count, 2 * LANES), np.int64)
         self.mine, self.preceding = np.zeros((1, 2), np.int64), np.zeros((1, 2), np.int64)
         structure = _Tandem(
@@ -58,7 +61,7 @@ class TandemKernel(ServersKernel):
         #: step(stage): replay the stage before from `preceding`, and reduce this one to `mine`.
         self.step = self._bound("tandem_step", "i")
         #: leg(from, to): take the selected slice through those stages, from their own clocks.
-        self.leg = self._interruptible("tandem_leg", "ii")
+        self.leg = self._interruptible("tandem_stages", "ii")
         self._alone = self._interruptible("tandem_alone")
 
     def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:

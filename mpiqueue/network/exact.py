@@ -7,6 +7,7 @@ import numpy as np
 
 from mpiqueue.native import interrupt
 from mpiqueue.native import network as kernels
+from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks
 from mpiqueue.network.flow import Split
 from mpiqueue.parallel.abandon import AbandonedError
@@ -139,7 +140,7 @@ def _station(visit: Visit) -> kernels.Station:
     # A buffer too large to fill in this round might as well be smaller.
     width = max(min(capacity, len(visit.queue.departures) + split.items), servers)
     before, count = split.mine.start, split.mine.stop - split.mine.start
-    arrivals = kernels.address(visit.arrivals)
+    arrivals = address(visit.arrivals)
     return kernels.Station(
         split.items, split.batches, before, count, width, servers, capacity, arrivals
     )

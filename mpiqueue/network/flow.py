@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mpiqueue.native import network as kernels
+from mpiqueue.native.library import address, aligned
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.neighbours import Neighbours
 
@@ -54,7 +55,7 @@ class Flow:
     def __init__(self, rows: int, count: int, dtype: DTypeLike = np.int64, first: int = 0) -> None:
         """Numbers to be drawn from customer `first` on will fall on whole cache lines."""
         margin = (int(count * _MARGIN) // _LINE + 2) * _LINE
-        self._buffer = kernels.aligned(rows, (count // _LINE + 1) * _LINE + 2 * margin, dtype)
+        self._buffer = aligned(rows, (count // _LINE + 1) * _LINE + 2 * margin, dtype)
         self._start, self.count = margin + first % _LINE, count
 
     @property
@@ -68,7 +69,7 @@ class Flow:
     def addresses(self) -> tuple[int, int, int]:
         """Those of TIME, ENTRY and SIZE, or 0 without sizes."""
         rows, pitch = len(self._buffer), self._buffer.strides[0]
-        times = kernels.address(self._buffer) + 8 * self._start
+        times = address(self._buffer) + 8 * self._start
         return times, times + pitch, times + 2 * pitch if rows > SIZE else 0
 
     def narrow(self, start: int, end: int) -> None:

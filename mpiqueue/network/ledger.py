@@ -6,6 +6,7 @@ import numpy as np
 
 from mpiqueue.errors import Error
 from mpiqueue.native import network as kernels
+from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks, time_at_lengths
 from mpiqueue.network.description import Network
 from mpiqueue.network.exact import Visit
@@ -49,11 +50,10 @@ class Ledger:
     def outlet(self, index: int, split: Split, *, exits: bool, only: bool) -> kernels.Outlet:
         """An outlet that tallies a station here. If some customers leave the network from it, it
         `exits`; if it is the `only` one for them all, their delays are their responses."""
-        address = kernels.address
         outlet = kernels.Outlet(
             len(self.cuts) - 1, address(self._offsets), split.items, split.first
         )
-        outlet.rows, outlet.told = address(self._rows[index]), address(self._reports[index])
+        outlet.rows, outlet.report = address(self._rows[index]), address(self._reports[index])
         if self._bins is not None:
             waits, delays = self._bins[index]
             outlet.wait_bins, outlet.delay_bins = address(waits), address(delays)

@@ -24,7 +24,7 @@ _ROOM = 1 << 24
 def queue_tallies(shape: tuple[int, int], *, percentiles: bool) -> Tallies:
     """Empty tallies [replication, place] of waits and delays.
 
-    At a queue, the first power of "delay" is the service alone (`queue_moments` in src/queue.h).
+    At a queue, the first power of "delay" is the service alone (`queue_moments` in the C).
     """
     names = ("wait", "delay")
     return Tallies(

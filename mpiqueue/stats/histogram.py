@@ -1,4 +1,4 @@
-"""Percentiles from the kernels' logarithmic histograms (`bin_of` in src/tally.h)."""
+"""Percentiles from the kernels' logarithmic histograms (`bin_of` in src/common/tally.h)."""
 
 import functools
 

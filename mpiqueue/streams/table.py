@@ -1,4 +1,4 @@
-"""Tabulates an inverse distribution function for the kernels (`interpolate` in src/draw.c).
+"""Tabulates an inverse distribution function for the kernels (`interpolate` in random/draw.c).
 
 Each tail's probabilities are cut into octaves, and each octave into 2^bits pieces with a cubic in
 each, so the far tail is as accurate as the middle.

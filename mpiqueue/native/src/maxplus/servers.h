@@ -1,0 +1,114 @@
+/* One source and a row of FIFO servers. `mpiqueue.native.servers` mirrors the structure.
+ *
+ * Stage 0 is the source and stage q is queue q; a stage draws from the stream of its number.
+ * In the tallies, place q - 1 is queue q and place `queues` is the whole system.
+ */
+#ifndef MQ_SERVERS_H
+#define MQ_SERVERS_H
+
+#include "random/draw.h"
+#include "common/interrupt.h"
+#include "maxplus/queue.h"
+
+typedef struct {
+    int64_t queues;
+    const sampler *samplers;
+    const int32_t *law_of; /* [stage]: an index of samplers; -1 at stage 0 if saturated */
+    uint64_t seed;
+    int64_t initial; /* customers waiting at time 0 */
+
+    int64_t replication, replications; /* the first, and how many; arrays start at the first */
+    int64_t first, count;              /* the customers */
+    int64_t *clock;                    /* [replication][stage]: the last departure */
+
+    double *waits, *delays; /* [replication][place][4]: see queue_moments */
+    double *gaps;           /* the same for gaps between departures, or NULL */
+    int64_t *wait_bins, *delay_bins; /* [replication][place][BINS], or NULL */
+    const int64_t *recorded;         /* customers in rising order */
+    int64_t records, columns;
+    int64_t *departures; /* [replication][record][column], a column for each place from the first */
+    int64_t overflow;    /* set when a draw is too long for the clock */
+    int64_t tiles;       /* how many have been drawn, which paces poll_stop() */
+} servers;
+
+/* Where a tile's lanes are tallied: from `index` on, `spacing` apart, in [replication][place]. */
+typedef struct {
+    int64_t index, spacing;
+} places;
+
+/* A replication's clocks [stage]. Here, replications count from the first that is attached. */
+INLINE int64_t *clock_of(const servers *t, int64_t replication)
+{
+    return t->clock + replication * (t->queues + 1);
+}
+
+INLINE places place_of(const servers *t, int64_t replication, int64_t stage, int64_t spacing)
+{
+    INVARIANT(replication >= 0 && replication < t->replications && stage <= t->queues + 1);
+    return (places){replication * (t->queues + 1) + stage - 1, spacing};
+}
+
+/* The number of recorded customers before this one. */
+static inline int64_t records_before(const servers *t, int64_t customer)
+{
+    return count_until(t->recorded, t->records, customer - 1);
+}
+
+/* Where a recorded customer's departure from a stage goes. */
+INLINE int64_t *record_of(const servers *t, int64_t replication, int64_t record, int64_t stage)
+{
+    INVARIANT(record >= 0 && record < t->records && stage >= 1 && stage <= t->columns);
+    return t->departures + (replication * t->records + record) * t->columns + stage - 1;
+}
+
+/* Call this for each tile that is drawn. It may not return: see INTERRUPTIBLY. */
+INLINE void count_tile(servers *t)
+{
+    if (__builtin_expect(++t->tiles % 128 == 0, 0)) poll_stop();
+}
+
+/* Draw a stage's gaps or services, and note any overflow. Returns whether they are all SHORT. */
+static inline bool draw_stage(servers *t, int64_t stage, const lanes *l, tile *out)
+{
+    INVARIANT(stage >= 0 && stage <= t->queues && t->law_of[stage] >= 0);
+    count_tile(t);
+    const int flags = draw(t->samplers + t->law_of[stage], t->seed, l, out);
+    t->overflow |= !flags;
+    if (stage == 0) start_waiting(out, l, t->initial);
+    return flags & SHORT;
+}
+
+/* Tally the costly statistics of a tile that is about to be replayed. */
+void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,
+                   const int64_t last[LANES], places at);
+
+/* Add the sums of the first `used` lanes to the tallies at their places. */
+INLINE void flush_queue(const servers *t, const queue_moments *m, int used, places at)
+{
+    flush_moments(&m->wait, used, t->waits + at.index * 4, at.spacing * 4);
+    flush_moments(&m->delay, used, t->delays + at.index * 4, at.spacing * 4);
+}
+
+/* Count the spans from `earlier` to `later` into histogram[lane * spacing + bin]. */
+void count_spans(const tile *later, const tile *earlier, const lanes *l, int64_t *histogram,
+                 int64_t spacing);
+
+/* Tally the time from entering the system to leaving it, and give its sum over the tile. */
+double tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
+                      int used, places at);
+
+/* How many queues from `stage` on, and before `end`, share its law. */
+INLINE int64_t alike_before(const servers *t, int64_t stage, int64_t end)
+{
+    int64_t next = stage + 1;
+    while (next < end && t->law_of[next] == t->law_of[stage]) next++;
+    return next - stage;
+}
+
+/* How many queues from `stage` on share its law, up to the LANES that fit in a tile. */
+INLINE int alike(const servers *t, int64_t stage)
+{
+    return (int)alike_before(t, stage, min64(stage + LANES, t->queues + 1));
+}
+
+#endif

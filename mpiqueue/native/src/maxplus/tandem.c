@@ -1,0 +1,164 @@
+/* Queues in series with the lanes along one run, and the choice among the layouts. */
+#include "maxplus/tandem.h"
+
+/* A slice's services lie in a ring of one tile more than it needs, which turns back by one at
+ * each stage. So a stage draws into the tile that was last read, and is still in cache. */
+INLINE tile *services_of(const tandem *w, int64_t tiles, int64_t stage, int64_t index)
+{
+    int64_t slot = index - (stage + 1) % (tiles + 1);
+    return w->services + (slot < 0 ? slot + tiles + 1 : slot);
+}
+
+/* Step 1 for a tile of the source's gaps. */
+static pair reduce_source(const tile *gaps, int rows, pair so_far, int64_t before[2 * LANES])
+{
+    int64_t spans[LANES], finishes[LANES];
+    sum_lanes(gaps, rows, spans);
+    for (int lane = 0; lane < LANES; lane++) finishes[lane] = BIAS + spans[lane];
+    return scan_lanes(spans, finishes, so_far, before);
+}
+
+/* If `replaying`, replay stage - 1 from the pair `preceding`. While each tile is in cache, draw and
+ * reduce `stage` to `mine` if `reducing`, or tally the responses if no stage is left. */
+static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replaying, bool reducing)
+{
+    servers *t = &w->servers;
+    const int64_t done = stage - 1, tiles = tiles_spanned(s.first, s.count);
+    const bool serving = replaying && done > 0;
+    const places at = place_of(t, s.replication, done, 0);
+    int64_t *clock = clock_of(t, s.replication), last[LANES], start = BIAS;
+    queue_moments m = {0};
+    pair mine = {0, BIAS};
+    lanes l;
+
+    if (replaying) {
+        start += apply(preceding, clock[done]);
+        clock[done] = apply(*w->mine, start - BIAS);
+    }
+    const bool as_doubles = serving && clock[done] < DOUBLE_LIMIT - BIAS;
+    for (int64_t i = 0; i < tiles; i++) {
+        tile *times = w->times + i, *drawn = services_of(w, tiles, stage, i);
+        const tile *services = services_of(w, tiles, done, i);
+        int64_t *before = w->before + i * 2 * LANES;
+        lanes_along(&l, t->replication + s.replication, stage, s.first, s.count, i);
+        if (replaying) lane_starts(before, start, last);
+        if (serving && detailed(t)) tally_details(t, times, services, &l, last, at);
+        if (replaying && !serving) accumulate_tile(services, times, w->origins + i, l.rows, last);
+        if (reducing) draw_stage(t, stage, &l, drawn);
+
+        if (serving && reducing)
+            mine =
+                replay_and_reduce(times, services, drawn, &l, as_doubles, last, &m, mine, before);
+        else if (serving) replay_tile(times, services, times, &l, as_doubles, last, &m);
+        else if (reducing && stage) mine = reduce_tile(times, drawn, l.rows, mine, before);
+        else if (reducing) mine = reduce_source(drawn, l.rows, mine, before);
+
+        if (stage > t->queues)
+            tally_response(t, times, origins_of(w, i), &l, LANES,
+                           place_of(t, s.replication, stage, 0));
+    }
+    if (serving) {
+        flush_queue(t, &m, LANES, at);
+        if (reducing) t->delays[at.index * 4] += (double)w->mine->work;
+        for (int64_t i = records_before(t, s.first);
+             i < t->records && t->recorded[i] < s.first + s.count; i++)
+            *record_of(t, s.replication, i, done) =
+                cell_of(w->times, s.first, t->recorded[i]) - BIAS;
+    }
+    *w->mine = (pair){mine.work, mine.finish - BIAS};
+}
+
+/* Without arrivals, a slice starts with every customer at the first queue. */
+static void saturate(tandem *w, slice s)
+{
+    for (int64_t i = 0; i < tiles_spanned(s.first, s.count); i++)
+        fill_tile(w->times + i, BLOCK, BIAS);
+}
+
+/* Whether this many queues of one law are quicker on the diagonal. It saves about a sixth of each
+ * tile's time, but takes LANES - 1 steps to fill and about four to move each tile in and out. */
+INLINE bool diagonal_pays(const servers *t, slice s, int64_t queues)
+{
+    const int64_t tiles = tiles_spanned(s.first, s.count);
+    return !detailed(t) && queues >= LANES && queues * tiles > 6 * (LANES - 1 + 4 * tiles);
+}
+
+/* Take a slice through the stages [from, to), whose clocks are those just ahead of it. */
+NOINLINE void run_stages(tandem *w, slice s, int64_t from, int64_t to)
+{
+    const servers *t = &w->servers;
+    const pair none = {0, 0};
+    INVARIANT(0 <= from && from <= to && to <= t->queues + 1);
+    bool pending = false; /* whether the stage before has been reduced, and awaits its replay */
+
+    if (from == 0 && saturated(t)) saturate(w, s), from = 1;
+    for (int64_t stage = from; stage < to;) {
+        const int64_t end = stage + (stage ? alike_before(t, stage, to) : 1);
+        if (diagonal_pays(t, s, end - stage)) {
+            if (pending) step(w, s, stage, none, true, false);
+            run_diagonally(w, s, stage, end - stage);
+            stage = end, pending = false;
+        }
+        for (; stage < end; stage++, pending = true) step(w, s, stage, none, pending, true);
+    }
+    if (pending || to > t->queues) step(w, s, to, none, pending, false);
+}
+
+/* One replication's selected customers through all the stages, a slice at a time. */
+static void run_along(tandem *w, int64_t replication)
+{
+    const servers *t = &w->servers;
+    for (int64_t first = t->first, end = t->first + t->count; first < end;) {
+        /* Slices end on block boundaries, if they are long enough, so that tiles are full. */
+        int64_t room = w->slice < BLOCK ? w->slice : w->slice - first % BLOCK;
+        slice s = {replication, first, min64(room, end - first)};
+        run_stages(w, s, 0, t->queues + 1);
+        first += s.count;
+    }
+}
+
+/* One step of the selected slice, which shares its run with other ranks. Call it for every stage
+ * from the first to queues + 1, with an exclusive scan from `mine` to `preceding` in between. */
+EXPORT void mq_tandem_step(tandem *w, int64_t stage)
+{
+    const servers *t = &w->servers;
+    const slice s = {0, t->first, t->count};
+    const bool replaying = stage > saturated(t);
+    if (!replaying && saturated(t)) saturate(w, s);
+    step(w, s, stage, *w->preceding, replaying, stage <= t->queues);
+}
+
+/* One step of a wavefront: take the selected slice, which has been through the stages before
+ * `from`, through [from, to). */
+EXPORT void mq_tandem_stages(tandem *w, int64_t from, int64_t to, stop_query query)
+{
+    INTERRUPTIBLY(query, run_stages(w, (slice){0, w->servers.first, w->servers.count}, from, to));
+}
+
+/* All the customers of all the replications, on one rank, in whichever layout fills the lanes. */
+NOINLINE void run_alone(tandem *w)
+{
+    const servers *t = &w->servers;
+    const int64_t blocks = blocks_spanned(t->first, t->count);
+    const int64_t first = t->first / BLOCK;
+    /* The cost of one replication at one queue, in sixteenths of a tile. */
+    const double along = 1.1 * LANES * (double)tiles_spanned(t->first, t->count);
+    const double across_queues = (double)blocks * (2 + LANES / (double)min64(t->queues, LANES));
+
+    for (int64_t replication = 0; replication < t->replications; replication += LANES) {
+        int used = (int)min64(LANES, t->replications - replication);
+        if ((double)blocks * LANES / used < fmin(along, across_queues)) {
+            for (int64_t i = 0; i < blocks; i++)
+                run_across_replications(w, replication, used, first + i);
+            continue;
+        }
+        for (int lane = 0; lane < used; lane++) {
+            if (along <= across_queues) run_along(w, replication + lane);
+            else
+                for (int64_t i = 0; i < blocks; i++)
+                    run_across_queues(w, replication + lane, first + i);
+        }
+    }
+}
+
+EXPORT void mq_tandem_alone(tandem *w, stop_query query) { INTERRUPTIBLY(query, run_alone(w)); }

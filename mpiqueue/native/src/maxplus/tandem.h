@@ -1,0 +1,42 @@
+/* Queues in series. `mpiqueue.native.tandem` mirrors the structure. Tiles hold biased times. */
+#ifndef MQ_TANDEM_H
+#define MQ_TANDEM_H
+
+#include "maxplus/servers.h"
+
+typedef struct {
+    servers servers;
+    int64_t slice;                    /* customers that the working tiles hold */
+    tile *times, *services, *origins; /* origins: the arrivals at the first queue */
+    int64_t *before;                  /* [tile][2 * LANES] */
+    pair *mine, *preceding;           /* this slice's pair, and that of all slices before it */
+} tandem;
+
+/* The customers of one replication that a rank is working on. */
+typedef struct {
+    int64_t replication, first, count;
+} slice;
+
+/* Whether there are no arrivals, and all customers wait at the first queue from time 0. */
+INLINE bool saturated(const servers *t) { return t->law_of[0] < 0; }
+
+/* Without arrivals, one tile of BIAS serves for all. */
+INLINE const tile *origins_of(const tandem *w, int64_t index)
+{
+    return w->origins + (saturated(&w->servers) ? 0 : index);
+}
+
+/* Whether tally_details() has anything to do. */
+INLINE bool detailed(const servers *t) { return t->wait_bins || t->gaps; }
+
+/* Whether a block of SHORT services leaves biased times up to `latest` below DOUBLE_LIMIT. */
+INLINE bool stays_double(int64_t latest) { return latest < DOUBLE_LIMIT - ((int64_t)BLOCK << 33); }
+
+/* Take a slice's `times` through `queues` queues of one law, from `stage` on. */
+void run_diagonally(tandem *w, slice s, int64_t stage, int64_t queues);
+
+/* One block of the selected customers through all the stages. */
+void run_across_replications(tandem *w, int64_t replication, int used, int64_t block);
+void run_across_queues(tandem *w, int64_t replication, int64_t block);
+
+#endif
