@@ -49,7 +49,7 @@ def xoshiro(s):
 
 
 def uniform(seed, replication, stream, customer):
-    """A customer's uniform in (0, 1], as docs/algorithms.md defines it."""
+    """A customer's uniform in (0, 1], as docs/background/algorithms.md defines it."""
     block, row = divmod(customer, BLOCK)
     key = [seed & MASK, seed >> 32]
     words = xoshiro(philox([block & MASK, block >> 32, stream, replication], key))

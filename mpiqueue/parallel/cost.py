@@ -1,4 +1,4 @@
-"""What it costs to share a run of queues in series among ranks (docs/scaling.md).
+"""What it costs to share a run of queues in series among ranks (docs/background/scaling.md).
 
 The time is a sum of counts, each with its price. `python -m benchmarks cost` fits the prices.
 """

@@ -1,4 +1,4 @@
-"""The HDF5 form of a result; docs/file-format.md describes it."""
+"""The HDF5 form of a result; docs/reference/file-format.md describes it."""
 
 import contextlib
 import functools
