@@ -1,4 +1,4 @@
-"""What docs/background/papers.md says of Greenberg, Schlunk and Whitt's conjectures, from the exact laws."""
+"""What docs/background/papers.md says of the conjectures on queues in series, from exact laws."""
 
 import bisect
 import itertools

@@ -50,14 +50,30 @@ def test_examples_run(page, here):
         assert job.returncode == 0, f"{code}\n{job.stderr}"
 
 
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text().lower(), flags=re.M | re.S)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=path_of)
 def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
         assert target.exists(), name
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_pages_that_the_code_names_exist():
+    named = {
+        name
+        for folder in ("mpiqueue", "benchmarks", "tests", "jobs", "slurm")
+        for file in (ROOT / folder).rglob("*")
+        if file.suffix in (".py", ".c", ".h", ".toml", ".sh", ".sbatch")
+        for name in re.findall(r"docs/[\w/-]+\.md", file.read_text())
+    }
+    assert named
+    assert named <= set(map(path_of, PAGES))
 
 
 def test_the_readme_lists_every_page():

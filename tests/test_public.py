@@ -1,4 +1,4 @@
-"""The public interface is what data/public.toml records; docs/reference/python.md promises it to users.
+"""The public interface is what data/public.toml records and docs/reference/python.md promises.
 
 An addition goes into both. Anything else that fails here would break a user's program.
 """
