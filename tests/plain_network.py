@@ -2,16 +2,17 @@
 
 import contextlib
 import heapq
+import itertools
 from collections import Counter
 from unittest import mock
 
 import numpy as np
 from hypothesis import strategies as st
+from plain_random import block_words
 
 from mpiqueue import Network
 from mpiqueue.native.draw import Samplers
-from mpiqueue.network.draws import Draws, Moment, Router, Use, stream
-from mpiqueue.network.layout import EXIT
+from mpiqueue.network.draws import Use, stream
 from mpiqueue.stats.histogram import edges
 
 
@@ -40,17 +41,28 @@ class Numbers:
         samplers = Samplers(self.case.samplers)
         return samplers.draw(index, self.model.seed, 0, stream(*address), 0, count).tolist()
 
+    def uniforms(self, *address):
+        """A number in [0, 1) for each customer of a stream, from two of its raw words."""
+        for block in itertools.count():
+            words = block_words(self.model.seed, 0, stream(*address), block)
+            for _ in range(128):
+                yield (next(words) * 2**32 + next(words)) / 2**64
+
     def router(self, node, *address):
-        """way(k, time): the station for a node's k-th customer, who leaves at that time."""
+        """way(k, time): the station for a node's k-th customer, who leaves at that time, or None
+        if it leaves the network."""
+        names = [station.name for station in self.layout.stations]
         if node.slots:
             cycle = round(self.case.clock.ticks(node.cycle or 1))
-            slots = [self.layout.index[name] for name in node.slots]
-            return lambda _, time: slots[time % cycle * len(slots) // cycle]
-        router = Router(node, self.layout, Draws(self.case))
-        chosen = np.zeros(self.case.customers, int)
-        if len(router.ways) > 1:
-            chosen = router.choose(chosen, Moment(0, 0), stream(*address), 0)
-        return lambda k, _: router.ways[chosen[k]]
+            return lambda _, time: names.index(node.slots[time % cycle * len(node.slots) // cycle])
+        if isinstance(node.to, str):
+            return lambda *_: names.index(node.to)
+        if not node.to:
+            return lambda *_: None
+        # The stations share out [0, 1) in the order that they are listed, and the rest leave.
+        ends = list(itertools.accumulate(node.to.get(name, 0) for name in names))
+        uniforms = list(itertools.islice(self.uniforms(*address), self.case.customers))
+        return lambda k, _: next((at for at, end in enumerate(ends) if uniforms[k] < end), None)
 
     def outside(self):
         """The first customers, as (time, source, k, station, size), and the number of sources."""
@@ -91,7 +103,7 @@ def simulate(model):
         heapq.heappush(free[at], end := start + work)
         heapq.heappush(inside[at], end)
         logs[at].append((now, start, end))
-        if (way := ways[at](k, end)) == EXIT:
+        if (way := ways[at](k, end)) is None:
             logs[-1].append((entry, entry, end))
         else:
             heapq.heappush(events, (end, depth(way), sources + at, k, way, entry, size))

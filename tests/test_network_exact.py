@@ -35,6 +35,17 @@ def test_so_do_those_that_stream(isa, model, size):
         plain.assert_matches(run(model), plain.simulate(model))
 
 
+@pytest.mark.parametrize("ways", [3, 12])
+def test_unequal_chances_choose_the_routes_that_the_raw_words_say(isa, ways):
+    """Short and long lists are drawn by different code. The table is not in the stations' order."""
+    chances = {k: k / (ways * (ways + 1)) for k in range(ways, 0, -1)}
+    stations = [{"name": k, "service": "exp:1"} for k in range(1, ways + 1)]
+    hub = {"name": "hub", "service": "exp:0.5", "to": chances}
+    model = Network(station=[hub, *stations], customers=2000, warmup=0, stats="all")
+    with plain.rounds_of(700):
+        plain.assert_matches(run(model), plain.simulate(model))
+
+
 def test_every_capacity_that_has_a_loop_of_its_own(isa):
     stations = [
         {"name": k, "service": "exp:1.2", "capacity": k, "to": k - 1 or None}

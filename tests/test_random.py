@@ -5,13 +5,12 @@ import math
 
 import numpy as np
 import pytest
+from plain_random import MASK, block_words
 from scipy import stats
 from support import sample
 
 from mpiqueue.native.draw import STREAM_VERSION, Kind, Sampler, Samplers, philox
 from mpiqueue.native.library import BLOCK, TILE
-
-MASK = 2**32 - 1
 
 
 @pytest.mark.parametrize(
@@ -31,28 +30,11 @@ def test_philox_known_answers(isa, counter, key, answer):
     assert philox(counter, key) == answer
 
 
-def xoshiro(s):
-    """xoshiro128++, step by step."""
-
-    def rotate(x, bits):
-        return (x << bits | x >> (32 - bits)) & MASK
-
-    while True:
-        yield (rotate((s[0] + s[3]) & MASK, 7) + s[0]) & MASK
-        shifted = s[1] << 9 & MASK
-        s[2] ^= s[0]
-        s[3] ^= s[1]
-        s[1] ^= s[2]
-        s[0] ^= s[3]
-        s[2] ^= shifted
-        s[3] = rotate(s[3], 11)
-
-
 def uniform(seed, replication, stream, customer):
     """A customer's uniform in (0, 1], as docs/background/algorithms.md defines it."""
     block, row = divmod(customer, BLOCK)
     key = [seed & MASK, seed >> 32]
-    words = xoshiro(philox([block & MASK, block >> 32, stream, replication], key))
+    words = block_words(seed, replication, stream, block)
     word = [next(words) for _ in range(row + 1)][-1]
     size = min(word, 2**32 - word)
     if size < 2048:
