@@ -1,6 +1,6 @@
 # make        set up .venv, with MPICH from PyPI, and run the default experiment
 # make test   run the tests
-# make lint   run ruff and mypy
+# make lint   run ruff, mypy and the check of the layers
 # make bench  measure speed against other simulators
 
 PYTHON ?= python3
@@ -21,6 +21,7 @@ lint: .venv/installed-mpich,analysis,dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: .venv/installed-mpich,analysis,bench
 	$(BIN)/python -m benchmarks

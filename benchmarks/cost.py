@@ -12,11 +12,11 @@ from scipy.optimize import nnls
 from benchmarks.harness import ROUNDS, Trial, figure, launch, mpirun, table
 from benchmarks.tandem import BOTTLENECK
 from mpiqueue import Tandem
-from mpiqueue.parallel.cost import PRICES, Machine, Run, Terms, hops
+from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run, Terms, hops
+from mpiqueue.engines.maxplus.series import coupling_prefix
 from mpiqueue.parallel.slices import cache_per_core
 from mpiqueue.planning.cost import core_seconds
-from mpiqueue.stats.summary import BATCHES
-from mpiqueue.tandem.engine import forgetting_head
+from mpiqueue.stats.stretches import BATCHES
 
 _EFFICIENCY = 0.8
 _SIZES = np.logspace(8, 17, 181)
@@ -57,7 +57,7 @@ HELD_OUT = [
 
 def shape(model: Tandem, ranks: int) -> Run:
     stages, stretches = model.width + model.batched, BATCHES if model.batched else 1
-    return Run(model.customers, stages, ranks, stretches, forgetting_head(model, ranks))
+    return Run(model.customers, stages, ranks, stretches, coupling_prefix(model, ranks))
 
 
 def counts(machine: Machine, trial: Trial) -> Terms:
@@ -70,7 +70,7 @@ def sharing(trial: Trial) -> str:
         return "one rank"
     if trial.slice:
         return f"scans, slices of {trial.slice:,}"
-    return "forgetting" if trial.model.batched else "relay"
+    return "coupling" if trial.model.batched else "wavefront"
 
 
 def fit(machine: Machine, trials: list[Trial], seconds: list[float]) -> Machine:

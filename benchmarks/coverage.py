@@ -14,7 +14,8 @@ import numpy as np
 
 import mpiqueue
 from mpiqueue import ForkJoin, Network, Tandem
-from mpiqueue.description import Description
+from mpiqueue.model.description import Description
+from mpiqueue.planning.length import first_case
 
 
 class Trial(NamedTuple):
@@ -165,7 +166,7 @@ def measure(trial: Trial, runs: int) -> Outcome:
         cautioned=float(cautions.mean()),
         withdrawn=float(1 - given.mean()),
         width=float(np.nansum(widths) / shown / trial.truth),
-        length=float(lengths.mean() / trial.model.prepare().customers),
+        length=float(lengths.mean() / first_case(trial.model).customers),
     )
 
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mpiqueue.description import Description
+from mpiqueue.model.description import Description
 from mpiqueue.native.library import available
 
 #: Runs once, and gives its rate in services a second.

@@ -128,9 +128,9 @@ def methods(title: str, queues: int, names: list[str], service: str = "exp:1") -
 def overload() -> None:
     model = Network(service="exp:1.3", capacity=100, customers=1e8)
     contenders = {
-        "one batch, sequential": ours(model.replace(batches=1)),
-        "64 batches": ours(model),
-        "64 batches, two ranks": ours(model, ranks=2),
+        "one segment, sequential": ours(model.replace(batches=1)),
+        "64 segments": ours(model),
+        "64 segments, two ranks": ours(model, ranks=2),
     }
     compare("M/M/1/100 at traffic 1.3, where paths never join", contenders)
     print("\nPeak memory of a rank there, on two ranks")

@@ -15,7 +15,7 @@ import mpiqueue
 from benchmarks import forkjoin, network, peers, tandem
 from benchmarks.harness import Contender, figure, in_turn, millions, ratio, services, table, timed
 from mpiqueue import ForkJoin, Network, Tandem
-from mpiqueue.description import Description
+from mpiqueue.model.description import Description
 from mpiqueue.native.ceiling import draw_in_cache
 
 #: The chance that a peer which is right is said to disagree.

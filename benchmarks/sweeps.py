@@ -16,13 +16,13 @@ import numpy as np
 import mpiqueue
 from benchmarks.harness import machine
 from mpiqueue import Sweep, Tandem
-from mpiqueue.experiment.alarm import Alarm
-from mpiqueue.experiment.cluster.merge import merge
-from mpiqueue.experiment.dealer import INTERVAL, Dealer, run_rounds
-from mpiqueue.experiment.ledger import Ledger
+from mpiqueue.experiment.inventory import Inventory
 from mpiqueue.experiment.parts import Parts
-from mpiqueue.experiment.roster import enrol
+from mpiqueue.experiment.prepared import prepare_sweep
+from mpiqueue.experiment.scheduler import INTERVAL, Scheduler, run_cycles
 from mpiqueue.experiment.settings import Settings
+from mpiqueue.experiment.slurm.merge import merge
+from mpiqueue.experiment.stop import StopRequest
 from mpiqueue.parallel.group import Group
 
 SMALL = Tandem(arrivals="exp:1", service="exp:0.5", queues=2, customers=1000)
@@ -48,19 +48,21 @@ def merging(folder: Path) -> None:
     print("\nMerging shards of one replication with percentiles, ten to a case")
     for shards in (100, 400, 1600):
         model = SMALL.replace(replications=10, stats="percentiles")
-        roster, out = (
-            enrol(Sweep(model, grid={"seed": range(shards // 10)})),
+        prepared, out = (
+            prepare_sweep(Sweep(model, grid={"seed": range(shards // 10)})),
             folder / f"m{shards}.h5",
         )
-        for member in roster.members:
+        for member in prepared.members:
             for index in member.replications:
-                wanted = {member.lineage: [range(index, index + 1)]}
-                dealer = Dealer(roster, wanted, Ledger(), Parts(out), Settings(), Group(), Alarm())
-                run_rounds(dealer, Group(), dealer.alarm, None)
-                dealer.save()
-        taken = seconds(merge, roster, out)
+                wanted = {member.case_id: [range(index, index + 1)]}
+                scheduler = Scheduler(
+                    prepared, wanted, Inventory(), Parts(out), Settings(), Group(), StopRequest()
+                )
+                run_cycles(scheduler, Group(), scheduler.stop_request, None)
+                scheduler.save()
+        taken = seconds(merge, prepared, out)
         tracemalloc.start()
-        merge(roster, out, force=True)
+        merge(prepared, out, force=True)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(
@@ -77,8 +79,8 @@ def checkpoints(folder: Path) -> None:
         "5,000 queues": Tandem(queues=5000, customers=3e5),
         "100 queues, percentiles": steady.replace(queues=100, customers=3e6, stats="percentiles"),
     }.items():
-        # Taking in a round and saving it, which happens after every stride here.
-        with mock.patch.object(Dealer, "collect", autospec=True) as collect:
+        # Taking in a cycle and saving it, which happens after every stride here.
+        with mock.patch.object(Scheduler, "collect", autospec=True) as collect:
             times: list[float] = []
             collect.side_effect = lambda *x, times=times: times.append(seconds(_COLLECT, *x))
             mpiqueue.run(model, out=folder / "c.h5", force=True, checkpoint_every=1e-9)
@@ -86,7 +88,7 @@ def checkpoints(folder: Path) -> None:
         print(f"  {name:<26}{cost * 1e3:7.1f} ms  {cost / INTERVAL:.3%}")
 
 
-_COLLECT = Dealer.collect
+_COLLECT = Scheduler.collect
 
 
 def main() -> None:

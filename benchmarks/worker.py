@@ -13,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 import mpiqueue
-from mpiqueue.description import model_named
+from mpiqueue.models import model_named
 
 WORLD = MPI.COMM_WORLD
 

@@ -7,9 +7,11 @@ the package is quick and starts no MPI.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mpiqueue.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from mpiqueue.analysis.load import load
-    from mpiqueue.errors import Error, InputError
+    from mpiqueue.core.errors import Error, InputError
     from mpiqueue.experiment.runner import run
     from mpiqueue.experiment.sweep import Sweep
     from mpiqueue.forkjoin.description import ForkJoin
@@ -18,8 +20,6 @@ if TYPE_CHECKING:
     from mpiqueue.store.results import Results
     from mpiqueue.tandem.arrays import departures
     from mpiqueue.tandem.description import Tandem
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Error",
@@ -36,9 +36,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Error": "errors",
+    "Error": "core.errors",
     "ForkJoin": "forkjoin.description",
-    "InputError": "errors",
+    "InputError": "core.errors",
     "Network": "network.description",
     "Result": "store.result",
     "Results": "store.results",

@@ -10,7 +10,7 @@ from plain_network import rounds_of
 from support import assert_same_result
 
 from mpiqueue import ForkJoin, Network, Tandem
-from mpiqueue.experiment import loop, rounds
+from mpiqueue.experiment import cycle, loop
 from mpiqueue.parallel.abandon import AbandonedError
 
 _ONE = {"customers": 30_000, "replications": 1, "warmup": 15_000}
@@ -29,7 +29,7 @@ SLOW = {
 @contextlib.contextmanager
 def strides(most=10**15, at=None, act=lambda: os.kill(os.getpid(), signal.SIGUSR1)):
     """Cut strides to `most` customers, and act after stride `at`. Gives each one's customers."""
-    taken, batches = [], loop.batches
+    taken, chunks = [], loop.chunks
 
     def advance(*arguments):
         for customers in loop.advance(*arguments):
@@ -42,8 +42,8 @@ def strides(most=10**15, at=None, act=lambda: os.kill(os.getpid(), signal.SIGUSR
     before = signal.signal(signal.SIGUSR1, lambda *_: None)
     try:
         with (
-            mock.patch.object(loop, "batches", lambda a, b, c: batches(a, b, min(c, most))),
-            mock.patch.object(rounds, "advance", advance),
+            mock.patch.object(loop, "chunks", lambda a, b, c: chunks(a, b, min(c, most))),
+            mock.patch.object(cycle, "advance", advance),
         ):
             yield taken
     finally:
@@ -53,7 +53,7 @@ def strides(most=10**15, at=None, act=lambda: os.kill(os.getpid(), signal.SIGUSR
 @contextlib.contextmanager
 def asking_often():
     """Have short runs reach the places where long ones ask whether to stop."""
-    with rounds_of(2000), mock.patch("mpiqueue.tandem.engine._UNASKED", 1):
+    with rounds_of(2000), mock.patch("mpiqueue.engines.maxplus.series._UNASKED", 1):
         yield
 
 
@@ -79,7 +79,7 @@ def signal_within_a_stride(at=1, here=True):
 
     before = signal.signal(signal.SIGUSR1, lambda *_: None)
     try:
-        with mock.patch.object(rounds, "advance", advance):
+        with mock.patch.object(cycle, "advance", advance):
             yield abandoned
     finally:
         signal.signal(signal.SIGUSR1, before)

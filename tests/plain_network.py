@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from plain_random import block_words
 
 from mpiqueue import Network
+from mpiqueue.engines.feedforward.draws import Use, stream
+from mpiqueue.engines.feedforward.settings import Settings
 from mpiqueue.native.draw import Samplers
-from mpiqueue.network.draws import Use, stream
 from mpiqueue.stats.histogram import edges
 
 
@@ -21,7 +22,7 @@ def rounds_of(size, *, drained=True):
     """Short rounds, and by default a run that ends with the network empty, as a trace's does."""
     with contextlib.ExitStack() as stack:
         if size:
-            stack.enter_context(mock.patch.object(Network, "round_size", lambda *_: size))
+            stack.enter_context(mock.patch.object(Settings, "round_size", lambda *_: size))
         if drained:
             stack.enter_context(mock.patch.object(Network, "steady", False))
         yield
@@ -29,7 +30,7 @@ def rounds_of(size, *, drained=True):
 
 def as_if_long():
     """Stations then stream their customers, unless lengths are asked for, and infer iterations."""
-    return mock.patch("mpiqueue.network.station.RECOUNTED", 0)
+    return mock.patch("mpiqueue.engines.feedforward.station.RECOUNTED", 0)
 
 
 class Numbers:

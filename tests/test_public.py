@@ -16,9 +16,9 @@ from support import ROOT, command
 import mpiqueue
 from mpiqueue import planning
 from mpiqueue.cli.main import COMMANDS
-from mpiqueue.description import MODELS, model_named
 from mpiqueue.experiment.settings import Cluster, Settings
-from mpiqueue.network.nodes import Source, Station
+from mpiqueue.model.nodes import Source, Station
+from mpiqueue.models import MODELS, model_named
 from mpiqueue.network.theory import mmck
 from mpiqueue.streams.text import LAWS, law_named
 

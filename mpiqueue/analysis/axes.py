@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mpiqueue.cli.cells import spelled
+from mpiqueue.core.cells import spelled
 from mpiqueue.experiment.sweep import NAME
 from mpiqueue.store.result import Result
 

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 
 
 def require(user: str, *libraries: str) -> None:

@@ -13,8 +13,9 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from mpiqueue.analysis.axes import Axes
+from mpiqueue.stats.datasets import SYSTEM, TABLES
 from mpiqueue.store import hdf5
-from mpiqueue.store.result import SYSTEM, TABLES, Result
+from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 
 

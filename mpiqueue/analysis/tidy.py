@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mpiqueue.analysis.axes import CASE, column
-from mpiqueue.store.result import Estimate, Result
+from mpiqueue.stats.datasets import Estimate
+from mpiqueue.store.result import Result
 
 
 def table(keys: Sequence[str], cases: Sequence[Result]) -> pd.DataFrame:

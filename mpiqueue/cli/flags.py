@@ -6,9 +6,9 @@ import sys
 from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
-from mpiqueue.errors import InputError, unknown
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import Options
 from mpiqueue.experiment.runner import describe_failure
-from mpiqueue.options import Options
 from mpiqueue.parallel import launch
 from mpiqueue.parallel.group import Group
 
@@ -18,7 +18,7 @@ class _Last(argparse.Action):
 
     def __call__(self, _: Any, found: argparse.Namespace, value: Any, flag: Any = None) -> None:
         before = getattr(found, self.dest)
-        if before not in (None, value) and launch.speaks():
+        if before not in (None, value) and launch.is_first_rank():
             text = f"{flag} is given more than once, so {before} is dropped for {value}"
             if str(self.metavar).endswith(",..."):
                 text += f"; for stations in series, write {flag} {before},{value}"
@@ -38,7 +38,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message.removeprefix('argument ')}; see {self.prog} --help")
 
     def print_help(self, file: Any = None) -> None:
-        if launch.speaks():
+        if launch.is_first_rank():
             super().print_help(file)
 
     def add_options(
@@ -77,7 +77,9 @@ def given(flags: argparse.Namespace, options: type[Options]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def guarded(command: Callable[[], object], speaks: Callable[[], bool] = launch.speaks) -> int:
+def guarded(
+    command: Callable[[], object], is_first_rank: Callable[[], bool] = launch.is_first_rank
+) -> int:
     """Run a command, and turn its failure into one message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -90,10 +92,10 @@ def guarded(command: Callable[[], object], speaks: Callable[[], bool] = launch.s
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (Exception, KeyboardInterrupt) as error:
         message, status = describe_failure(error)
-        if speaks():
+        if is_first_rank():
             print(message, file=sys.stderr, flush=True)
         else:
-            launch.let_speak()
+            launch.wait_for_first_rank()
         return status
     return 0
 
@@ -107,7 +109,7 @@ def on_all_ranks(command: Callable[[Group], None]) -> int:
         with started[0].aborting(describe_failure):
             command(started[0])
 
-    return guarded(run, lambda: started[0].leader if started else launch.speaks())
+    return guarded(run, lambda: started[0].leader if started else launch.is_first_rank())
 
 
 def wants_help(arguments: list[str]) -> bool:

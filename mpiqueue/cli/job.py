@@ -6,14 +6,14 @@ from pathlib import Path
 
 from mpiqueue.cli.flags import Parser, given, on_all_ranks
 from mpiqueue.cli.progress import reporting
-from mpiqueue.description import MODELS
-from mpiqueue.errors import InputError
-from mpiqueue.experiment.cluster.submission import submissions
+from mpiqueue.core.errors import InputError
 from mpiqueue.experiment.jobfile import Job, JobFile, blaming
 from mpiqueue.experiment.parts import Parts
-from mpiqueue.experiment.roster import Roster, enrol
+from mpiqueue.experiment.prepared import PreparedSweep, prepare_sweep
 from mpiqueue.experiment.runner import Finished, run_job
 from mpiqueue.experiment.settings import Cluster, Settings
+from mpiqueue.experiment.slurm.submission import submissions
+from mpiqueue.models import MODELS
 from mpiqueue.parallel.group import Group
 
 
@@ -36,7 +36,7 @@ def read_job(parser: Parser, words: list[str]) -> tuple[Job, argparse.Namespace]
 
 
 def read_submitted(parser: Parser, words: list[str]) -> tuple[Job, argparse.Namespace]:
-    """Likewise, but without flags of the model, those of the last submit are in force."""
+    """The job that the words name. Without flags of the model, the last submit's are in force."""
     file, flags = _read(parser, words)
     settings = given(flags, Settings)
     job = file.job(given(flags, file.model), settings, {})
@@ -61,9 +61,9 @@ def _read(parser: Parser, words: list[str]) -> tuple[JobFile, argparse.Namespace
     return file, parser.read(words)
 
 
-def roster_of(job: Job) -> Roster:
+def prepare_job(job: Job) -> PreparedSweep:
     try:
-        return enrol(job.sweep)
+        return prepare_sweep(job.sweep)
     except InputError as error:
         if error.key in job.flags:
             raise
@@ -71,7 +71,7 @@ def roster_of(job: Job) -> Roster:
             raise
 
 
-def run_and_show(prepare: Callable[[], tuple[Roster, Settings]]) -> int:
+def run_and_show(prepare: Callable[[], tuple[PreparedSweep, Settings]]) -> int:
     """Run a job on all the ranks, and give the exit status."""
 
     def command(world: Group) -> None:

@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-from mpiqueue import __version__
+from mpiqueue.core.version import __version__
 
 #: Each command is the function `main(arguments)` of the module of that name in this package.
 COMMANDS = {
@@ -23,9 +23,9 @@ def main(arguments: list[str] | None = None) -> int:
     # Before NumPy loads, or every rank starts a spinning thread for every core of its node.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from mpiqueue.cli import flags, model
-    from mpiqueue.description import MODELS
-    from mpiqueue.errors import InputError, unknown
-    from mpiqueue.parallel.launch import speaks
+    from mpiqueue.core.errors import InputError, unknown
+    from mpiqueue.models import MODELS
+    from mpiqueue.parallel.launch import is_first_rank
 
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in COMMANDS:
@@ -39,7 +39,7 @@ def main(arguments: list[str] | None = None) -> int:
         rows = COMMANDS | {name: f"the same as python -m mpiqueue.{name}" for name in MODELS}
         lines = "\n".join(f"  {name:<10}{text}" for name, text in rows.items())
         usage = f"usage: mpiqueue COMMAND ...\n\n{lines}\n\nmpiqueue COMMAND --help says more."
-        if speaks():
+        if is_first_rank():
             print(f"mpiqueue {__version__}" if command == "--version" else usage)
 
     return flags.guarded(answer)

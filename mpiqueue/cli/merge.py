@@ -1,8 +1,8 @@
 """`mpiqueue merge`: a submitted job's shards as one result file."""
 
 from mpiqueue.cli.flags import guarded
-from mpiqueue.cli.job import job_parser, read_submitted, roster_of, show_finished
-from mpiqueue.experiment.cluster.merge import merge
+from mpiqueue.cli.job import job_parser, prepare_job, read_submitted, show_finished
+from mpiqueue.experiment.slurm.merge import merge
 
 
 def main(arguments: list[str]) -> int:
@@ -13,7 +13,7 @@ def main(arguments: list[str]) -> int:
 
     def command() -> None:
         job, flags = read_submitted(parser, arguments)
-        finished = merge(roster_of(job), job.out, partial=flags.partial, force=job.settings.force)
+        finished = merge(prepare_job(job), job.out, partial=flags.partial, force=job.settings.force)
         show_finished(finished)
 
     return guarded(command)

@@ -4,10 +4,11 @@ from pathlib import Path
 
 from mpiqueue.cli.flags import Parser, given, wants_help
 from mpiqueue.cli.job import run_and_show
-from mpiqueue.description import Description, model_named
-from mpiqueue.experiment.roster import Roster, enrol
+from mpiqueue.experiment.prepared import PreparedSweep, prepare_sweep
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.sweep import Sweep
+from mpiqueue.model.description import Description
+from mpiqueue.models import model_named
 from mpiqueue.streams.text import HELP
 
 
@@ -29,11 +30,11 @@ def main(name: str, words: list[str]) -> int:
         model_parser(model).print_help()
         return 0
 
-    def prepare() -> tuple[Roster, Settings]:
+    def prepare() -> tuple[PreparedSweep, Settings]:
         flags = model_parser(model).read(words)
         settings = Settings(**given(flags, Settings))
-        roster = enrol(Sweep(model(**given(flags, model))))
-        default = Path("results", f"{name}-{roster.key[:10]}.h5")
-        return roster, settings.replace(out=settings.out or default)
+        prepared = prepare_sweep(Sweep(model(**given(flags, model))))
+        default = Path("results", f"{name}-{prepared.key[:10]}.h5")
+        return prepared, settings.replace(out=settings.out or default)
 
     return run_and_show(prepare)

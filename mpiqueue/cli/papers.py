@@ -7,19 +7,19 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from mpiqueue.cli.cells import csv_cell
 from mpiqueue.cli.flags import Parser, guarded, on_all_ranks, wants_help
-from mpiqueue.cli.job import roster_of
-from mpiqueue.cli.numbers import figure, interval
+from mpiqueue.cli.job import prepare_job
 from mpiqueue.cli.progress import reporting
-from mpiqueue.cli.table import align, wrap
+from mpiqueue.core.cells import csv_cell
+from mpiqueue.core.numbers import figure, interval
 from mpiqueue.experiment.jobfile import Job
-from mpiqueue.experiment.roster import Roster
+from mpiqueue.experiment.prepared import PreparedSweep
 from mpiqueue.experiment.runner import run_job
 from mpiqueue.experiment.settings import Settings, file_name
 from mpiqueue.papers.compare import LIMIT, Row, Table
 from mpiqueue.papers.paper import NAMES, Paper, Runs, paper_named
 from mpiqueue.parallel.group import Group
+from mpiqueue.store.table import align, wrap
 
 #: Of the rows of a table that differ, the worst are shown.
 _MOST_ROWS = 4
@@ -84,10 +84,10 @@ def main(arguments: list[str]) -> int:
 def _run(jobs: list[Job], world: Group) -> Runs:
     """Collective; the leader gets the results."""
 
-    def prepare(job: Job) -> tuple[Roster, Settings]:
+    def prepare(job: Job) -> tuple[PreparedSweep, Settings]:
         if job.settings.force or not job.out.exists():
             print(f"Running {job.path.parent.name}/{job.path.name}", file=sys.stderr, flush=True)
-        return roster_of(job), job.settings
+        return prepare_job(job), job.settings
 
     runs = {}
     for job in jobs:

@@ -11,17 +11,17 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mpiqueue.cli import plan_table
-from mpiqueue.cli.cells import csv_cell, json_value, swept_cell
 from mpiqueue.cli.flags import Parser, given, guarded
 from mpiqueue.cli.job import job_parser, read_job
 from mpiqueue.cli.model import model_parser
-from mpiqueue.description import MODELS, model_named
+from mpiqueue.core.cells import csv_cell, json_value, swept_cell
+from mpiqueue.core.options import whole
 from mpiqueue.experiment.jobfile import Job, blaming
 from mpiqueue.experiment.sweep import Point, Sweep
-from mpiqueue.options import whole
-from mpiqueue.planning.budget import bid, parse_budget, share
-from mpiqueue.planning.plans import Plan, Prospect
-from mpiqueue.planning.target import Precision
+from mpiqueue.models import MODELS, model_named
+from mpiqueue.planning.budget import demand, parse_budget, share
+from mpiqueue.planning.plans import CasePlanner, Plan
+from mpiqueue.theory.precision import Precision
 
 T = TypeVar("T")
 
@@ -84,20 +84,20 @@ def _plan(words: list[str]) -> None:
                 done.append(step(index))
         return done
 
-    prospects = each(lambda i: Prospect(points[i].description))
+    case_planners = each(lambda i: CasePlanner(points[i].description))
     targets = [point.description.precision for point in points]
     bought: Precision | None = None
     if budget is None:
-        plans = each(lambda i: prospects[i].plan(targets[i]))
+        plans = each(lambda i: case_planners[i].plan(targets[i]))
     else:
         relative = targets[0] is None or targets[0].relative
         common, lengths = share(
-            each(lambda i: bid(prospects[i], budget, relative)), budget, relative
+            each(lambda i: demand(case_planners[i], budget, relative)), budget, relative
         )
-        plans, bought = each(lambda i: prospects[i].at(lengths[i], common)), common
+        plans, bought = each(lambda i: case_planners[i].at(lengths[i], common)), common
 
     if flags.format == "table":
-        print(plan_table.render(sweep.keys, points, prospects, plans, ranks, bought))
+        print(plan_table.render(sweep.keys, points, case_planners, plans, ranks, bought))
     else:
         rows = [_row(plan, ranks) for plan in plans]
         (_csv if flags.format == "csv" else _json)(sweep.keys, points, rows)

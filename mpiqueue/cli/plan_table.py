@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpiqueue.cli.cells import printable, rounded
-from mpiqueue.cli.numbers import counted, duration, figure, predicted, quantity
-from mpiqueue.cli.sweep_table import grouped_notes
-from mpiqueue.cli.table import align, wrap
+from mpiqueue.core.cells import rounded
+from mpiqueue.core.numbers import counted, duration, figure, predicted, quantity
+from mpiqueue.core.printing import printable
 from mpiqueue.experiment.sweep import Point
 from mpiqueue.planning.length import MOST_SHOWN, Planner
-from mpiqueue.planning.plans import LONGEST, ONE_PERCENT, Plan, Prospect
-from mpiqueue.planning.target import Precision
-from mpiqueue.store.result import SYSTEM
+from mpiqueue.planning.plans import LONGEST, ONE_PERCENT, CasePlanner, Plan
+from mpiqueue.stats.datasets import SYSTEM
+from mpiqueue.store.sweep_table import grouped_notes
+from mpiqueue.store.table import align, wrap
+from mpiqueue.theory.precision import Precision
 
 _LONG_RUN = 10**5
 
@@ -21,7 +22,7 @@ _LONG_RUN = 10**5
 def render(
     keys: Sequence[str],
     points: Sequence[Point],
-    prospects: Sequence[Prospect],
+    case_planners: Sequence[CasePlanner],
     plans: Sequence[Plan],
     ranks: int,
     bought: Precision | None,
@@ -30,12 +31,14 @@ def render(
     if keys:
         sections = [_cases(keys, points, plans, ranks), _total(plans, ranks)]
     else:
-        prospect, plan = prospects[0], plans[0]
-        sections = [_facts(prospect, plan, ranks)]
-        if prospect.planner is not None and math.isfinite(plan.half_width):
-            precision = bought or prospect.description.precision or ONE_PERCENT
-            sections += [_estimates(prospect.planner, plan, precision)]
-            sections += [_ladder(prospect.planner, _price(prospect, plan), precision, ranks)]
+        case_planner, plan = case_planners[0], plans[0]
+        sections = [_facts(case_planner, plan, ranks)]
+        if case_planner.planner is not None and math.isfinite(plan.half_width):
+            precision = bought or case_planner.description.precision or ONE_PERCENT
+            sections += [_estimates(case_planner.planner, plan, precision)]
+            sections += [
+                _ladder(case_planner.planner, _price(case_planner, plan), precision, ranks)
+            ]
     if bought is not None:
         every = " in every case" if keys else ""
         sections.append(f"The budget buys ±{bought}{every}: run it with --precision {bought}.")
@@ -64,14 +67,14 @@ def _hours(core_seconds: float) -> str:
     )
 
 
-def _facts(prospect: Prospect, plan: Plan, ranks: int) -> str:
+def _facts(case_planner: CasePlanner, plan: Plan, ranks: int) -> str:
     customers = f"{plan.customers:,}"
     if plan.replications > 1:
         customers += f" in each of {plan.replications:,} replications"
     facts = {"customers": customers, "warm-up": f"{plan.warmup:,} of them"}
     if plan.start is not None and plan.cap is not None and plan.cap > plan.customers:
         facts["the run"] = f"checks its precision at {plan.start:,}, and has a cap of {plan.cap:,}"
-    view = prospect.view
+    view = case_planner.view
     if view is not None:
         bottleneck = f"{view.noun} {plan.bottleneck}, traffic {plan.traffic:.4g}"
         facts = {"bottleneck": bottleneck} | facts
@@ -116,10 +119,10 @@ def _estimates(planner: Planner, plan: Plan, precision: Precision) -> str:
     return align(rows) + cut * (planner.count > MOST_SHOWN)
 
 
-def _price(prospect: Prospect, plan: Plan) -> float:
+def _price(case_planner: CasePlanner, plan: Plan) -> float:
     """Core-seconds for each customer of a long run. A short one's are mostly overhead."""
-    if plan.customers < _LONG_RUN and not prospect.description.replayed:
-        plan = prospect.at(plan.warmup + _LONG_RUN, ONE_PERCENT)
+    if plan.customers < _LONG_RUN and not case_planner.description.replayed:
+        plan = case_planner.at(plan.warmup + _LONG_RUN, ONE_PERCENT)
     return plan.core_seconds / plan.customers
 
 

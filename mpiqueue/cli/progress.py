@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mpiqueue.cli.numbers import duration, quantity
+from mpiqueue.core.numbers import duration, quantity
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun", "srun")
 _BAR_DELAY, _BAR_INTERVAL = 0.3, 0.1

@@ -8,10 +8,10 @@ from pathlib import Path
 from mpiqueue.analysis.extra import require
 from mpiqueue.analysis.load import load
 from mpiqueue.cli.flags import Parser, guarded
-from mpiqueue.cli.numbers import counted
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.options import items
-from mpiqueue.parallel.launch import speaks
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.numbers import counted
+from mpiqueue.core.options import items
+from mpiqueue.parallel.launch import is_first_rank
 
 _KINDS = ("png", "svg")
 
@@ -41,7 +41,7 @@ def main(arguments: list[str]) -> int:
         for kind in set(flags.plots) - set(_KINDS):
             raise InputError(unknown("format", kind, _KINDS), "plots", kind)
         require("mpiqueue report", "xarray", "pandas", "matplotlib")
-        if speaks():
+        if is_first_rank():
             _report(flags)
 
     return guarded(command)

@@ -3,15 +3,15 @@
 import re
 
 from mpiqueue.cli.flags import guarded, on_all_ranks, wants_help
-from mpiqueue.cli.job import job_parser, read_job, roster_of, run_and_show
+from mpiqueue.cli.job import job_parser, prepare_job, read_job, run_and_show
 from mpiqueue.cli.progress import reporting
-from mpiqueue.errors import InputError
-from mpiqueue.experiment.alarm import Alarm
-from mpiqueue.experiment.cluster.task import numbered_part, run_task
-from mpiqueue.experiment.dealer import Dealer
+from mpiqueue.core.errors import InputError
 from mpiqueue.experiment.parts import Parts
-from mpiqueue.experiment.roster import Roster
+from mpiqueue.experiment.prepared import PreparedSweep
+from mpiqueue.experiment.scheduler import Scheduler
 from mpiqueue.experiment.settings import Settings
+from mpiqueue.experiment.slurm.task import numbered_part, run_task
+from mpiqueue.experiment.stop import StopRequest
 from mpiqueue.parallel.group import Group
 
 
@@ -26,16 +26,16 @@ def main(arguments: list[str]) -> int:
         # Reading the job adds its model's flags to the help.
         return guarded(lambda: read_job(parser, arguments))
 
-    def prepare() -> tuple[Roster, Settings]:
+    def prepare() -> tuple[PreparedSweep, Settings]:
         job, _ = read_job(parser, arguments)
-        return roster_of(job), job.settings.replace(out=job.out)
+        return prepare_job(job), job.settings.replace(out=job.out)
 
     def run_part(world: Group) -> None:
-        def start(alarm: Alarm) -> Dealer:
+        def start(stop_request: StopRequest) -> Scheduler:
             job, flags = read_job(parser, arguments)
             part = _part(flags.part)
             parts = Parts(job.out, "{}of{}".format(*part))
-            return numbered_part(roster_of(job), job.settings, parts, part, world, alarm)
+            return numbered_part(prepare_job(job), job.settings, parts, part, world, stop_request)
 
         with reporting() as progress:
             run_task(start, world, progress)

@@ -8,13 +8,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from mpiqueue.cli.cells import csv_cell, json_value, swept_cell
 from mpiqueue.cli.flags import Parser, guarded
-from mpiqueue.cli.sweep_table import check_choice, grouped_notes, render_all
-from mpiqueue.cli.table import render
-from mpiqueue.options import items
-from mpiqueue.store.result import Estimate, Result
+from mpiqueue.core.cells import csv_cell, json_value, swept_cell
+from mpiqueue.core.options import items
+from mpiqueue.stats.datasets import Estimate
+from mpiqueue.store.result import Result
 from mpiqueue.store.results import Difference, Results, differences
+from mpiqueue.store.sweep_table import check_choice, grouped_notes, render_all
+from mpiqueue.store.table import render
 
 
 def main(arguments: list[str]) -> int:

@@ -2,24 +2,24 @@
 
 from collections import defaultdict
 
-from mpiqueue.cli.cells import printable
 from mpiqueue.cli.flags import guarded
-from mpiqueue.cli.job import job_parser, read_submitted, roster_of
-from mpiqueue.cli.numbers import counted, listed_cases
-from mpiqueue.errors import InputError
-from mpiqueue.experiment.cluster.standing import (
+from mpiqueue.cli.job import job_parser, prepare_job, read_submitted
+from mpiqueue.core.atomic import being_written
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.numbers import counted, listed_cases
+from mpiqueue.core.printing import printable
+from mpiqueue.experiment.prepared import PreparedCase
+from mpiqueue.experiment.slurm.status import (
     DONE,
     FAILED,
     MISSING,
     QUEUED,
     RUNNING,
     STATES,
-    Standing,
+    JobStatus,
     Task,
     reasons,
 )
-from mpiqueue.experiment.roster import Member
-from mpiqueue.store.atomic import being_written
 
 _MOST_LISTED = 10
 
@@ -30,38 +30,38 @@ def main(arguments: list[str]) -> int:
 
     def command() -> None:
         job, flags = read_submitted(parser, arguments)
-        roster = roster_of(job)
+        prepared = prepare_job(job)
         try:
-            standing = Standing(roster, job.out)
+            job_status = JobStatus(prepared, job.out)
         except InputError as error:
             cause, _, cure = str(error).rpartition("; ")
             if "--force" not in cure:
                 raise
             raise InputError(f"{cause}; give status the same flags as the job's run") from None
         writing = being_written(job.out)
-        if writing and not standing.queued_arrays:
+        if writing and not job_status.queued_arrays:
             for state in (FAILED, MISSING):
-                standing.units[RUNNING] += standing.units[state]
-                standing.units[state] = []
-        total = counted(standing.count(*STATES), "replication")
-        lines = [f"{job.out}: {counted(len(standing.roster.members), 'case')}, {total} in all"]
+                job_status.units[RUNNING] += job_status.units[state]
+                job_status.units[state] = []
+        total = counted(job_status.count(*STATES), "replication")
+        lines = [f"{job.out}: {counted(len(job_status.prepared.members), 'case')}, {total} in all"]
         lines += [
-            f"  {state:<8}{standing.count(state):>9,}  {_where(standing, state)}".rstrip()
+            f"  {state:<8}{job_status.count(state):>9,}  {_where(job_status, state)}".rstrip()
             for state in STATES
         ]
-        problems = [*_failures(standing), *standing.survey.unusable.values()]
-        problems += standing.survey.duplicates.values()
+        problems = [*_failures(job_status), *job_status.stored_work.unusable.values()]
+        problems += job_status.stored_work.duplicates.values()
         if not flags.all and (more := len(problems) - _MOST_LISTED) > 0:
             problems[_MOST_LISTED:] = [f"and {more:,} more; --all lists them"]
         lines += ["", *problems] if problems else []
-        print("\n".join(map(printable, [*lines, "", _next_step(standing, writing)])))
+        print("\n".join(map(printable, [*lines, "", _next_step(job_status, writing)])))
 
     return guarded(command)
 
 
-def _where(standing: Standing, state: str) -> str:
-    units = standing.units[state]
-    if state == MISSING and 0 < standing.count(MISSING) < standing.count(*STATES):
+def _where(job_status: JobStatus, state: str) -> str:
+    units = job_status.units[state]
+    if state == MISSING and 0 < job_status.count(MISSING) < job_status.count(*STATES):
         return _cases([(member, part) for member, part, _ in units])
     tasks = {task.name: task for _, _, task in units if task is not None}
     if not tasks:
@@ -78,7 +78,7 @@ def _span(first: int, last: int, noun: str) -> str:
     return f"{noun} {first}" if first == last else f"{noun}s {first}-{last}"
 
 
-def _cases(units: list[tuple[Member, range]]) -> str:
+def _cases(units: list[tuple[PreparedCase, range]]) -> str:
     numbers = sorted({member.number for member, _ in units})
     if len(units) == 1:
         part = units[0][1]
@@ -88,10 +88,10 @@ def _cases(units: list[tuple[Member, range]]) -> str:
     return listed_cases(numbers)
 
 
-def _failures(standing: Standing) -> list[str]:
+def _failures(job_status: JobStatus) -> list[str]:
     tasks: dict[str, Task] = {}
     units = defaultdict(list)
-    for member, part, task in standing.units[FAILED]:
+    for member, part, task in job_status.units[FAILED]:
         if task is not None:
             tasks[task.name] = task
             units[task.name].append((member, part))
@@ -105,18 +105,18 @@ def _see(task: Task) -> str:
     return f"; see {task.log}" if task.log.exists() else ""
 
 
-def _next_step(standing: Standing, writing: bool) -> str:
-    if standing.survey.complete:
+def _next_step(job_status: JobStatus, writing: bool) -> str:
+    if job_status.stored_work.complete:
         return "Finished; mpiqueue show prints the result."
     if writing:
         return "A run or a merge is writing it now."
-    if standing.count(FAILED, MISSING):
-        begun = ", from the checkpoints" * bool(standing.survey.checkpoints)
+    if job_status.count(FAILED, MISSING):
+        begun = ", from the checkpoints" * bool(job_status.stored_work.checkpoints)
         return f"mpiqueue submit or run does what has failed or is missing{begun}."
-    if standing.merges and standing.merges[-1].queued:
-        return f"Job {standing.merges[-1].name} will merge the result."
-    if standing.merges and standing.count(DONE) == standing.count(*STATES):
-        merge = standing.merges[-1]
+    if job_status.merges and job_status.merges[-1].queued:
+        return f"Job {job_status.merges[-1].name} will merge the result."
+    if job_status.merges and job_status.count(DONE) == job_status.count(*STATES):
+        merge = job_status.merges[-1]
         if merge.log.exists() and "\nWrote " not in merge.log.read_text(errors="replace"):
             return f"The merge failed: {reasons([merge])[0]}. Try mpiqueue merge."
     return "mpiqueue merge writes the result, once all are done."

@@ -11,15 +11,17 @@ def main(path: Path, which: str) -> int:
     from mpiqueue.cli.flags import guarded, on_all_ranks
     from mpiqueue.cli.job import show_finished
     from mpiqueue.cli.progress import reporting
-    from mpiqueue.experiment.cluster.merge import merge
-    from mpiqueue.experiment.cluster.submission import Submission
-    from mpiqueue.experiment.cluster.task import run_task, submitted_task
+    from mpiqueue.experiment.slurm.merge import merge
+    from mpiqueue.experiment.slurm.submission import Submission
+    from mpiqueue.experiment.slurm.task import run_task, submitted_task
     from mpiqueue.parallel.group import Group
 
     def task(world: Group) -> None:
         with reporting() as progress:
             run_task(
-                lambda alarm: submitted_task(Submission.read(path), int(which), world, alarm),
+                lambda stop_request: submitted_task(
+                    Submission.read(path), int(which), world, stop_request
+                ),
                 world,
                 progress,
             )
@@ -28,7 +30,7 @@ def main(path: Path, which: str) -> int:
 
     def merge_all() -> None:
         submission = Submission.read(path)
-        show_finished(merge(submission.roster(), submission.out))
+        show_finished(merge(submission.prepared(), submission.out))
 
     return guarded(merge_all) if which == "merge" else on_all_ranks(task)
 

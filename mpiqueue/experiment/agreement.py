@@ -6,10 +6,10 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from mpiqueue.description import Description, digest
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.sweep import Sweep, check_model
+from mpiqueue.model.description import Description, digest
 from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.launcher import launched
 

@@ -1,4 +1,4 @@
-"""Turns a ledger's finished pieces into results, one case at a time."""
+"""Turns an inventory's finished pieces into results, one case at a time."""
 
 import bisect
 import dataclasses
@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mpiqueue import __version__
-from mpiqueue.experiment.ledger import Effort, Ledger, Piece, reader_for
-from mpiqueue.experiment.roster import Member, Roster, grows
+from mpiqueue.core.version import __version__
+from mpiqueue.experiment import schema
+from mpiqueue.experiment.effort import Effort
+from mpiqueue.experiment.inventory import Inventory, Piece, reader_for
+from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep, grows
 from mpiqueue.native.draw import STREAM_VERSION
 from mpiqueue.stats.records import Records, Rows, joined
 from mpiqueue.stats.tallies import Record
@@ -34,15 +36,15 @@ class _Assembled(NamedTuple):
     pieces: list[Piece]  #: in order
 
 
-def in_memory(roster: Roster, ledger: Ledger) -> Results:
-    results = {case.result.case: case.result for case in _cases(roster, ledger)}
-    attributes = _sweep_attributes(roster, ledger) if roster.keys else results[1].attributes
+def in_memory(prepared: PreparedSweep, inventory: Inventory) -> Results:
+    results = {case.result.case: case.result for case in _cases(prepared, inventory)}
+    attributes = _sweep_attributes(prepared, inventory) if prepared.keys else results[1].attributes
     return Results(attributes, list(results), results.__getitem__)
 
 
 def write(
-    roster: Roster,
-    ledger: Ledger,
+    prepared: PreparedSweep,
+    inventory: Inventory,
     path: Path,
     *,
     replace: bool,
@@ -58,24 +60,24 @@ def write(
     from mpiqueue.store.pieces import Writer
 
     written: set[str] = set()
-    with hdf5.create(path, hdf5.SWEEP if roster.keys else hdf5.SINGLE, replace=replace) as file:
+    with hdf5.create(path, hdf5.SWEEP if prepared.keys else hdf5.SINGLE, replace=replace) as file:
         groups, writer = GroupWriter(file), Writer(file)
-        for case in _cases(roster, ledger):
+        for case in _cases(prepared, inventory):
             if written:
                 between()
-            result, lineage = case.result, case.pieces[0].lineage
+            result, case_id = case.result, case.pieces[0].case_id
             outline, late = _outline(case)
-            group = hdf5.case_group(result.case) if roster.keys else ""
+            group = hdf5.case_group(result.case) if prepared.keys else ""
             if group:
                 groups.write_case(group, outline)
             else:
                 groups.write_root(outline)
-            _write_parts(case, late, file, group, None if lineage in written else writer)
-            written.add(lineage)
+            _write_parts(case, late, file, group, None if case_id in written else writer)
+            written.add(case_id)
         writer.finish()
-        if roster.keys:
-            file.attrs.update(_sweep_attributes(roster, ledger))
-    if roster.keys or not case.records.held:
+        if prepared.keys:
+            file.attrs.update(_sweep_attributes(prepared, inventory))
+    if prepared.keys or not case.records.held:
         return hdf5.read_all(path)
     result.path = path
     return Results(result.attributes, [1], lambda _: result, path)
@@ -105,7 +107,7 @@ def _write_parts(
             file.check()
         if writer is not None:
             low, high = (bisect.bisect_left(firsts, x) for x in (own.start, own.stop))
-            piece = Piece.of(case.pieces[0].lineage, part, _effort(case.pieces[low:high]))
+            piece = Piece.of(case.pieces[0].case_id, part, _effort(case.pieces[low:high]))
             # A dataset with the name of a path holds that path.
             rows = {} if len(own) == case.records.count else {"rows": [start, end]}
             links = {
@@ -116,17 +118,19 @@ def _write_parts(
             writer.add(piece.facts(), piece.tree(), links)
 
 
-def _cases(roster: Roster, ledger: Ledger) -> Iterator[_Assembled]:
+def _cases(prepared: PreparedSweep, inventory: Inventory) -> Iterator[_Assembled]:
     """Each case that has any result."""
-    with reader_for(ledger.all_finished()) as reader:
-        for member in roster.members:
-            if pieces := sorted(ledger.finished[member.lineage], key=lambda x: x.replications[0]):
+    with reader_for(inventory.all_finished()) as reader:
+        for member in prepared.members:
+            if pieces := sorted(
+                inventory.finished[member.case_id], key=lambda x: x.replications[0]
+            ):
                 records = _records(member, pieces, reader)
-                result = _result(member, records, _effort(pieces), bool(roster.keys))
+                result = _result(member, records, _effort(pieces), bool(prepared.keys))
                 yield _Assembled(result, records, pieces)
 
 
-def _records(member: Member, pieces: list[Piece], reader: "Reader | None") -> Records:
+def _records(member: PreparedCase, pieces: list[Piece], reader: "Reader | None") -> Records:
     def read() -> Iterator[Record]:
         return joined(piece.record(reader) for piece in pieces)
 
@@ -140,12 +144,15 @@ def _effort(pieces: list[Piece]) -> Effort:
     return functools.reduce(Effort.plus, (piece.effort for piece in pieces))
 
 
-def _result(member: Member, records: Records, effort: Effort, swept: bool) -> Result:
+def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool) -> Result:
     present, wanted = records.count, len(member.replications)
     case, description = member.case, member.case.description
-    warmups = records.warmups
-    if (case.customers, case.warmup) != (records.customers, min(warmups)):
-        case = dataclasses.replace(case, customers=records.customers, warmup=min(warmups))
+    if case.until is None:
+        warmups, customers = records.warmups, records.horizon
+    else:
+        warmups, customers = {case.warmup}, round(float(records.totals["count"]) / present)
+    if (case.customers, case.warmup) != (customers, min(warmups)):
+        case = dataclasses.replace(case, customers=customers, warmup=min(warmups))
     summary = description.summarise(case, records)
     if len(warmups) > 1:
         summary.caution(
@@ -170,34 +177,35 @@ def _result(member: Member, records: Records, effort: Effort, swept: bool) -> Re
         "notes": json.dumps(summary.notes),
         "cautions": json.dumps(summary.cautions),
         "diagnostics": json.dumps(summary.diagnostics),
-        "customers": records.customers,
+        "customers": customers,
         "replications": present,
         "partial": int(present < wanted),
-        "warmup": case.warmup,
+        "warmup": case.warmup if case.until is None else 0,
         "place_kind": summary.places.noun,
         "interval_method": summary.method,
         "tick": case.clock.tick,
-        **_provenance(effort, present * records.customers * description.width),
+        **_provenance(effort, present * customers * description.width),
     }
+    if case.until is not None:
+        time = case.clock.time
+        attributes |= {"until": time(case.until), "warmup_time": time(case.warmup)}
     if swept:
         attributes |= {"case": member.number, "swept": json.dumps(member.values)}
-    return summary.result(attributes)
+    variables, find = summary.datasets()
+    return Result(attributes, variables, find=find)
 
 
-def _sweep_attributes(roster: Roster, ledger: Ledger) -> dict[str, Any]:
-    members, pieces = roster.distinct(), list(ledger.all_finished())
-    services = sum(
-        len(x.replications) * x.customers * members[x.lineage].case.description.width
-        for x in pieces
-    )
+def _sweep_attributes(prepared: PreparedSweep, inventory: Inventory) -> dict[str, Any]:
+    members, pieces = prepared.distinct(), list(inventory.all_finished())
+    services = sum(len(x.replications) * members[x.case_id].case.services(x.done) for x in pieces)
     missing = sum(
-        len(part) for x in members for part in ledger.missing(x, [members[x].replications])
+        len(part) for x in members for part in inventory.missing(x, [members[x].replications])
     )
-    count = len(roster.members)
+    count = len(prepared.members)
     return {
-        "title": f"{count:,} case{'s' * (count > 1)} over {', '.join(roster.keys)}",
-        "key": roster.key,
-        "swept_keys": json.dumps(roster.keys),
+        "title": f"{count:,} case{'s' * (count > 1)} over {', '.join(prepared.keys)}",
+        "key": prepared.key,
+        "swept_keys": json.dumps(prepared.keys),
         "cases": count,
         "partial": int(missing > 0),
         "missing_replications": missing,
@@ -210,6 +218,6 @@ def _provenance(effort: Effort, services: int) -> dict[str, Any]:
         "stream_version": STREAM_VERSION,
         "mpiqueue_version": __version__,
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        **effort._asdict(),
+        **schema.tree(effort),
         "services_per_second": services / max(effort.seconds, 1e-9),
     }

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mpiqueue.description import MODELS, Description, model_named
-from mpiqueue.errors import InputError, unknown
+from mpiqueue.core.atomic import reason
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.toml import MOST_BYTES, parse_toml
 from mpiqueue.experiment.settings import Cluster, Settings
 from mpiqueue.experiment.sweep import Sweep
-from mpiqueue.store.atomic import reason
-from mpiqueue.toml import MOST_BYTES, parse_toml
+from mpiqueue.model.description import Description
+from mpiqueue.models import MODELS, model_named
 
 _TABLES = ("model", "sweep", "case", "slurm")
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.options import Options
-from mpiqueue.printing import short
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import Options
+from mpiqueue.core.printing import short
+from mpiqueue.core.toml import DEEPEST
 from mpiqueue.streams.law import Law
 from mpiqueue.streams.text import Repeated
-from mpiqueue.toml import DEEPEST
 
 Kind = TypeVar("Kind", bound=Options)
 

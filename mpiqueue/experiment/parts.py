@@ -10,10 +10,10 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
-from mpiqueue.errors import Error, InputError
-from mpiqueue.experiment.ledger import Ledger, Piece, pieces_in
-from mpiqueue.experiment.roster import Roster
-from mpiqueue.store.atomic import reason
+from mpiqueue.core.atomic import reason
+from mpiqueue.core.errors import Error, InputError
+from mpiqueue.experiment.inventory import Inventory, Piece, pieces_in
+from mpiqueue.experiment.prepared import PreparedSweep
 
 SHARD, CHECKPOINT = "shard", "checkpoint"
 REMOVE_OR_FORCE = "choose another output file, or discard such files with --force"
@@ -42,10 +42,10 @@ class Parts:
         except OSError:
             return []
 
-    def save(self, ledger: Ledger) -> None:
+    def save(self, inventory: Inventory) -> None:
         """Store all that is only in memory. Finished pieces then leave it."""
-        fresh = [piece for piece in ledger.all_finished() if piece.path is None]
-        under_way = ledger.all_unfinished()
+        fresh = [piece for piece in inventory.all_finished() if piece.path is None]
+        under_way = inventory.all_unfinished()
         try:
             if fresh:
                 self._write(SHARD, fresh)
@@ -83,34 +83,39 @@ class Parts:
             self.folder.rmdir()
 
 
-class Survey:
+class StoredWork:
     """What the result file and its parts hold of a job, and what is wrong with any of them."""
 
     def __init__(
-        self, roster: Roster, parts: Parts, *, force: bool = False, ignore: Iterable[Path] = ()
+        self,
+        prepared: PreparedSweep,
+        parts: Parts,
+        *,
+        force: bool = False,
+        ignore: Iterable[Path] = (),
     ) -> None:
-        self.ledger = Ledger()
+        self.inventory = Inventory()
         #: Whether the result file is there and may be replaced, and whether it is this very job's.
         self.replace, self.complete = force, False
         self.checkpoints: list[Piece] = []
         #: Files that are damaged or of another job, and then those that repeat another's work.
         self.unusable: dict[Path, str] = {}
         self.duplicates: dict[Path, str] = {}
-        self._counts = {x: len(member.replications) for x, member in roster.distinct().items()}
+        self._counts = {x: len(member.replications) for x, member in prepared.distinct().items()}
         if not force and os.path.isfile(parts.out):  # noqa: PTH113 - as above
-            self._read_result(parts.out, roster.key)
+            self._read_result(parts.out, prepared.key)
         shards: list[Piece] = []
         for path in sorted(set(parts.files()) - set(ignore)):
             for piece in self._read_part(path):
                 (shards if piece.finished else self.checkpoints).append(piece)
-        for piece, rival in Ledger().take_finished(shards):
+        for piece, rival in Inventory().take_finished(shards):
             if piece.path is not None:
                 cause = f"{piece.path} repeats replications that {rival.path} holds"
                 self.duplicates[piece.path] = cause
-        self.ledger.take_finished(shards)
+        self.inventory.take_finished(shards)
 
     def _foreign(self, pieces: list[Piece]) -> bool:
-        return any(x.replications.stop > self._counts.get(x.lineage, 0) for x in pieces)
+        return any(x.replications.stop > self._counts.get(x.case_id, 0) for x in pieces)
 
     def _read_result(self, path: Path, key: str) -> None:
         try:
@@ -118,10 +123,10 @@ class Survey:
         except InputError as error:
             raise InputError(f"{error}; {_CURE}") from None
         if self._foreign(pieces):
-            ours = any(piece.lineage in self._counts for piece in pieces)
+            ours = any(piece.case_id in self._counts for piece in pieces)
             what = "cases or replications that this job lacks" if ours else None
             raise InputError(f"{path} holds {what or 'the result of a different run'}; {_CURE}")
-        self.ledger.take_finished(pieces)
+        self.inventory.take_finished(pieces)
         self.replace = True
         self.complete = attributes.get("key") == key and not attributes.get("partial")
 

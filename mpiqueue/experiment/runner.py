@@ -8,23 +8,23 @@ import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple, overload
 
-from mpiqueue.description import Description
-from mpiqueue.errors import Error, InputError, Stopped
+from mpiqueue.core.atomic import check_writable, remove_leftovers, sole_writer
+from mpiqueue.core.errors import Error, InputError, Stopped
 from mpiqueue.experiment import assembly
 from mpiqueue.experiment.agreement import agreed_settings, warn_if_launched
-from mpiqueue.experiment.alarm import Alarm
-from mpiqueue.experiment.cluster import slurm
-from mpiqueue.experiment.cluster.submission import submissions
-from mpiqueue.experiment.dealer import Dealer, Progress, run_rounds
-from mpiqueue.experiment.ledger import Ledger
-from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, Survey
-from mpiqueue.experiment.roster import Roster, alone, enrol
+from mpiqueue.experiment.inventory import Inventory
+from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, StoredWork
+from mpiqueue.experiment.prepared import PreparedSweep, prepare_model, prepare_sweep
+from mpiqueue.experiment.scheduler import Progress, Scheduler, run_cycles
 from mpiqueue.experiment.settings import Settings
+from mpiqueue.experiment.slurm import commands
+from mpiqueue.experiment.slurm.submission import submissions
+from mpiqueue.experiment.stop import StopRequest
 from mpiqueue.experiment.sweep import Sweep
+from mpiqueue.model.description import Description
 from mpiqueue.native.library import instruction_set
 from mpiqueue.parallel import launch, launcher, slices
 from mpiqueue.parallel.group import Group
-from mpiqueue.store.atomic import check_writable, remove_leftovers, sole_writer
 from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 
@@ -98,8 +98,8 @@ def run(
             out=out, force=force, ranks_per_run=ranks_per_run, checkpoint_every=checkpoint_every
         )
 
-    def prepare() -> tuple[Roster, Settings]:
-        return enrol(model) if isinstance(model, Sweep) else alone(model), settings
+    def prepare() -> tuple[PreparedSweep, Settings]:
+        return prepare_sweep(model) if isinstance(model, Sweep) else prepare_model(model), settings
 
     try:
         with world.aborting(describe_failure):
@@ -150,90 +150,98 @@ def check_machine(settings: Settings, ranks: int) -> None:
 
 
 def run_job(
-    prepare: Callable[[], tuple[Roster, Settings]], world: Group, progress: Progress | None = None
+    prepare: Callable[[], tuple[PreparedSweep, Settings]],
+    world: Group,
+    progress: Progress | None = None,
 ) -> Finished | None:
     """Run what the leader's `prepare` gives. Collective; the leader gets the outcome."""
-    alarm = Alarm()
+    stop_request = StopRequest()
     with contextlib.ExitStack() as stack:
         led: list[_Run] = []
 
         def begin() -> bool:
-            led.append(_Run(*prepare(), world, alarm, stack))
+            led.append(_Run(*prepare(), world, stop_request, stack))
             return led[0].parts is not None
 
         if world.on_leader(begin):
-            stack.enter_context(alarm.listening(speaks=world.leader))
-        run_rounds(led[0].dealer if led else None, world, alarm, progress)
+            stack.enter_context(stop_request.listening(acknowledges=world.leader))
+        run_cycles(led[0].scheduler if led else None, world, stop_request, progress)
         finished: list[Finished] = []
         world.on_leader(lambda: finished.append(led[0].finish()))
     return finished[0] if finished else None
 
 
 class _Run:
-    """The leader's dealings with the result file, before the rounds and after them."""
+    """What the leader does with the result file, before the scheduler's cycles and after them."""
 
     def __init__(
         self,
-        roster: Roster,
+        prepared: PreparedSweep,
         settings: Settings,
         world: Group,
-        alarm: Alarm,
+        stop_request: StopRequest,
         stack: contextlib.ExitStack,
     ) -> None:
         check_machine(settings, world.size)
-        self.roster, self.alarm = roster, alarm
-        self.ledger, self.replace, self.stored, self.reused = Ledger(), False, False, 0.0
+        self.prepared, self.stop_request = prepared, stop_request
+        self.inventory, self.replace, self.stored, self.reused = Inventory(), False, False, 0.0
         self.parts = None if settings.out is None else Parts(settings.out)
-        wanted = {lineage: [member.replications] for lineage, member in roster.distinct().items()}
+        wanted = {case_id: [member.replications] for case_id, member in prepared.distinct().items()}
         if self.parts is not None:
             self._resume(self.parts, wanted, settings.force, stack)
-            slurm.watch_time_limit(alarm)
-        self.dealer = Dealer(roster, wanted, self.ledger, self.parts, settings, world, alarm)
+            commands.watch_time_limit(stop_request)
+        self.scheduler = Scheduler(
+            prepared, wanted, self.inventory, self.parts, settings, world, stop_request
+        )
 
     def _resume(
         self, parts: Parts, wanted: dict[str, list[range]], force: bool, stack: contextlib.ExitStack
     ) -> None:
-        survey = Survey(self.roster, parts, force=force)
-        if not survey.complete:  # a finished result can be shown from a read-only folder
+        stored_work = StoredWork(self.prepared, parts, force=force)
+        if not stored_work.complete:  # a finished result can be shown from a read-only folder
             check_writable(parts.out)
             stack.enter_context(sole_writer(parts.out))
             arrays = [x.array for x in submissions(parts.folder) if x.array]
-            slurm.refuse_while_queued(arrays, parts.out)
+            commands.refuse_while_queued(arrays, parts.out)
             parts.discard(parts.merged() if force else [])
-            survey = Survey(self.roster, parts, force=force)
-        self.ledger, self.replace, self.stored = survey.ledger, survey.replace, survey.complete
+            stored_work = StoredWork(self.prepared, parts, force=force)
+        self.inventory, self.replace, self.stored = (
+            stored_work.inventory,
+            stored_work.replace,
+            stored_work.complete,
+        )
         if self.stored:
             return
         if not force:
-            survey.refuse(survey.unusable, REMOVE_OR_FORCE)
-        parts.discard(survey.unusable)
+            stored_work.refuse(stored_work.unusable, REMOVE_OR_FORCE)
+        parts.discard(stored_work.unusable)
         remove_leftovers(parts.folder, "*")
-        self.ledger.take_unfinished(survey.checkpoints, wanted)
-        parts.superseded = list({piece.path for piece in survey.checkpoints if piece.path})
-        pieces = [*self.ledger.all_finished(), *self.ledger.all_unfinished()]
-        total = sum(len(x.replications) * x.case.customers for x in self.roster.distinct().values())
-        self.reused = min(sum(len(x.replications) * x.customers for x in pieces) / total, 1.0)
+        self.inventory.take_unfinished(stored_work.checkpoints, wanted)
+        parts.superseded = list({piece.path for piece in stored_work.checkpoints if piece.path})
+        pieces = [*self.inventory.all_finished(), *self.inventory.all_unfinished()]
+        total = sum(len(x.replications) * x.case.horizon for x in self.prepared.distinct().values())
+        self.reused = min(sum(len(x.replications) * x.done for x in pieces) / total, 1.0)
 
     def finish(self) -> Finished:
         if self.parts is None:
-            return Finished(assembly.in_memory(self.roster, self.ledger), False, 0.0)
+            return Finished(assembly.in_memory(self.prepared, self.inventory), False, 0.0)
         if self.stored:
             from mpiqueue.store import hdf5
 
             return Finished(hdf5.read_all(self.parts.out), True, 1.0)
 
         def between() -> None:
-            if self.alarm.raised():
+            if self.stop_request.raised():
                 raise _Interrupted
 
         try:
             results = assembly.write(
-                self.roster, self.ledger, self.parts.out, replace=self.replace, between=between
+                self.prepared, self.inventory, self.parts.out, replace=self.replace, between=between
             )
         except _Interrupted:
-            raise self.dealer.stop() from None
+            raise self.scheduler.stop() from None
         except Exception:
-            self.dealer.save(quietly=True)
+            self.scheduler.save(quietly=True)
             raise
         self.parts.discard(self.parts.files())
         return Finished(results, False, self.reused)

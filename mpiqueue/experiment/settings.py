@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mpiqueue.errors import InputError
-from mpiqueue.options import Option, Options, count, number, optional, switch
-from mpiqueue.printing import has_controls
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import Option, Options, count, number, optional, switch
+from mpiqueue.core.printing import has_controls
 
 #: Such a name is a mistake, and with --force it could cost a job file or a trace.
 _OTHER_FORMATS = (".toml", ".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".gz", ".html", ".py")

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from mpiqueue.description import Description, model_named
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import plain
+from mpiqueue.core.printing import short
 from mpiqueue.experiment.keys import anchored, build
-from mpiqueue.options import plain
-from mpiqueue.printing import short
+from mpiqueue.model.description import Description
+from mpiqueue.models import model_named
 
 #: The key that labels a listed case, and changes nothing.
 NAME = "name"

@@ -2,26 +2,30 @@
 
 import itertools
 import math
+from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiqueue.description import Case, Engine, statistics
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import Option, count, optional
+from mpiqueue.engines.maxplus import cost
+from mpiqueue.model.description import Case, Engine, statistics
+from mpiqueue.model.servers import Servers, check_listed
 from mpiqueue.native.library import LANES, TILE
-from mpiqueue.options import Option, count, optional
 from mpiqueue.parallel.group import Group
-from mpiqueue.servers.description import Servers, check_listed
 from mpiqueue.stats.histogram import BINS, PERCENTS
 from mpiqueue.stats.records import Records
-from mpiqueue.stats.summary import BATCHES
-from mpiqueue.stats.warmup import relaxation, warmup_customers
+from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import MOST_REPEATS, Repeated, parse_arrivals, parse_laws
+from mpiqueue.theory.relaxation import relaxation, warmup_customers
 
 if TYPE_CHECKING:
+    from mpiqueue.model.view import View
+    from mpiqueue.model.words import Words
     from mpiqueue.stats.summary import Summary
 
 _DEFAULT_BRANCHES = 5
@@ -139,9 +143,31 @@ class ForkJoin(Servers):
         return 8 * (3 * words + 2 * bins + TILE * self.held_tiles), 8 * kept
 
     def engine(self, case: Case, group: Group) -> Engine:
-        from mpiqueue.forkjoin.engine import ForkJoinEngine
+        from mpiqueue.engines.maxplus.forkjoin import ForkJoinEngine, Join
 
-        return ForkJoinEngine(self, case, group)
+        join = Join(self.needed, self.held_tiles, self.response_percentiles)
+        return ForkJoinEngine(self, case, group, join)
+
+    def shared_seconds(self, customers: int, ranks: int) -> float:
+        """The source feeds every branch, so one scan serves them all, whatever their traffic."""
+        prefix = min(cost.prefix_for(self.relaxation(), self.width * ranks), customers / ranks)
+        return cost.Machine().seconds(
+            cost.Run(customers, self.width + 1, ranks, prefix=prefix).coupling()
+        )
+
+    def cost_shape(self) -> Hashable:
+        return super().cost_shape(), self.quorum is None
+
+    def view(self) -> "View":
+        from mpiqueue.forkjoin.view import forkjoin_view
+
+        return forkjoin_view(self)
+
+    @classmethod
+    def words(cls) -> type["Words"]:
+        from mpiqueue.forkjoin.words import ForkJoinWords
+
+        return ForkJoinWords
 
     def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.forkjoin.summary import summarise

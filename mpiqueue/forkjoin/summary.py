@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from mpiqueue.description import Case
-from mpiqueue.forkjoin.beside import annotate
 from mpiqueue.forkjoin.description import ForkJoin
-from mpiqueue.servers.summary import (
+from mpiqueue.forkjoin.predictions import add_theory
+from mpiqueue.model import cautions
+from mpiqueue.model.description import Case
+from mpiqueue.model.estimates import (
     flows,
     makespans,
     mean_time,
@@ -15,7 +16,6 @@ from mpiqueue.servers.summary import (
     start,
     times,
 )
-from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
@@ -35,7 +35,7 @@ def summarise(model: ForkJoin, case: Case, records: Records) -> Summary:
     _response_spread(summary)
     if model.steady:
         _cautions(summary, model, case)
-        annotate(summary, model)
+        add_theory(summary, model)
     return summary
 
 

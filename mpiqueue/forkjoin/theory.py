@@ -8,9 +8,9 @@ Fork-Join Queues. Nothing here needs MPI or a simulation. A law may be given as 
 import math
 from typing import Any
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import amounts, positive, whole
 from mpiqueue.forkjoin import light
-from mpiqueue.options import amounts, positive, whole
 from mpiqueue.streams.text import MOST_REPEATS, independent, parse_arrivals, parse_law
 
 __all__ = [

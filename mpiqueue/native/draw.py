@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 from mpiqueue.native.library import address, kernel
 from mpiqueue.native.mirror import mirror_values, mirrors
 

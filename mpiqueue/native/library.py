@@ -12,7 +12,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiqueue.errors import Error, InputError
+from mpiqueue.core.errors import Error, InputError
 from mpiqueue.native.mirror import mirror_values
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")

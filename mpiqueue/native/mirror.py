@@ -1,6 +1,6 @@
 """Declares what Python copies from the C: structures and constants.
 
-tests/test_native_layout.py has the compiler check each declaration against the source, and fails
+tests/native/test_layout.py has the compiler check each declaration against the source, and fails
 for a ctypes structure that has none. To add one:
 
     @mirrors("events/interface.h", "station")

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 from mpiqueue.native import interrupt
 from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.library import address, as_pointer, kernel
@@ -178,7 +178,7 @@ def _words(names: str) -> list[tuple[str, Any]]:
 
 
 @mirrors(_HEADER, "segments")
-class Batches(ctypes.Structure):
+class Segments(ctypes.Structure):
     """One rank's segments at one station, which Wang and Abrams call batches."""
 
     #: The kernels of each kind: full state matching, PSM-D's phase two, and PSM-S.
@@ -214,7 +214,7 @@ class Batches(ctypes.Structure):
             return interrupt.call(_call, f"exact_{name}", ctypes.byref(self))
         return _call(f"{self._METHODS[self._kind]}_{name}", ctypes.byref(self))
 
-    def hasten(self, openings: Ticks, cut_short: Ticks) -> None:
+    def shorten_services(self, openings: Ticks, cut_short: Ticks) -> None:
         """PSM-S: bring departures forward by the services that later segments cut short."""
         _call("shorten_services", ctypes.byref(self), openings, cut_short, len(openings))
 

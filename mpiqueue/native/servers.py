@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 from mpiqueue.native import interrupt
 from mpiqueue.native.draw import TOO_LONG, Samplers
 from mpiqueue.native.library import address, kernel

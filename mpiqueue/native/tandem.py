@@ -38,7 +38,7 @@ class TandemKernel(ServersKernel):
         alone: int,
         largest: int,
     ) -> None:
-        """`run` takes `alone` customers at a time; `step` and `leg` take at most `largest`."""
+        """`run` takes `alone` customers at a time, and the other methods at most `largest`."""
         count = tiles_for(max(alone, largest))
         # One block, since NumPy asks for huge pages only for a large one.
         block = tiles(3 * count + 1)
@@ -60,8 +60,8 @@ class TandemKernel(ServersKernel):
         super().__init__(structure, samplers, law_of, seed, initial)
         #: step(stage): replay the stage before from `preceding`, and reduce this one to `mine`.
         self.step = self._bound("tandem_step", "i")
-        #: leg(from, to): take the selected slice through those stages, from their own clocks.
-        self.leg = self._interruptible("tandem_stages", "ii")
+        #: run_stages(from, to): take the selected slice through those stages, from their clocks.
+        self.run_stages = self._interruptible("tandem_stages", "ii")
         self._alone = self._interruptible("tandem_alone")
 
     def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:

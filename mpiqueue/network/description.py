@@ -2,16 +2,23 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpiqueue.description import Case, Description, Engine, statistics
-from mpiqueue.errors import InputError, rounded_down, unknown
-from mpiqueue.network.layout import Layout
-from mpiqueue.network.nodes import (
+from mpiqueue.core.errors import InputError, rounded_down, unknown
+from mpiqueue.core.options import Option, count, one_or_each, optional
+from mpiqueue.engines.feedforward.settings import (
+    FEWEST_SEGMENTS,
+    MOST_SEGMENTS,
+    Settings,
+    ample_segments,
+)
+from mpiqueue.model.description import Case, Description, Engine, statistics
+from mpiqueue.model.layout import Layout
+from mpiqueue.model.nodes import (
     MOST_NODES,
     Source,
     Station,
@@ -20,29 +27,25 @@ from mpiqueue.network.nodes import (
     parse_servers,
     parse_sources,
 )
-from mpiqueue.options import Option, count, one_or_each, optional
+from mpiqueue.model.servers import check_listed, fewer
 from mpiqueue.parallel.group import Group
-from mpiqueue.servers.description import check_listed
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
-from mpiqueue.stats.summary import BATCHES
+from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import parse_laws
 
 if TYPE_CHECKING:
+    from mpiqueue.model.view import View
+    from mpiqueue.model.words import Words
     from mpiqueue.stats.summary import Summary
 
 METHODS = ("exact", "psm-d", "psm-s", "psm-scan")
 
-#: A round has this many customers for each batch, but is never cut below that of 64 batches.
-_BATCH, _FEWEST_BATCHES = 8192, 64
-_LONGEST_ROUND = 1 << 25
-#: Streaming stations get rounds this much longer. With more, the flow outgrows the last cache.
-_LONGER = 2
-#: With fewer batches for each rank, the messages and the Python of a round outweigh its work.
-_BATCHES_PER_RANK, _MOST_BATCHES = 32, 2**16
+#: A longer series is timed on about this many of its stations.
+_TIMED_STATIONS = 50
 #: Every round sorts again all who wait for a merge. This many get a warning, and are refused.
 _LARGE_BACKLOG, _LARGEST_BACKLOG = 10**6, 2 * 10**7
 
@@ -133,10 +136,10 @@ class Network(Description):
         "exact (the default), or an approximation by partial state matching",
     )
     batches = Option(
-        count(1, _MOST_BATCHES),
+        count(1, MOST_SEGMENTS),
         64,
         "P",
-        "batches that are simulated side by side; allow about 32 for each rank (default 64)",
+        "segments that are simulated side by side; allow about 32 for each rank (default 64)",
     )
     stats = Option(
         statistics("percentiles", "lengths"),
@@ -236,11 +239,8 @@ class Network(Description):
     @cached_property
     def width(self) -> int:
         """The visits of a customer who is never lost, so that rates compare with other models'."""
-        layout, visits = self.layout, dict[int, float]()
-        for index in layout.order:
-            visits[index] = sum(layout.source_rates[s] * p for s, p in layout.entries[index])
-            visits[index] += sum(visits[other] * share for other, share in layout.feeders[index])
-        return max(round(sum(visits.values()) / layout.source_rates.sum()), 1)
+        rates = self.layout.source_rates
+        return max(round(float(self.layout.visits(rates[:, None]).sum() / rates.sum())), 1)
 
     def watched(self, sums: Arrays) -> Floats:
         return np.stack([sums["wait"][..., 0], sums["arrived"] - sums["served"]], 1)[..., :-1]
@@ -250,32 +250,10 @@ class Network(Description):
         """Where the length distribution stops."""
         return min(self.max_length, max(k or self.max_length for k in self.layout.capacities) + 1)
 
-    @property
-    def _short_round(self) -> int:
-        return _BATCH * max(self.batches, _FEWEST_BATCHES)
-
     @cached_property
-    def _streams(self) -> bool:
-        """Whether customers take a single path, through exact, finite stations that draw their own
-        service times. Each then costs so little time and memory that rounds should be longer."""
-        layout = self.layout
-        return (
-            self.method == "exact"
-            and self.batches >= _FEWEST_BATCHES
-            and all(len(node.shares) <= 1 for node in layout.sources)
-            and all(layout.capacities)
-            and all(layout.streams(i) and not layout.merges(i) for i in layout.order)
-        )
-
-    def round_batches(self, customers: int) -> int:
-        """The batches of a round. A longer round has more, so that each still fits in cache."""
-        return self.batches * -(-customers // self._short_round)
-
-    def round_size(self, clock: Clock) -> int:
-        """The most customers that go through the network together."""
-        wanted = self._short_round * (_LONGER if self._streams else 1)
-        scale = max(1, *(station.scale or 1 for station in self.layout.stations))
-        return max(min(wanted, _LONGEST_ROUND, int(8 * clock.longest_batch / scale)), 1)
+    def settings(self) -> Settings:
+        """The network as the feed-forward engine takes it."""
+        return Settings(self.layout, self.method, self.batches, self.stats, self.longest)
 
     def warmup_needed(self) -> float:
         if not self.steady:
@@ -323,12 +301,12 @@ class Network(Description):
         for load, capacity in zip(layout.loads, layout.capacities, strict=True):
             if capacity is not None and load.traffic > 1:
                 held += min(capacity, case.customers)
-        size = min(self.round_size(case.clock), case.customers)
+        size = min(self.settings.round_size(case.clock), case.customers)
         stretches = 2 + BATCHES * size // case.customers
         if self.replications == 1:
-            # More batches are asked for so that more ranks can share a round.
-            size = min(size, size * _FEWEST_BATCHES // self.batches)
-        flows = size * (6 if self._streams and "lengths" not in self.stats else 16)
+            # More segments are asked for so that more ranks can share a round.
+            size = min(size, size * FEWEST_SEGMENTS // self.batches)
+        flows = size * (6 if self.settings.streams and "lengths" not in self.stats else 16)
         working = flows + 16 * int(held) + places * stretches * (words + bins)
         kept = words * (1 + 2 * BATCHES // self.replications) + bins // self.replications
         return 8 * working, 8 * places * kept
@@ -336,9 +314,9 @@ class Network(Description):
     def advice(self, case: Case, ranks: int) -> str | None:
         if case.customers * sum(self.layout.backlogs) > _LARGE_BACKLOG:
             return f"{self._backlog(case.customers)}, and the run slows down as they gather"
-        enough = min(_BATCHES_PER_RANK * ranks, _MOST_BATCHES)
-        # More batches make for longer rounds, which cannot help a run of one round.
-        brief = case.customers <= self.round_size(case.clock)
+        enough = ample_segments(ranks)
+        # More segments make for longer rounds, which cannot help a run of one round.
+        brief = case.customers <= self.settings.round_size(case.clock)
         if ranks == 1 or 2 * self.batches >= enough or brief:
             return None
         return (
@@ -347,9 +325,38 @@ class Network(Description):
         )
 
     def engine(self, case: Case, group: Group) -> Engine:
-        from mpiqueue.network.engine import NetworkEngine
+        from mpiqueue.engines.feedforward.engine import FeedForwardEngine
 
-        return NetworkEngine(self, case, group)
+        return FeedForwardEngine(self.settings, case, group)
+
+    def shared_seconds(self, customers: int, ranks: int) -> float:
+        return self.settings.seconds(customers, customers * self.width, ranks)
+
+    def cost_shape(self) -> Hashable:
+        layout = self.layout
+        limited = (capacity is not None for capacity in layout.capacities)
+        kinds = frozenset(zip(layout.servers, limited, strict=True))
+        sources = sum(source.copies for source in layout.sources)
+        return self.stats, self.method, self.batches, kinds, sources
+
+    def miniature(self) -> Description:
+        listed = isinstance(self.servers, tuple) or isinstance(self.capacity, tuple)
+        if self.station is not None or listed or self.width <= _TIMED_STATIONS:
+            return self
+        if self.service is None or len(self.service) == self.service[0].repeat == 1:
+            return self.replace(queues=_TIMED_STATIONS)
+        return self.replace(service=fewer(self.service, _TIMED_STATIONS / self.width), queues=None)
+
+    def view(self) -> "View":
+        from mpiqueue.network.view import network_view
+
+        return network_view(self)
+
+    @classmethod
+    def words(cls) -> type["Words"]:
+        from mpiqueue.network.words import NetworkWords
+
+        return NetworkWords
 
     def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.network.summary import summarise

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.description import Case
-from mpiqueue.network import theory
+from mpiqueue.engines.feedforward.state import ARRIVED, SERVED
+from mpiqueue.model import cautions
+from mpiqueue.model.description import Case
+from mpiqueue.model.estimates import percentiles
+from mpiqueue.model.layout import Layout
 from mpiqueue.network.description import Network
-from mpiqueue.network.layout import Layout
-from mpiqueue.network.state import ARRIVED, SERVED
-from mpiqueue.servers.summary import percentiles
-from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.places import Places
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Values, unweighted
 from mpiqueue.stats.tails import unseen_share
 from mpiqueue.stats.tallies import Arrays
+from mpiqueue.theory import erlang
 
 #: An approximation that is likely to be off by more than this share gets a warning.
 _LARGE_ERROR = 0.01
@@ -136,7 +136,7 @@ def _method_notes(summary: Summary, model: Network) -> None:
     unjoined = matched & (sums["unjoined"][:-1] > sums["count"] / 2)
     if unjoined.any():
         summary.rank_notes.append(
-            f"Corrected batches seldom joined their earlier paths at {summary.name(unjoined)}, so "
+            f"Corrected segments seldom joined their earlier paths at {summary.name(unjoined)}, so "
             "the work there is sequential. The result is still exact, but replications are the "
             "better use of ranks."
         )
@@ -165,7 +165,7 @@ def _method_notes(summary: Summary, model: Network) -> None:
             large[index] = error > _LARGE_ERROR and (method == "psm-s" or loss[index] > 0)
     if large.any():
         cause = (
-            "each batch cuts a service short. Use fewer batches, or the method exact."
+            "each segment cuts a service short. Lower --batches, or use the method exact."
             if method == "psm-s"
             else "the buffer is small, and service is regular or otherwise not exponential and "
             "independent. Use the method exact."
@@ -173,30 +173,30 @@ def _method_notes(summary: Summary, model: Network) -> None:
         summary.caution(f"Its error is probably large (over 1%) at {summary.name(large)}: {cause}")
 
 
-def _known(layout: Layout) -> dict[int, theory.Steady]:
+def _known(layout: Layout) -> dict[int, erlang.Steady]:
     """The stations with Poisson arrivals and an exact formula."""
     known = {}
-    for index in np.flatnonzero(theory.poisson_fed(layout)).tolist():
+    for index in np.flatnonzero(layout.poisson_fed()).tolist():
         load, laws = layout.loads[index], set(layout.service_laws(index))
         servers, capacity = layout.servers[index], layout.capacities[index]
         if not load.rate or len(laws) > 1:
             continue
         law = laws.pop()
         if law.exponential:
-            known[index] = theory.mmck(load.rate, load.mean, servers, capacity)
+            known[index] = erlang.mmck(load.rate, load.mean, servers, capacity)
         elif capacity == servers:
-            loss = theory.erlang_b(load.rate * load.mean, servers)
-            known[index] = theory.Steady.of(load.rate, load.mean, servers, loss, 0.0)
+            loss = erlang.erlang_b(load.rate * load.mean, servers)
+            known[index] = erlang.Steady.of(load.rate, load.mean, servers, loss, 0.0)
         elif capacity is None and servers == 1 and load.traffic < 1:
             # Pollaczek-Khinchine
             waiting = load.traffic**2 * (1 + law.scv) / (2 - 2 * load.traffic)
-            known[index] = theory.Steady.of(load.rate, load.mean, 1, 0.0, waiting)
+            known[index] = erlang.Steady.of(load.rate, load.mean, 1, 0.0, waiting)
     return known
 
 
 def _theory(summary: Summary, layout: Layout) -> None:
     known = _known(layout)
-    values = {metric: np.full(len(summary.places), np.nan) for metric in theory.Steady._fields}
+    values = {metric: np.full(len(summary.places), np.nan) for metric in erlang.Steady._fields}
     for index, steady in known.items():
         for metric, value in steady._asdict().items():
             values[metric][index] = value if math.isfinite(value) else np.nan

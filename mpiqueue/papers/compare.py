@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple, Self
 
+from mpiqueue.stats.datasets import SYSTEM
 from mpiqueue.stats.intervals import Floats
-from mpiqueue.store.result import SYSTEM, Result
+from mpiqueue.store.result import Result
 
 #: Simulated figures differ if they are more than this many standard errors apart.
 LIMIT = 3.0

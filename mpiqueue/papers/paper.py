@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from mpiqueue.errors import Error, InputError, unknown
+from mpiqueue.core.errors import Error, InputError, unknown
 from mpiqueue.experiment.jobfile import Job, JobFile
 from mpiqueue.papers.compare import Table
 from mpiqueue.store.result import Result

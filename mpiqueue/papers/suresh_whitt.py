@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from mpiqueue.papers.compare import Row, Sampled, Table, computed, simulated, standard_error
 from mpiqueue.papers.paper import Paper, Runs, case, published
-from mpiqueue.store.result import SYSTEM, Result
+from mpiqueue.stats.datasets import SYSTEM
+from mpiqueue.store.result import Result
 from mpiqueue.tandem.theory import series_waits
 
 _NAME = "suresh_whitt"

@@ -16,7 +16,8 @@ from mpiqueue.papers.compare import (
 )
 from mpiqueue.papers.paper import Paper, Runs, case, published
 from mpiqueue.planning import gg1, gigm, mg1, mm1, packet_variability
-from mpiqueue.store.result import SYSTEM, Result
+from mpiqueue.stats.datasets import SYSTEM
+from mpiqueue.store.result import Result
 
 _NAME = "whitt"
 _published = partial(published, _NAME)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 
 T = TypeVar("T")
 
@@ -15,14 +15,15 @@ T = TypeVar("T")
 Combine = Callable[[NDArray[np.int64], NDArray[np.int64]], None]
 
 
-class Bell:
-    """Lets a rank that has run out of work call the busy ones together. Not collective."""
+class IdleSignal:
+    """Lets a rank that has run out of work ask the busy ones to end their cycle. Not collective."""
 
-    def rung(self) -> bool:
+    def raised(self) -> bool:
+        """Whether some rank has asked."""
         return False
 
-    def meet(self, patience: Callable[[], bool]) -> None:
-        """Wait for all the ranks, and ring as soon as `patience()` is false. Collective."""
+    def barrier(self, patient: Callable[[], bool]) -> None:
+        """Wait for all the ranks, and raise the signal once `patient()` is false. Collective."""
 
 
 class Group:
@@ -56,9 +57,9 @@ class Group:
     def any(self, flag: bool) -> bool:
         return flag
 
-    def bell(self, listeners: range) -> Bell:
-        """A bell for one meeting, which those ranks can hear."""
-        return Bell()
+    def idle_signal(self, listeners: range) -> IdleSignal:
+        """A signal for one cycle, which those ranks receive."""
+        return IdleSignal()
 
     def sum_to_leader(self, array: NDArray[Any]) -> None:
         """Add every rank's array into the leader's."""

@@ -4,12 +4,12 @@ import os
 import sys
 import time
 
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.launcher import launched
 
 
-def speaks() -> bool:
+def is_first_rank() -> bool:
     """Whether this process is the one to print what every rank knows, before MPI has started."""
     return launched()[0] == 0
 
@@ -68,8 +68,8 @@ def _mismatch() -> str:
     )
 
 
-def let_speak() -> None:
-    """Give the speaking process time to print before this one's failure ends the job.
+def wait_for_first_rank() -> None:
+    """Give the first rank time to print before this one's failure ends the job.
 
     Where MPI has joined the processes, its own shutdown does the waiting.
     """

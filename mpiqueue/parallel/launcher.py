@@ -9,7 +9,7 @@ import time
 from importlib import import_module
 from types import TracebackType
 
-from mpiqueue.errors import Error
+from mpiqueue.core.errors import Error
 
 # Not SLURM_NTASKS: a batch script has that too, and may well run a single process.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")

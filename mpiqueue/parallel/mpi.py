@@ -15,9 +15,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.native.scan import pair_product
-from mpiqueue.parallel.group import Bell, Combine, Group
+from mpiqueue.parallel.group import Combine, Group, IdleSignal
 from mpiqueue.parallel.launcher import FORWARDING
 
 T = TypeVar("T")
@@ -108,8 +108,8 @@ class MpiGroup(Group):
         self.wait(self.comm.Iallreduce(MPI.IN_PLACE, total))
         return int(total[0])
 
-    def bell(self, listeners: range) -> Bell:
-        return _MpiBell(self, listeners)
+    def idle_signal(self, listeners: range) -> IdleSignal:
+        return _MpiIdleSignal(self, listeners)
 
     def sum_to_leader(self, array: NDArray[Any]) -> None:
         for piece in _pieces(array):
@@ -172,28 +172,28 @@ class MpiGroup(Group):
             self.comm.Abort(status)
 
 
-class _MpiBell(Bell):
-    """A ring is an empty message to each listener, on a communicator of the bell's own."""
+class _MpiIdleSignal(IdleSignal):
+    """The signal is an empty message to each listener, on a communicator of its own."""
 
     def __init__(self, group: MpiGroup, listeners: range) -> None:
         self._group, self._listeners = group, listeners
         self._comm, request = group.comm.Idup()
         group.wait(request)
 
-    def rung(self) -> bool:
+    def raised(self) -> bool:
         # The first probe may only let the message in.
         return self._comm.Iprobe() or self._comm.Iprobe()
 
-    def meet(self, patience: Callable[[], bool]) -> None:
-        arrived, rang, pause = self._comm.Ibarrier(), False, 2e-5
+    def barrier(self, patient: Callable[[], bool]) -> None:
+        arrived, sent, pause = self._comm.Ibarrier(), False, 2e-5
         requests = []
         while not (arrived.Test() or arrived.Test()):
-            if not rang and not patience() and not self.rung():
-                requests, rang = [self._comm.Isend(b"", rank) for rank in self._listeners], True
+            if not sent and not patient() and not self.raised():
+                requests, sent = [self._comm.Isend(b"", rank) for rank in self._listeners], True
             time.sleep(pause)
             pause = min(1.5 * pause, 4e-3)
-        rings = self._group.total(rang) * (self._group.rank in self._listeners)
-        requests += [self._comm.Irecv(bytearray()) for _ in range(rings)]
+        messages = self._group.total(sent) * (self._group.rank in self._listeners)
+        requests += [self._comm.Irecv(bytearray()) for _ in range(messages)]
         for request in requests:
             self._group.wait(request)
         self._comm.Free()

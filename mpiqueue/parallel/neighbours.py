@@ -45,7 +45,7 @@ class Neighbours:
         return total
 
     def add_up(self, array: NDArray[np.int64]) -> None:
-        """The same in place."""
+        """Replace the array by the sum of every rank's."""
         if self.size == 1:
             return
         if self.group.crowded:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiqueue.description import Description
-from mpiqueue.errors import InputError
-from mpiqueue.options import positive
-from mpiqueue.planning.plans import LONGEST, Plan, Prospect
-from mpiqueue.planning.target import Precision
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import positive
+from mpiqueue.model.description import Description
+from mpiqueue.planning.plans import LONGEST, CasePlanner, Plan
+from mpiqueue.theory.precision import Precision
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _TIME = re.compile(r"(.*?) ?(?:core-)?(s|sec|seconds?|min|minutes?|h|hours?|d|days?)")
@@ -34,7 +34,7 @@ def parse_budget(value: Any) -> Budget:
     return Budget(amount, time is not None, text)
 
 
-class Bid(NamedTuple):
+class Demand(NamedTuple):
     """What one case asks of a budget, in customers of each replication."""
 
     need: float  #: after the warm-up, for a precision of 1 or 1%
@@ -50,30 +50,34 @@ def share_budget(
 
     The budget is core time such as "2h", or a number of customers.
     """
-    prospects, parsed = list(map(Prospect, models)), parse_budget(budget)
-    if not prospects:
+    case_planners, parsed = list(map(CasePlanner, models)), parse_budget(budget)
+    if not case_planners:
         raise InputError("give at least one model to share the budget among")
-    precision, lengths = share([bid(p, parsed, relative) for p in prospects], parsed, relative)
-    return str(precision), [p.at(n, precision) for p, n in zip(prospects, lengths, strict=True)]
+    precision, lengths = share(
+        [demand(p, parsed, relative) for p in case_planners], parsed, relative
+    )
+    return str(precision), [p.at(n, precision) for p, n in zip(case_planners, lengths, strict=True)]
 
 
-def bid(prospect: Prospect, budget: Budget, relative: bool) -> Bid:
-    planner, unit = prospect.need_planner("budget", budget.text), Precision(1.0, relative)
-    if prospect.description.replayed:
+def demand(case_planner: CasePlanner, budget: Budget, relative: bool) -> Demand:
+    planner, unit = case_planner.need_planner("budget", budget.text), Precision(1.0, relative)
+    if case_planner.description.replayed:
         raise InputError("a trace has a fixed length", "budget", budget.text)
     need, warmup = planner.needs(unit).max(), planner.warmup
     if not (np.isfinite(planner.forecast.variance).all() and math.isfinite(warmup + need)):
         raise InputError("the formulas give this case no run length", "budget", budget.text)
     least = max(planner.shortest, warmup, planner.view.least - warmup)
     if not budget.timed:
-        return Bid(need, least, warmup, prospect.description.replications)
-    trial = prospect.at(warmup + max(need, least), unit)
-    return Bid(need, least, warmup, trial.core_seconds / trial.customers)
+        return Demand(need, least, warmup, case_planner.description.replications)
+    trial = case_planner.at(warmup + max(need, least), unit)
+    return Demand(need, least, warmup, trial.core_seconds / trial.customers)
 
 
-def share(bids: Sequence[Bid], budget: Budget, relative: bool) -> tuple[Precision, list[float]]:
+def share(
+    demands: Sequence[Demand], budget: Budget, relative: bool
+) -> tuple[Precision, list[float]]:
     """The common precision, and each case's customers."""
-    needs, floors, warmups, prices = np.array(bids, float).reshape(-1, 4).T
+    needs, floors, warmups, prices = np.array(demands, float).reshape(-1, 4).T
     spare = budget.amount - prices @ warmups
     if spare < prices @ floors:
         unit = "core-seconds" if budget.timed else "customers"

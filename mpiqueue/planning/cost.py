@@ -3,21 +3,16 @@
 import dataclasses
 import math
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
-from mpiqueue.description import Case, Description
-from mpiqueue.experiment.memory import check_memory
+from mpiqueue.model.description import Case
+from mpiqueue.model.memory import check_memory
 from mpiqueue.native.library import LANES, TILE
-from mpiqueue.network.description import Network
 from mpiqueue.parallel.group import Group
-from mpiqueue.streams.text import Repeated
-from mpiqueue.tandem.description import Tandem
 
 #: A calibration grows by this factor until one call of the engine takes long enough: the first
 #: time once it has its usual size, and the second before that.
 _GROWTH, _SECONDS, _SLOW = 8, 0.003, 0.1
-#: A longer series is timed on about this many of its queues, or of a network's stations.
-_MOST_QUEUES, _MOST_STATIONS = 2000, 50
 #: Fewer services than about this many would mostly time the overhead of a call.
 _USUAL_SERVICES = 4 * 10**6
 
@@ -32,50 +27,22 @@ def core_seconds(case: Case) -> float:
     """
     description, shape = case.description, _shape(case)
     if shape not in _measured:
-        _measured[shape] = _seconds_per_service(_miniature(case))
+        _measured[shape] = _seconds_per_service(
+            dataclasses.replace(case, description=description.miniature())
+        )
     return _measured[shape] * case.customers * description.replications * description.width
 
 
 def _shape(case: Case) -> Hashable:
     """What the cost of one service depends on."""
     description = case.description
-    options = description.as_dict()
     sizes = (description.width, min(description.replications, 256), min(case.customers, 10**5))
     return (
         description.model,
         frozenset((law.name, law.parameters.get("k")) for law in description.laws()),
         tuple(round(math.log(size, 3)) for size in sizes),
-        tuple(str(options.get(key)) for key in ("stats", "method", "batches")),
-        tuple(key in options for key in ("quorum", "arrivals")),
-        options.get("record") == "all",
-        _stations(description),
+        description.cost_shape(),
     )
-
-
-def _stations(model: Description) -> Hashable:
-    if not isinstance(model, Network):
-        return None
-    layout = model.layout
-    limited = (capacity is not None for capacity in layout.capacities)
-    kinds = frozenset(zip(layout.servers, limited, strict=True))
-    return kinds, sum(source.copies for source in layout.sources)
-
-
-def _fewer(runs: Sequence[Repeated], share: float) -> list[Repeated]:
-    return [Repeated(run.law, math.ceil(run.repeat * share)) for run in runs]
-
-
-def _miniature(case: Case) -> Case:
-    model: Description = case.description
-    if isinstance(model, Tandem) and model.width > _MOST_QUEUES:
-        model = model.replace(service=_fewer(model.runs, _MOST_QUEUES / model.width), queues=None)
-    elif isinstance(model, Network) and model.station is None and model.width > _MOST_STATIONS:
-        if model.service is None or len(model.service) == model.service[0].repeat == 1:
-            model = model.replace(queues=_MOST_STATIONS)
-        else:
-            runs = _fewer(model.service, _MOST_STATIONS / model.width)
-            model = model.replace(service=runs, queues=None)
-    return dataclasses.replace(case, description=model)
 
 
 def _seconds_per_service(case: Case) -> float:
@@ -90,7 +57,9 @@ def _seconds_per_service(case: Case) -> float:
     customers = max(usual // _GROWTH**2, TILE)
     while True:
         # A case of its own, as an engine may work ahead to the end of the one that it is given.
-        trial = dataclasses.replace(case, customers=min(customers, case.customers), warmup=0)
+        length = min(customers, case.customers)
+        until = None if case.until is None else max(case.until * length // case.customers, 1)
+        trial = dataclasses.replace(case, customers=length, warmup=0, until=until)
         seconds = _time(trial, replications)
         if seconds >= (_SLOW if 2 * customers < usual else _SECONDS) or customers >= case.customers:
             return seconds / (trial.customers * replications * width)
@@ -103,7 +72,7 @@ def _time(case: Case, replications: int) -> float:
     for chosen in (range(replications), range(replications, 2 * replications)):
         # Processor time, which a busy login node does not stretch.
         start = time.thread_time()
-        engine.advance(engine.start(chosen), chosen, 0, case.customers)
+        engine.advance(engine.start(chosen), chosen, 0, case.horizon)
         taken = min(taken, time.thread_time() - start)
         if taken > _SLOW:
             break

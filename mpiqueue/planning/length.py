@@ -7,17 +7,16 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.description import Description
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.planning.brownian import rbm_covariance
-from mpiqueue.planning.formulas import Forecast
-from mpiqueue.planning.models import NoSteadyState, view_of
-from mpiqueue.planning.target import Precision
-from mpiqueue.planning.view import Mask, View
+from mpiqueue.core.errors import InputError, NoSteadyState, unknown
+from mpiqueue.core.runs import equal_runs
+from mpiqueue.model.description import Case, Description
+from mpiqueue.model.view import Mask, View
 from mpiqueue.stats.intervals import student
-from mpiqueue.stats.stretches import stretches
-from mpiqueue.stats.summary import BATCHES
+from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.streams.law import Floats, Law
+from mpiqueue.theory.brownian import rbm_covariance
+from mpiqueue.theory.forecasts import Forecast
+from mpiqueue.theory.precision import Precision
 
 #: Without --customers, the cap is this many times the planned length, within these bounds.
 _CAP_FACTOR, _LOWEST_CAP, _HIGHEST_CAP = 100, 10**8, 10**13
@@ -27,8 +26,8 @@ _FEWEST, _BLIND = 10**4, 10**6
 _RELAXATIONS = 22
 #: Customers beyond a percentile in each batch or replication; twice what its interval needs.
 _TAIL_CUSTOMERS = 20
-#: The same for the separate climbs past a percentile, of which a relaxation time has 2 × the tail.
-_TAIL_CLIMBS = 20
+#: Separate excursions past a percentile in each unit. A relaxation time has 2 × the tail of them.
+_TAIL_EXCURSIONS = 20
 #: A short run's mean delay is skewed, and a low one comes with a narrow interval: at ±10%, only
 #: 92% of intervals hold. So a run is as long as the first of these takes, or with heavy tails up to
 #: the second, however little was asked.
@@ -42,6 +41,16 @@ _MARGIN = 1.3
 _BIAS_SHARE = 0.1
 #: A plan lists this many estimates.
 MOST_SHOWN = 12
+
+
+def view_of(description: Description) -> View:
+    view = description.view()
+    if description.replayed:
+        view.cautions.append(
+            "The variability is estimated from the trace, which the formulas take to be "
+            "stationary. They are poor if it has trends, rush hours or closed periods."
+        )
+    return view
 
 
 def goals(description: Description, view: View) -> dict[str, Mask]:
@@ -80,10 +89,10 @@ def _places(view: View, metric: str, place: str) -> Mask:
     return named
 
 
-def _telling(view: View, metric: str, where: Mask) -> NDArray[np.intp]:
-    """The indexes of the places `where`, less those that repeat the MOST_SHOWN before them."""
+def _distinct_places(view: View, metric: str, where: Mask) -> NDArray[np.intp]:
+    """The indexes of the places `where`. Of many alike in a row, only the first MOST_SHOWN."""
     own = (values[:-1] for values in (where, *view.forecasts[metric]))
-    starts, lengths = stretches(*own, view.traffic, view.relaxation)
+    starts, lengths = equal_runs(*own, view.traffic, view.relaxation)
     early = np.arange(len(view.names)) - np.repeat(starts, lengths) < MOST_SHOWN
     return np.flatnonzero(where & np.append(early, True))
 
@@ -104,7 +113,7 @@ class Planner:
     def of(cls, description: Description) -> "Planner":
         view = view_of(description)
         chosen = goals(description, view)
-        places = {metric: _telling(view, metric, where) for metric, where in chosen.items()}
+        places = {metric: _distinct_places(view, metric, where) for metric, where in chosen.items()}
         parts = [[values[where] for values in view.forecasts[m]] for m, where in places.items()]
         return cls(
             description,
@@ -189,7 +198,7 @@ class Planner:
     def shortest(self) -> float:
         """The fewest customers after the warm-up, in each replication, for an honest interval."""
         tail = min(1 - float(m.partition("_p")[2] or 0) / 100 for m in np.unique(self.metrics))
-        relaxations = max(_RELAXATIONS, _TAIL_CLIMBS / (2 * tail))
+        relaxations = max(_RELAXATIONS, _TAIL_EXCURSIONS / (2 * tail))
         unit = max(relaxations * self.relaxation.max(), _TAIL_CUSTOMERS / tail)
         return max(unit * self.units, self._unskewed(), _FEWEST) / self.description.replications
 
@@ -242,7 +251,23 @@ def cap_for(description: Description, planned: float) -> int:
     return description.customers or int(min(usual, _HIGHEST_CAP))
 
 
-def planned_length(description: Description, precision: Precision) -> tuple[int, int]:
+def first_case(description: Description) -> Case:
+    """The case that a run starts with. A precision decides its length or its replications."""
+    precision = description.precision
+    if precision is None:
+        if description.precision_of is not None:
+            cause = "needs a precision, such as 1%"
+            raise InputError(cause, "precision_of", list(description.precision_of))
+        return description.prepare()
+    clock = description.load()
+    if (found := description.replication_plan(precision)) is not None:
+        replicated = description.replace(replications=found.replications)
+        return replicated.case_of(description.own_length(), clock)
+    customers, cap = _planned_length(description, precision)
+    return description.case_of(customers, clock, cap)
+
+
+def _planned_length(description: Description, precision: Precision) -> tuple[int, int]:
     """The customers to start with, and the most to go on to."""
     try:
         if description.replayed:

@@ -6,25 +6,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mpiqueue.description import Description
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError, NoSteadyState
+from mpiqueue.model.description import Description
+from mpiqueue.model.view import ReplicationPlan, View
 from mpiqueue.planning.cost import core_seconds
 from mpiqueue.planning.length import Planner, about, cap_for
-from mpiqueue.planning.makespan import forecast
-from mpiqueue.planning.models import NoSteadyState
-from mpiqueue.planning.target import Precision, parse_precision
-from mpiqueue.planning.view import View
+from mpiqueue.stats.datasets import SYSTEM
 from mpiqueue.stats.intervals import student
-from mpiqueue.stats.summary import BATCHES
-from mpiqueue.store.result import SYSTEM
-from mpiqueue.tandem.description import Tandem
-from mpiqueue.tandem.theory.saturated import LARGEST_EXACT
+from mpiqueue.stats.stretches import BATCHES
+from mpiqueue.theory.precision import Precision, parse_precision
 
 #: Below this traffic the heavy-traffic mean can be out by a multiple (Whitt, 1989, Table 4).
 _LIGHT_TRAFFIC = 0.5
 #: With fewer replications, Student's t costs over a quarter more customers than with one run.
 _FEW_REPLICATIONS = 10
-_SATURATED = "Without arrivals, the precision is that of the makespan, and sets the replications."
 LONGEST = 10**15
 ONE_PERCENT = Precision(1.0, relative=True)
 
@@ -62,12 +57,12 @@ class Plan:
 def plan(model: Description, precision: str | float | Precision | None = None) -> Plan:
     """Predict a run without making it: the customers that a precision takes or, if neither the
     argument nor the model has one, the precision that the model's customers buy."""
-    return Prospect(model).plan(
+    return CasePlanner(model).plan(
         model.precision if precision is None else parse_precision(precision)
     )
 
 
-class Prospect:
+class CasePlanner:
     """One case, ready to be planned at any length."""
 
     def __init__(self, description: Description) -> None:
@@ -95,8 +90,8 @@ class Prospect:
     def plan(self, precision: Precision | None) -> Plan:
         if precision is None:
             return self.at(None, ONE_PERCENT)
-        if isinstance(self.description, Tandem) and self.description.arrivals is None:
-            return self._of_makespan(self.description, precision)
+        if (replicated := self.description.replication_plan(precision)) is not None:
+            return self._of_replications(replicated)
         planner = self.need_planner("precision", precision)
         needed = planner.customers(precision)
         if self.description.replayed:
@@ -116,17 +111,22 @@ class Prospect:
         start = int(min(planner.start(precision), cap))
         return replace(self.at(min(needed, cap), precision, notes), start=start, cap=cap)
 
-    def _of_makespan(self, model: Tandem, precision: Precision) -> Plan:
-        case = model.case_for(precision, self.clock)
-        count = case.description.replications
-        found = Plan(case.customers, case.warmup, count, core_seconds(case), notes=[_SATURATED])
-        found = replace(found, metric="makespan", place=SYSTEM)
-        mean, deviation, known = forecast(model, case.customers)
-        if not known:
-            return found
-        exact = min(case.customers, model.width) <= LARGEST_EXACT
-        width = student(count - 1) * deviation / math.sqrt(count)
-        return replace(found, mean=mean, exact=exact, half_width=width)
+    def _of_replications(self, planned: ReplicationPlan) -> Plan:
+        count = planned.replications
+        model = self.description.replace(replications=count)
+        case = model.case_of(self.description.own_length(), self.clock)
+        return Plan(
+            case.customers,
+            case.warmup,
+            count,
+            core_seconds(case),
+            metric=planned.metric,
+            place=SYSTEM,
+            mean=planned.mean,
+            exact=planned.exact,
+            half_width=student(count - 1) * planned.deviation / math.sqrt(count),
+            notes=[planned.note],
+        )
 
     def at(
         self,

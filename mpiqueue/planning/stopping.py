@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiqueue.description import Case, Description
-from mpiqueue.planning.length import goals, round_up
-from mpiqueue.planning.models import view_of
-from mpiqueue.planning.target import Precision
-from mpiqueue.planning.view import Mask
+from mpiqueue.model.description import Case, Description
+from mpiqueue.model.view import Mask
+from mpiqueue.planning.length import goals, round_up, view_of
 from mpiqueue.stats.summary import Summary
+from mpiqueue.theory.precision import Precision
 
 #: Each further look is another chance to stop on an interval that is narrow by luck, so a run
 #: grows by at least a half. A noisy variance cannot send it beyond the last rung at once.

@@ -9,22 +9,19 @@ import xarray as xr
 from matplotlib import ticker
 from scipy.special import ndtri
 
-from mpiqueue.cli.cells import short
+from mpiqueue.core.numbers import plural
+from mpiqueue.core.printing import short
 from mpiqueue.report import drawing as draw
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.places import TABLES, busiest
-from mpiqueue.report.words import capital, plural
+from mpiqueue.report.words import capital, words_of
 from mpiqueue.stats.histogram import PERCENTS
 from mpiqueue.streams.law import Floats
-from mpiqueue.streams.text import parse_laws
-from mpiqueue.tandem.theory.saturated import makespan_cdf
 
 _MOST_CURVES = 3
 #: A tail is drawn while this many customers lie beyond.
 _TAIL_CUSTOMERS = 10
 _FEWEST_SAMPLES, _MOST_SAMPLES, _MOST_POINTS = 20, 10**6, 400
-#: Beyond this min(k, n), the makespan's exact law takes more than a moment.
-_LARGEST_EXACT = 300
 
 
 def _chosen(data: xr.Dataset) -> tuple[list[int], str]:
@@ -147,15 +144,10 @@ def makespans(data: xr.Dataset) -> Iterator[Plot]:
     x = ndtri(chances)
     line = sample.mean() + sample.std(ddof=1) * x
     figure, axes = _qq(x, values, line, "fitted normal", "standard normal quantile", "makespan")
-    size = data.attrs["customers"], data.sizes["place"] - 1
-    service = job.get("service", ["exp:1"])
-    readable = not any(text.startswith("scipy:") for text in service)
-    if "arrivals" not in job and min(size) <= _LARGEST_EXACT and readable:
-        laws = {run.law for run in parse_laws(service)}
-        if len(laws) == 1 and (law := laws.pop()).exponential:
-            grid = np.linspace(values[0], values[-1], 25)
-            axes.plot(ndtri(makespan_cdf(*size, grid / law.mean)), grid, "--", color=draw.INK, lw=1)
-            draw.key(axes, "exact law", color=draw.INK, ls="--", lw=1)
+    if cdf := words_of(data.attrs, data.sizes["place"] - 1).makespan_cdf(data.attrs["customers"]):
+        grid = np.linspace(values[0], values[-1], 25)
+        axes.plot(ndtri(cdf(grid)), grid, "--", color=draw.INK, lw=1)
+        draw.key(axes, "exact law", color=draw.INK, ls="--", lw=1)
     draw.legend(figure)
     caption = (
         f"The time of the last departure in {len(sample):,} replications. A normal law would "

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.atomic import check_writable, whole_file
+from mpiqueue.core.errors import InputError
 from mpiqueue.report.drawing import MARK
-from mpiqueue.store.atomic import check_writable, whole_file
 
 #: How the mark stands in the metadata of a page, a PNG and an SVG.
 _OURS = re.compile(f'(name="generator" content="|tEXtSoftware\0|<dc:title>){MARK}'.encode())

@@ -4,8 +4,8 @@ import base64
 import html
 from collections.abc import Iterable, Sequence
 
-from mpiqueue import __version__
-from mpiqueue.cli.cells import printable
+from mpiqueue.core.printing import printable
+from mpiqueue.core.version import __version__
 from mpiqueue.report.drawing import MARK, NARROW, Plot
 from mpiqueue.report.style import STYLE
 

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiqueue.analysis.load import Loaded
-from mpiqueue.cli.numbers import counted, interval, listed_cases, predicted
-from mpiqueue.cli.sweep_table import extent
-from mpiqueue.cli.table import speed
+from mpiqueue.core.numbers import counted, interval, listed_cases, predicted
 from mpiqueue.report import distributions, paths, places, sweeps, tables, words
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.markup import Html, document, gallery, section, tag
-from mpiqueue.store.result import SYSTEM, Result
+from mpiqueue.stats.datasets import SYSTEM
+from mpiqueue.store.result import Result
+from mpiqueue.store.sweep_table import extent
+from mpiqueue.store.table import speed
 
 _MOST_NOTES = 8
 
@@ -48,7 +49,7 @@ def of_case(loaded: Loaded, number: int, source: str) -> Report:
         tag("p", source, kind="soft"),
         tag("h1", title),
         tag("p", words.model(result)),
-        *tables.nodes(result.description),
+        *tables.listings(words.of_result(result)),
         tag("div", *_cards(result), kind="cards"),
         _notes(result.notes),
         _legend([result]),
@@ -71,7 +72,7 @@ def of_sweep(loaded: Loaded, source: str, metrics: list[str], place: str | None)
         tag("p", source, kind="soft"),
         tag("h1", facts["title"]),
         tag("p", tag("b", f"Case {cases[0].case}. "), words.model(cases[0])),
-        *tables.nodes(cases[0].description),
+        *tables.listings(words.of_result(cases[0])),
         tag("p", "The other cases differ from it in the swept keys, as the table of cases shows."),
         _notes(notes),
         _legend(cases),

@@ -64,7 +64,7 @@ def running_mean(data: xr.Dataset) -> Iterator[Plot]:
 
 
 def departures(data: xr.Dataset) -> Iterator[Plot]:
-    """Only where all wait at time 0. Otherwise arrival times swamp the time at the queues."""
+    """Departure times along a series without arrivals, whose times would swamp the rest."""
     if "batch" in data.dims or data.sizes.get("queue", 0) < 2:
         return
     customers = data["customer"].values

@@ -1,29 +1,20 @@
 """Plots of a case's estimates: along its places, and against theory."""
 
-import json
 from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 from matplotlib import ticker
 
-from mpiqueue.cli.cells import short
+from mpiqueue.core.numbers import plural
+from mpiqueue.core.printing import short
+from mpiqueue.model.words import Words
 from mpiqueue.report import drawing as draw
 from mpiqueue.report.drawing import Plot
-from mpiqueue.report.words import capital, metric_name, place_name, plural
-from mpiqueue.store.result import SYSTEM
+from mpiqueue.report.words import capital, metric_name, place_name, words_of
+from mpiqueue.stats.datasets import SYSTEM
 
 TABLES = ["estimate", "half_width", "theory", "theory_exact"]
-_ALONG = {
-    "delay": "Delay is the wait plus the service.",
-    "wait": "A wait ends when service starts.",
-    "loss": "The share of arrivals that found no room.",
-    "join_wait": "How long a finished task waits for its job to leave.",
-    "utilisation": "The share of time that a server is busy.",
-    "iterations": "The passes over a round's batches until they agree.",
-}
-#: A metric that never passes this, or else 0, is not worth a plot.
-_DULL = {"iterations": 2}
 
 
 def busiest(data: xr.Dataset) -> list[int]:
@@ -41,10 +32,12 @@ def busiest(data: xr.Dataset) -> list[int]:
 def along(data: xr.Dataset) -> Iterator[Plot]:
     if data.sizes["place"] <= 2:
         return
-    for metric in (metric for metric in _ALONG if metric in data["metric"]):
-        own = data[TABLES].sel(metric=metric).isel(place=slice(0, -1))
-        if (own["estimate"] > _DULL.get(metric, 0)).any() or metric == "delay":
-            yield _along(own, metric, _classical(data) if metric == "wait" else None)
+    words = words_of(data.attrs, data.sizes["place"] - 1)
+    for metric, about in words.metrics.items():
+        if about.caption and metric in data["metric"]:
+            own = data[TABLES].sel(metric=metric).isel(place=slice(0, -1))
+            if (own["estimate"] > about.dull).any():
+                yield _along(own, metric, words, _classical(data) if metric == "wait" else None)
 
 
 def _classical(data: xr.Dataset) -> xr.DataArray | None:
@@ -54,19 +47,17 @@ def _classical(data: xr.Dataset) -> xr.DataArray | None:
     return data["wait_approximation"].sel({"method": "stationary-interval"})
 
 
-def _along(data: xr.Dataset, metric: str, classical: xr.DataArray | None) -> Plot:
+def _along(data: xr.Dataset, metric: str, words: Words, classical: xr.DataArray | None) -> Plot:
     noun, names, label = data.attrs["place_kind"], data["place"].values, metric_name(metric)
     x, size = (
         np.arange(1, len(names) + 1),
         draw.WIDE if metric == "delay" or classical is not None else draw.NARROW,
     )
     numbered = names.tolist() == list(map(str, x))
-    caption = _ALONG[metric]
+    caption = words.metrics[metric].caption
     if numbered or len(x) > draw.MOST_MARKERS:
         figure, axes = draw.canvas(size, noun if numbered else f"{noun}, in listed order", label)
-        job = json.loads(data.attrs["description"])
-        in_series = job["model"] != "forkjoin" and "station" not in job
-        draw.estimates(axes, x, data, joined=in_series or len(x) > draw.MOST_MARKERS)
+        draw.estimates(axes, x, data, joined=words.in_series or len(x) > draw.MOST_MARKERS)
         draw.theory(axes, x, data)
         if classical is not None and np.isfinite(classical).any():
             axes.plot(x, draw.finite(classical), "-.", color=draw.GREY, lw=1.3)

@@ -12,14 +12,16 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from mpiqueue.analysis.axes import CASE
-from mpiqueue.cli.cells import short, spelled
-from mpiqueue.errors import InputError, unknown
+from mpiqueue.core.cells import spelled
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.printing import short
 from mpiqueue.experiment.sweep import NAME
 from mpiqueue.report import drawing as draw
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.places import TABLES
-from mpiqueue.report.words import capital, metric_name, place_name
-from mpiqueue.store.result import SYSTEM, Result
+from mpiqueue.report.words import capital, metric_name, of_result, place_name
+from mpiqueue.stats.datasets import SYSTEM
+from mpiqueue.store.result import Result
 from mpiqueue.store.results import differences
 
 _MOST_CURVES, _MOST_PANELS = 8, 12
@@ -46,13 +48,10 @@ def measures(
         raise InputError(unknown("place", place, places[-20:]))
     for metric in set(metrics) - set(known):
         raise InputError(unknown("metric", metric, known))
-    usual = ["response", "loss", "response_p99"] if place in (None, SYSTEM) else ["delay", "loss"]
-    if first.attributes["model"] == "tandem" and "arrivals" not in first.description:
-        usual = ["makespan", "scaled_makespan", *usual[:1]]
-    elif place is None:
+    words = of_result(first)
+    usual = words.headline(place in (None, SYSTEM), list(map(str, data.coords)))
+    if place is None and words.has_bottleneck:
         usual.append("wait")
-    if "batches" in data.coords:
-        usual.insert(0, "iterations")
     found = []
     for metric in dict.fromkeys(metrics or (name for name in usual if name in known)):
         values = data["estimate"].sel(metric=metric).values.reshape(-1, len(places))
@@ -223,7 +222,7 @@ def _differences(cases: Sequence[Result], measure: Measure) -> Iterator[Plot]:
 
 
 def _profiles(cases: Sequence[Result]) -> Iterator[Plot]:
-    if any(case.attributes["model"] != "tandem" for case in cases):
+    if not all(of_result(case).profiled for case in cases):
         return
     figure, axes = draw.canvas((draw.WIDE[0], 4.2), "queue", metric_name("delay"))
     for colour, case in zip(draw.COLOURS, cases, strict=False):

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mpiqueue.cli.cells import rounded
-from mpiqueue.cli.numbers import interval, predicted
+from mpiqueue.core.cells import rounded
+from mpiqueue.core.numbers import interval, plural, predicted
+from mpiqueue.model.words import Words
 from mpiqueue.report.drawing import spaced
 from mpiqueue.report.markup import Html, table, tag
 from mpiqueue.report.sweeps import Measure
-from mpiqueue.report.words import capital, metric_name, plural
-from mpiqueue.store.result import SYSTEM, Estimate, Result
+from mpiqueue.report.words import capital, metric_name
+from mpiqueue.stats.datasets import SYSTEM, Estimate
+from mpiqueue.store.result import Result
 
 _MOST_PLACES, _MOST_CASES, _MOST_NODES = 50, 1000, 200
 _MEANS = ("wait", "delay", "loss", "utilisation")
@@ -95,20 +97,15 @@ def _setting(value: Any) -> str:
     return rounded(value)
 
 
-def nodes(job: Mapping[str, Any]) -> Iterator[Html]:
-    """A network's listed sources and stations."""
-    defaults = {key: job[key] for key in ("servers", "capacity") if key in job}
-    for kind in (kind for kind in ("source", "station") if kind in job):
-        listed = [
-            {kind: node.get("name", number)} | node | {k: node.get(k, v) for k, v in shared.items()}
-            for number, node in enumerate(job[kind][:_MOST_NODES], 1)
-            for shared in [defaults if kind == "station" else {}]
-        ]
-        keys = dict.fromkeys(key for node in listed for key in node if key != "name")
+def listings(words: Words) -> Iterator[Html]:
+    """The parts that a model lists, such as a network's sources and stations."""
+    for rows in words.listings():
+        shown = rows[:_MOST_NODES]
+        keys = dict.fromkeys(key for row in shown for key in row)
         head = sorted(keys, key=lambda key: key == "to")
-        yield table(head, ([_setting(node.get(key)) for key in head] for node in listed), len(head))
-        if len(listed) < len(job[kind]):
-            yield tag("p", f"The first {len(listed)} of {len(job[kind]):,} are shown.", kind="soft")
+        yield table(head, ([_setting(row.get(key)) for key in head] for row in shown), len(head))
+        if len(shown) < len(rows):
+            yield tag("p", f"The first {len(shown)} of {len(rows):,} are shown.", kind="soft")
 
 
 def settings(values: Mapping[str, Any]) -> Html:

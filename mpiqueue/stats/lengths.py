@@ -27,7 +27,7 @@ class RecentTimes:
     def extend(self, recent: Ticks, times: Ticks) -> Ticks:
         """`times` with those before them in front. Collective.
 
-        On entry `recent` holds the times before the whole batch; on return, this slice's latest.
+        On entry `recent` holds the times before the whole round; on return, this slice's latest.
         """
         longest = len(recent)
         before = recent if self._leader else np.zeros(longest, np.int64)

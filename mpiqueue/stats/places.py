@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.store.result import SYSTEM
+from mpiqueue.core.numbers import plural
+from mpiqueue.stats.datasets import SYSTEM
 
 
 class Places:
@@ -39,8 +40,7 @@ class Places:
         own = indexes[indexes < len(self._names)]
         words = [str(self._names[index]) for index in own[:5]]
         if words:
-            plural = "es" if self.noun.endswith("ch") else "s"
-            words[0] = f"{self.noun}{plural if len(own) > 1 else ''} {words[0]}"
+            words[0] = f"{plural(self.noun) if len(own) > 1 else self.noun} {words[0]}"
         words += [f"{len(own) - 5:,} more"] if len(own) > 5 else []
         words += ["the system"] if len(own) < len(indexes) else []
         return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -16,7 +16,7 @@ _PART = 1 << 22
 
 
 def joined(records: Iterable[Record]) -> Iterator[Record]:
-    """The same replications, with small consecutive records made into one."""
+    """Join small records of consecutive replications into larger ones."""
     waiting: list[Record] = []
     histograms: Arrays = {}
     size = 0
@@ -56,7 +56,7 @@ class Records:
         self.replications, self.read, self.held = replications, read, held
         self.count = sum(map(len, replications))
         first = next(iter(read()))
-        self.customers, self.batches, self.warmup = first.customers, first.batches, first.warmup
+        self.horizon, self.batches, self.warmup = first.horizon, first.batches, first.warmup
         self._binned = bool(first.histograms)
 
     @classmethod
@@ -77,7 +77,7 @@ class Records:
 
     @cached_property
     def _pooled(self) -> tuple[Arrays, Arrays, set[int]]:
-        """One pass through the parts serves the next three."""
+        """The `totals`, the `phases` and the `warmups`, from one pass through the parts."""
         totals: Arrays = {}
         phases: Arrays = {}
         counts: set[int] = set()
@@ -85,7 +85,7 @@ class Records:
             totals = added([totals, {key: x.sum(axis=0) for key, x in part.sums.items()}])
             phases = added([phases, part.phases])
             counts.update(np.unique(part.sums["count"]).astype(int).tolist())
-        return totals, phases, {self.customers - count for count in counts}
+        return totals, phases, {self.horizon - count for count in counts}
 
     @property
     def totals(self) -> Arrays:
@@ -98,10 +98,10 @@ class Records:
 
     @property
     def warmups(self) -> set[int]:
-        """The replications' warm-ups, which differ only if another release ran some of them."""
+        """The replications' warm-ups in customers. Another release's may differ from this one's."""
         if self.held:
             counts = np.concatenate([part.sums["count"] for part in self.read()])
-            return {self.customers - int(count) for count in (counts.min(), counts.max())}
+            return {self.horizon - int(count) for count in (counts.min(), counts.max())}
         return self._pooled[2]
 
 

@@ -14,13 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from mpiqueue.stats import drift, histogram, intervals
+from mpiqueue.stats.datasets import TABLES, Estimate, Variable
 from mpiqueue.stats.drift import Drift
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.metrics import Metric, Metrics, Ratio, Where
 from mpiqueue.stats.places import Places
 from mpiqueue.stats.records import Records, Rows
+from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.stats.tallies import Arrays
-from mpiqueue.store.result import TABLES, Estimate, Result, Variable
 from mpiqueue.streams.clock import Clock
 
 PLACES, WHOLE, EVERYWHERE = slice(0, -1), slice(-1, None), slice(None)
@@ -28,8 +29,6 @@ PLACES, WHOLE, EVERYWHERE = slice(0, -1), slice(-1, None), slice(None)
 #: Gives values [unit, ...] from rows [unit, ...].
 Values = Callable[[Arrays], NDArray[Any]]
 
-#: One run is cut into about this many batches.
-BATCHES = 32
 #: Fewer batches than this give no interval.
 _FEWEST_BATCHES = 4
 #: A batch should last this many relaxation times: a batch of t understates the variance by 1/t.
@@ -315,8 +314,9 @@ class Summary:
         elif not self.units:
             self.note("One run gives no confidence interval here. Ask for 2 or more replications.")
 
-    def result(self, attributes: dict[str, Any]) -> Result:
-        """All the datasets, with the estimates as tables [metric, place]."""
+    def datasets(self) -> tuple[dict[str, Variable], Callable[[str, str], Estimate | None]]:
+        """All the datasets, with the estimates as tables [metric, place]; and a function that finds
+        one estimate, by its metric and place, without making those tables."""
         metrics, places, variables = self._metrics, self.places, self.variables
         names = partial(np.array, list(metrics), np.dtypes.StringDType())
         variables["metric"] = Variable(("metric",), names)
@@ -338,7 +338,7 @@ class Summary:
                 return None
             return Estimate.of(metric, place, metrics.columns(metric, TABLES)[:, index].tolist())
 
-        return Result(attributes, variables, find=find)
+        return variables, find
 
 
 def unweighted(values: Values) -> Ratio:

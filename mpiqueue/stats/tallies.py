@@ -96,7 +96,7 @@ class Record:
     """All that is kept of some finished replications, which count from 0."""
 
     replications: range
-    customers: int
+    horizon: int  #: where each ended: see `Case.horizon`
     #: [replication, ...]: the sums, and each histogram's `percentile_sums`.
     sums: Arrays
     #: [replication, ...]
@@ -105,14 +105,14 @@ class Record:
     histograms: Arrays
     #: [batch, ...]: like `sums`, for consecutive batches of the first replication alone.
     batches: Arrays
-    #: [batch, ...]: the same for stretches of its warm-up, without percentiles.
+    #: [stretch, ...]: the sums of that replication's warm-up, without percentiles.
     warmup: Arrays
     #: Pooled over the replications, for the test of drift: see `drift.pooled`.
     phases: Arrays = field(default_factory=dict)
 
     @property
     def rows(self) -> Arrays:
-        """All that has a row for each replication."""
+        """The sums and the paths, which have a row for each replication."""
         return self.sums | self.paths
 
     @classmethod
@@ -124,7 +124,7 @@ class Record:
         first = records[0]
         return cls(
             range(first.replications.start, records[-1].replications.stop),
-            first.customers,
+            first.horizon,
             stack([record.sums for record in records]),
             stack([record.paths for record in records]),
             {name: np.sum([r.histograms[name] for r in records], 0) for name in first.histograms},

@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 
 #: Where some bytes start, and how many there are.
 Extent = tuple[int, int]

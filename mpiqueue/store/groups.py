@@ -13,7 +13,8 @@ import numpy as np
 from h5py import h5a, h5d, h5ds, h5g, h5o, h5p, h5r, h5s, h5t
 from numpy.typing import NDArray
 
-from mpiqueue.store.result import Result, Variable
+from mpiqueue.stats.datasets import Variable
+from mpiqueue.store.result import Result
 
 _TEXT = h5py.string_dtype()
 _REFERENCES = h5py.vlen_dtype(h5py.ref_dtype)

@@ -12,10 +12,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.atomic import reason, whole_file
+from mpiqueue.core.errors import InputError
+from mpiqueue.stats.datasets import TABLES, Variable
 from mpiqueue.store import checksum
-from mpiqueue.store.atomic import reason, whole_file
-from mpiqueue.store.result import TABLES, Result, Variable
+from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 from mpiqueue.store.sink import Sink
 

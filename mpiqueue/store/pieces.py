@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.store import hdf5
 
 #: The bytes go to the file this many at a time.

@@ -1,62 +1,16 @@
 """One case's result, whether just computed or stored."""
 
 import json
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError, unknown
-
-SYSTEM = "system"
-
-
-@dataclass(slots=True)
-class Variable:
-    """A dataset. One whose only dimension has its own name is that dimension's scale.
-
-    `source` is the array, or a function that reads it or works it out when it is first wanted.
-    """
-
-    dimensions: tuple[str, ...]
-    source: NDArray[Any] | Callable[[], NDArray[Any]]
-    meaning: str = ""
-
-    @property
-    def data(self) -> NDArray[Any]:
-        if callable(source := self.source):
-            source = self.source = source()
-        return source
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Variable, (self.dimensions, self.data, self.meaning)
-
-
-class Estimate(NamedTuple):
-    """A number that is missing is NaN."""
-
-    metric: str
-    place: str
-    estimate: float
-    half_width: float  #: of the 95% confidence interval
-    theory: float
-    theory_exact: bool | None
-
-    @classmethod
-    def of(cls, metric: str, place: str, numbers: Iterable[float]) -> Self | None:
-        """From the numbers in the TABLES. None where the metric does not apply."""
-        value, width, theory, exact = numbers
-        if math.isnan(value):
-            return None
-        return cls(metric, place, value, width, theory, None if math.isnan(theory) else bool(exact))
-
-
-#: The datasets [metric, place].
-TABLES = Estimate._fields[2:]
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.stats.datasets import SYSTEM, TABLES, Estimate, Variable
 
 
 @dataclass(eq=False, repr=False)
@@ -131,7 +85,7 @@ class Result:
                     yield found
 
     def __str__(self) -> str:
-        from mpiqueue.cli.table import render
+        from mpiqueue.store.table import render
 
         return render(self)
 

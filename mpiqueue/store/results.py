@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.stats import histogram
+from mpiqueue.stats.datasets import SYSTEM
 from mpiqueue.stats.intervals import Floats, divide, half_width, skew_factor, student
-from mpiqueue.store.result import SYSTEM, Result
+from mpiqueue.store.result import Result
 
 
 class Difference(NamedTuple):
@@ -81,7 +82,7 @@ class Results(Sequence[Result]):
         return next(found for found in differences(one, other) if found[:2] == wanted)
 
     def __str__(self) -> str:
-        from mpiqueue.cli.sweep_table import render_all
+        from mpiqueue.store.sweep_table import render_all
 
         return render_all(self)
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import number
 from mpiqueue.native.draw import Kind, Sampler
-from mpiqueue.options import number
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 

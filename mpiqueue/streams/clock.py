@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import Error, InputError, rounded_down
+from mpiqueue.core.errors import Error, InputError, rounded_down
 from mpiqueue.native.clock import rebase, since_start
 
 if TYPE_CHECKING:
     from mpiqueue.streams.law import Law
 
-#: No time on a running clock may pass this. The rest of 2^63 is room for one more batch.
+#: No time on a running clock may pass this. The rest of 2^63 is room for one more round.
 RANGE = 9 * 10**18
-_BATCH_SPAN = 2**55
+_ROUND_SPAN = 2**55
 _WIDEST_RATIO = 1e8
 #: A tick is made finer for a trace while the largest mean, and that many for each row, stay under
-#: these. Batches then stay long, and no value or backlog of the replay can overflow.
+#: these. Rounds then stay long, and no value or backlog of the replay can overflow.
 _FINEST_MEAN, _FINEST_SPAN = 1e13, 1e17
 
 
@@ -30,7 +30,7 @@ class Clock:
 
     digits: int
     #: The most customers between two rebasings.
-    longest_batch: int
+    longest_round: int
 
     @classmethod
     def for_means(cls, means: Sequence[float]) -> "Clock":
@@ -43,7 +43,7 @@ class Clock:
                 f"allows a ratio of at most {_WIDEST_RATIO:.0e}"
             )
         digits = 6 - Decimal(repr(float(smallest))).adjusted()
-        return cls(digits, int(_BATCH_SPAN / (largest * 10.0**digits)))
+        return cls(digits, int(_ROUND_SPAN / (largest * 10.0**digits)))
 
     @classmethod
     def for_laws(cls, laws: Sequence["Law"]) -> "Clock":
@@ -54,7 +54,7 @@ class Clock:
         for law in laws:
             if law.decimals is not None and 10.0**law.decimals <= room:
                 digits = max(digits, law.decimals)
-        return cls(digits, int(_BATCH_SPAN / (largest * 10.0**digits)))
+        return cls(digits, int(_ROUND_SPAN / (largest * 10.0**digits)))
 
     @property
     def tick(self) -> float:

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import count, number
 from mpiqueue.native.draw import Kind, Sampler
-from mpiqueue.options import count, number
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law, exp_or_inf
 from mpiqueue.streams.table import tabulate, tail_quadrature

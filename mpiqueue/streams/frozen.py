@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.streams.atoms import Discrete
 from mpiqueue.streams.continuous import Tabulated
 from mpiqueue.streams.law import Floats, Law, spell
@@ -72,7 +72,7 @@ class Frozen(Tabulated):
 
     @cached_property
     def _text(self) -> str:
-        """It enters the keys of stored results, so laws that differ must differ here."""
+        """This enters the keys of stored results, so laws that differ must differ here."""
         frozen = self.distribution
         words = [frozen.dist.name, *(spell(float(value)) for value in frozen.args)]
         words += [f"{key}={spell(float(value))}" for key, value in sorted(frozen.kwds.items())]

@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiqueue.errors import InputError, unknown
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import positive
 from mpiqueue.native.draw import Sampler
-from mpiqueue.options import positive
 from mpiqueue.streams.clock import Clock
 
 Floats = NDArray[np.float64]

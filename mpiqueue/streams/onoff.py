@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import number
 from mpiqueue.native.draw import Sampler
-from mpiqueue.options import number
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.phases import Mixture
@@ -18,7 +18,7 @@ _EXAMPLE = "onoff:batch=30,gap=1,idle=500"
 
 
 class _Pause(Mixture):
-    """Nothing within a batch, and an exponential idle time after its last packet."""
+    """Nothing within a burst, and an exponential idle time after its last packet."""
 
     def __init__(self, batch: float, idle: float) -> None:
         self.mean = idle / batch
@@ -26,10 +26,10 @@ class _Pause(Mixture):
 
 
 class OnOff(Law):
-    """Batches of a geometric number of packets, `batch` on average (Whitt, 1989, section 6.2).
+    """Bursts of a geometric number of packets, `batch` on average (Whitt, 1989, section 6.2).
 
-    A fixed `gap` follows every packet, and an exponential time of mean `idle` every batch. As the
-    batch size has no memory, the times between packets are independent. A mean rescales them.
+    A fixed `gap` follows every packet, and an exponential time of mean `idle` every burst. As the
+    burst size has no memory, the times between packets are independent. A mean rescales them.
     """
 
     name = "onoff"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.native.draw import Kind, Sampler
 from mpiqueue.streams.atoms import read_list, read_probabilities, thresholds
 from mpiqueue.streams.clock import Clock

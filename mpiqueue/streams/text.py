@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.options import count
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import count
 from mpiqueue.streams.frozen import from_scipy
 from mpiqueue.streams.law import Law
 
@@ -51,7 +51,7 @@ class Repeated:
     repeat: int = 1
 
     def replace(self, **changes: Any) -> "Repeated":
-        """The same with `repeat` or some of the law's parameters changed."""
+        """A copy with `repeat` or some of the law's parameters changed."""
         repeat = _repeat(changes.pop("repeat", self.repeat))
         return Repeated(self.law.replace(**changes) if changes else self.law, repeat)
 

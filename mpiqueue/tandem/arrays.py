@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.native.scan import recursion
 
 

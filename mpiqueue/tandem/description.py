@@ -7,25 +7,30 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.description import Case, Engine, statistics
-from mpiqueue.errors import InputError
-from mpiqueue.options import Option, count, optional
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import Option, count, optional
+from mpiqueue.engines.maxplus import cost
+from mpiqueue.model.description import Case, Description, Engine, statistics
+from mpiqueue.model.servers import Servers, check_listed, fewer
 from mpiqueue.parallel.group import Group
-from mpiqueue.planning.target import Precision
-from mpiqueue.servers.description import Servers, check_listed
 from mpiqueue.stats.histogram import BINS, PERCENTS
 from mpiqueue.stats.records import Records
-from mpiqueue.stats.summary import BATCHES
+from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.stats.tails import bounds
-from mpiqueue.stats.warmup import warmup_customers
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import MOST_REPEATS, Repeated, parse_arrivals, parse_law, parse_laws
+from mpiqueue.theory.precision import Precision
+from mpiqueue.theory.relaxation import warmup_customers
 
 if TYPE_CHECKING:
+    from mpiqueue.model.view import ReplicationPlan, View
+    from mpiqueue.model.words import Words
     from mpiqueue.stats.summary import Summary
 
 _DEFAULT_QUEUES, _DEFAULT_LAW = 10, parse_law("exp:1")
+#: A longer series is timed on about this many of its queues.
+_TIMED_QUEUES = 2000
 
 
 class Tandem(Servers):
@@ -134,15 +139,13 @@ class Tandem(Servers):
             return 0
         return warmup_customers(self.traffic(), self.variability(), self.initial)
 
-    def case_for(self, precision: Precision, clock: Clock) -> Case:
-        """Without arrivals the customers are part of the model, and the replications give way."""
+    def replication_plan(self, precision: Precision) -> "ReplicationPlan | None":
+        """Without arrivals the customers are part of the model, so replications are added."""
         if self.arrivals is not None:
-            return super().case_for(precision, clock)
-        from mpiqueue.planning.makespan import planned_replications
+            return None
+        from mpiqueue.tandem.makespan import replication_plan
 
-        customers = self.own_length()
-        replications = planned_replications(self, customers, precision)
-        return self.replace(replications=replications).case_of(customers, clock)
+        return replication_plan(self, precision)
 
     def recorded(self, customers: int) -> NDArray[np.int64]:
         chosen = super().recorded(customers)
@@ -172,9 +175,28 @@ class Tandem(Servers):
         return 8 * places * (2 * words + bins), 8 * places * kept
 
     def engine(self, case: Case, group: Group) -> Engine:
-        from mpiqueue.tandem.engine import TandemEngine
+        from mpiqueue.engines.maxplus.series import SeriesEngine
 
-        return TandemEngine(self, case, group)
+        return SeriesEngine(self, case, group, self.max_length)
+
+    def shared_seconds(self, customers: int, ranks: int) -> float:
+        return cost.seconds(cost.Run(customers, self.width + 1, ranks))
+
+    def miniature(self) -> Description:
+        if self.width <= _TIMED_QUEUES:
+            return self
+        return self.replace(service=fewer(self.runs, _TIMED_QUEUES / self.width), queues=None)
+
+    def view(self) -> "View":
+        from mpiqueue.tandem.view import tandem_view
+
+        return tandem_view(self)
+
+    @classmethod
+    def words(cls) -> type["Words"]:
+        from mpiqueue.tandem.words import TandemWords
+
+        return TandemWords
 
     def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.tandem.summary import summarise

@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.description import Case
-from mpiqueue.servers.summary import (
+from mpiqueue.model import cautions
+from mpiqueue.model.description import Case
+from mpiqueue.model.estimates import (
     flows,
     makespans,
     moments,
@@ -15,13 +16,12 @@ from mpiqueue.servers.summary import (
     start,
     times,
 )
-from mpiqueue.stats import cautions
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, unweighted
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.tandem.description import Tandem
-from mpiqueue.tandem.theory.beside import annotate
+from mpiqueue.tandem.predictions import add_theory
 
 
 def summarise(model: Tandem, case: Case, records: Records) -> Summary:
@@ -37,10 +37,10 @@ def summarise(model: Tandem, case: Case, records: Records) -> Summary:
     if "lengths" in model.stats:
         summary.length_distribution("length")
     if "gaps" in model.stats:
-        _gaps(summary, model.recorded(records.customers))
+        _gaps(summary, model.recorded(records.horizon))
     if model.steady:
         _cautions(summary, model, case)
-    annotate(summary, model, case)
+    add_theory(summary, model, case)
     return summary
 
 
@@ -68,14 +68,14 @@ def _elapsed(sums: Arrays) -> Floats:
 def _makespan(summary: Summary, model: Tandem) -> None:
     summary.mean("makespan", WHOLE, makespans)
     if model.arrivals is None and model.precision is not None:
-        from mpiqueue.planning.makespan import conclude
+        from mpiqueue.tandem.makespan import conclude
 
         conclude(summary, model.precision)
     laws = model.laws()
     if model.arrivals is None and len(laws) == 1:
         # Greenberg, Schlunk and Whitt's (D − n)/√(kn), in units of the mean service time.
         # Customers and queues can swap roles (their section 3), and n is the larger number.
-        k, n, mean = summary.records.customers, model.width, laws[0].mean
+        k, n, mean = summary.records.horizon, model.width, laws[0].mean
         summary.mean(
             "scaled_makespan", WHOLE, lambda s: (makespans(s) / mean - max(k, n)) / math.sqrt(k * n)
         )

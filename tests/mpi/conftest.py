@@ -24,6 +24,6 @@ def pytest_runtest_makereport(item):
 def eager(monkeypatch):
     """Share even the runs that are too small to gain by it."""
     monkeypatch.setattr(
-        "mpiqueue.parallel.slices.ranks_per_run",
+        "mpiqueue.experiment.cycle.group_size",
         lambda ranks, replications, *_: max(ranks // replications, 1),
     )

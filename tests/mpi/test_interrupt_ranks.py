@@ -5,7 +5,7 @@ from interrupting import SLOW, asking_often, signal_within_a_stride
 from support import assert_same_result
 
 import mpiqueue
-from mpiqueue.errors import Stopped
+from mpiqueue.core.errors import Stopped
 
 pytestmark = pytest.mark.mpi
 

@@ -5,6 +5,7 @@ from support import assert_same_result
 
 import mpiqueue
 from mpiqueue import ForkJoin, Network, Tandem
+from mpiqueue.planning.length import first_case
 
 pytestmark = pytest.mark.mpi
 
@@ -23,5 +24,5 @@ def test_the_stopping_point_does_not_depend_on_the_ranks(comm, model):
     if comm.rank == 0:
         alone = mpiqueue.run(model)
         assert result.attributes["customers"] == alone.attributes["customers"]
-        assert result.attributes["customers"] > model.prepare().customers
+        assert result.attributes["customers"] > first_case(model).customers
         assert_same_result(result, alone)

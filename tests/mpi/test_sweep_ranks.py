@@ -9,8 +9,8 @@ from support import assert_same_result
 
 import mpiqueue
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
-from mpiqueue.errors import Stopped
-from mpiqueue.experiment import rounds
+from mpiqueue.core.errors import Stopped
+from mpiqueue.experiment import cycle
 from mpiqueue.network.description import METHODS
 
 pytestmark = pytest.mark.mpi
@@ -43,16 +43,16 @@ def test_a_sweep_does_not_depend_on_the_ranks(comm, eager):
 
 def test_idle_ranks_join_the_case_that_is_left(comm, eager, monkeypatch):
     """The first deal gives each case one rank, and the slow one waits to be called."""
-    deal, sizes = rounds.deal, []
+    deal, sizes = cycle.deal, []
 
     def dealt(work, ranks, size, seconds):
         shares = deal(work, ranks, size if sizes else 1, seconds)
         sizes.append(shares[0].size)
         return shares
 
-    monkeypatch.setattr("mpiqueue.experiment.dealer.deal", dealt)
-    monkeypatch.setattr(rounds, "_DEALS_OF_PATIENCE", 0)
-    monkeypatch.setattr(rounds, "_PATIENCE", 0)
+    monkeypatch.setattr("mpiqueue.experiment.scheduler.deal", dealt)
+    monkeypatch.setattr(cycle, "_DEALS_OF_PATIENCE", 0)
+    monkeypatch.setattr(cycle, "_PATIENCE", 0)
     saturated = Tandem(queues=2)
     sweep = Sweep(saturated, grid={"customers": [10**6, *range(1, comm.size)]})
 

@@ -9,9 +9,9 @@ from support import assert_same_result, slices_of
 
 import mpiqueue
 from mpiqueue import Tandem
-from mpiqueue.parallel.pace import MOST, Pace
-from mpiqueue.servers.forgetting import Forgetting
-from mpiqueue.tandem.relay import Relay
+from mpiqueue.engines.maxplus.coupling import Coupling
+from mpiqueue.engines.maxplus.wavefront import Wavefront
+from mpiqueue.parallel.balance import MOST, LoadBalancer
 
 pytestmark = pytest.mark.mpi
 
@@ -61,23 +61,23 @@ def test_the_result_does_not_depend_on_the_ranks(comm, isa, eager, model):
 def methods(monkeypatch):
     """How the batches were shared: "relay", "forgetting", or "retracted" if its pairs failed.
     After the first batch the ranks' slices are as unequal as they can be."""
-    used, relay, forgetting = set(), Relay.run, Forgetting.run
+    used, relay, coupling = set(), Wavefront.run, Coupling.run
 
-    def relayed(*arguments):
+    def wavefront(*arguments):
         used.add("relay")
         relay(*arguments)
 
     def forgotten(*arguments):
-        held = forgetting(*arguments)
+        held = coupling(*arguments)
         used.add("forgetting" if held else "retracted")
         return held
 
     def unevenly(pace):
         pace.weights[::2], pace.weights[1::2] = MOST**0.5, MOST**-0.5
 
-    monkeypatch.setattr(Pace, "compare", unevenly)
-    monkeypatch.setattr(Relay, "run", relayed)
-    monkeypatch.setattr(Forgetting, "run", forgotten)
+    monkeypatch.setattr(LoadBalancer, "compare", unevenly)
+    monkeypatch.setattr(Wavefront, "run", wavefront)
+    monkeypatch.setattr(Coupling, "run", forgotten)
     return used
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.column import Field
 from mpiqueue.streams.traces.table import Block, Table, choose, matches, shown
 

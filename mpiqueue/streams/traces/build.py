@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.arrays import array_table
 from mpiqueue.streams.traces.cells import CellParser
 from mpiqueue.streams.traces.column import Column, Field, Integers, Request, Role

@@ -13,8 +13,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError
-from mpiqueue.store.atomic import check_writable, reason, whole_file
+from mpiqueue.core.atomic import check_writable, reason, whole_file
+from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.column import Column, Request
 
 #: Part of every entry's name. It changes whenever a file could be parsed or stored differently.

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import Error
-from mpiqueue.store.atomic import reason
+from mpiqueue.core.atomic import reason
+from mpiqueue.core.errors import Error
 
 Integers = NDArray[np.int64]
 

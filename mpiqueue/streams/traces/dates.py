@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.column import Field, Integers
 from mpiqueue.streams.traces.date_words import split_half
 from mpiqueue.streams.traces.days import NO_DAY, NOT_A_DATE, Days

@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.column import Field
 from mpiqueue.streams.traces.dates import join_date_and_time
 from mpiqueue.streams.traces.layout import (

@@ -12,9 +12,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiqueue.errors import InputError, unknown
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import switch
 from mpiqueue.native.draw import Kind, Sampler
-from mpiqueue.options import switch
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.traces import cache

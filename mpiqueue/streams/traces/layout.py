@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from mpiqueue.errors import InputError
+from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.column import Field
 from mpiqueue.streams.traces.table import LONGEST_VALUE, choose, matches, shown
 

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.printing import has_controls
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.printing import has_controls
 from mpiqueue.streams.traces.column import Field
 
 #: The bytes in a number, a time or a name. Cells that no trace reads may be longer.

@@ -12,7 +12,7 @@ from mpiqueue.tandem.theory.saturated import (
     sample_makespan,
 )
 from mpiqueue.tandem.theory.series import series_waits
-from mpiqueue.tandem.theory.single import gg1_wait, gim1_wait, mg1_wait, mm1_wait
+from mpiqueue.theory.single import gg1_wait, gim1_wait, mg1_wait, mm1_wait
 
 __all__ = [
     "approximate_makespan",

@@ -13,8 +13,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.options import amounts, whole
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import amounts, whole
 from mpiqueue.streams.law import Floats
 
 #: The Tracy–Widom law for complex matrices.

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.errors import InputError, unknown
-from mpiqueue.stats.stretches import stretches
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.runs import equal_runs
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import independent
 from mpiqueue.tandem.description import Tandem
-from mpiqueue.tandem.theory.single import gg1_wait, gim1_wait
+from mpiqueue.theory.single import gg1_wait, gim1_wait
 
 #: Gives each queue's arrival scv from the source's scv, and each queue's traffic and service scv.
 Method = Callable[[float, Floats, Floats], Floats]
 
 
 def _alike(traffic: Floats, scvs: Floats) -> Iterator[tuple[int, int, float, float]]:
-    """The start, the end, the traffic and the scv of each stretch of like queues."""
-    starts, lengths = stretches(traffic, scvs)
+    """The start, the end, the traffic and the scv of each run of like queues."""
+    starts, lengths = equal_runs(traffic, scvs)
     columns = (starts, starts + lengths, traffic[starts], scvs[starts])
     return zip(*(column.tolist() for column in columns), strict=True)
 

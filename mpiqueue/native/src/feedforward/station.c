@@ -1,4 +1,4 @@
-/* One rank's whole visit to an exact station. `mpiqueue.network.exact` passes the messages.
+/* One rank's whole visit to an exact station. engines/feedforward/exact.py passes the messages.
  *
  * The first few segments are held until the rank before has said how they start. The rest need not
  * wait, as a change of start seldom reaches them. They are drawn, simulated, tallied and passed on

@@ -1,0 +1,1 @@
+"""Networks without cycles, simulated one station after another, in parallel over time."""

@@ -1,0 +1,99 @@
+"""Which random numbers a network uses, and how they and the clock decide the routes."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiqueue.engines.feedforward.flow import Flow
+from mpiqueue.model.description import Case
+from mpiqueue.model.layout import EXIT, Layout
+from mpiqueue.model.nodes import Node
+from mpiqueue.native import network as kernels
+from mpiqueue.native.draw import Kind, Sampler, Samplers
+from mpiqueue.native.scan import Ticks
+from mpiqueue.streams.atoms import thresholds
+from mpiqueue.streams.law import Law
+
+
+class Use(enum.IntEnum):
+    SERVICE = 0
+    ROUTE = 1
+    GAP = 2
+    SIZE = 3
+    FIRST_ROUTE = 4
+
+
+def stream(use: Use, node: int, copy: int = 0) -> int:
+    """The stream of a station, or of one copy of a source. The k-th customer there has its k-th
+    number. The first source's gaps and the services are a tandem's, for common random numbers."""
+    if use == Use.SERVICE:
+        return node + 1
+    return 0 if (use, node, copy) == (Use.GAP, 0, 0) else use << 28 | node << 14 | copy
+
+
+@dataclass
+class RoundStart:
+    """What a round's draws and routes depend on."""
+
+    replication: int
+    epoch: int  #: the time, in ticks, at which the clock reads 0
+
+
+class Draws:
+    def __init__(self, case: Case) -> None:
+        self.seed, self.clock = case.description.seed, case.clock
+        self._index = {law: index for index, law in enumerate(case.description.laws())}
+        self._samplers = Samplers(case.samplers)
+
+    def index(self, law: Law) -> int:
+        return self._index[law]
+
+    def fill(self, out: Ticks, law: int, moment: RoundStart, stream: int, first: int) -> int:
+        """Draw for the customers from `first` on, and give the sum."""
+        if not len(out):
+            return 0
+        return self._samplers.fill(out, law, self.seed, moment.replication, stream, first)
+
+    def supply(self, law: int, moment: RoundStart, stream: int, first: int) -> kernels.Supply:
+        """Tells a kernel how to draw the numbers that `fill` would give. Not for a trace."""
+        return self._samplers.address, law, self.seed, moment.replication, stream, first
+
+
+class Router:
+    """Sends the customers who leave a source or a station on their ways."""
+
+    def __init__(self, node: Node, layout: Layout, draws: Draws) -> None:
+        shares = layout.routes(node)
+        self.ways = list(shares)
+        self._seed, self._slots = draws.seed, None
+        if node.slots is not None:
+            self._slots = np.array([self.ways.index(layout.index[name]) for name in node.slots])
+            self._cycle = round(draws.clock.ticks(node.cycle or 1))
+        elif len(shares) > 1:
+            starts = thresholds(np.array(list(shares.values())))
+            values = np.arange(len(shares), dtype=float)
+            self._chance = Samplers([Sampler(Kind.DISCRETE, 1.0, len(shares), values, starts)])
+
+    def choose(self, times: Ticks, moment: RoundStart, stream: int, first: int) -> Ticks:
+        """Each customer's index in `ways`."""
+        if self._slots is None:
+            return self._chance.draw(0, self._seed, moment.replication, stream, first, len(times))
+        phases = times + moment.epoch % self._cycle
+        phases -= phases // self._cycle * self._cycle
+        phases *= len(self._slots)
+        return self._slots.take(phases // self._cycle)
+
+    def split(
+        self, flow: Flow, departures: Ticks, moment: RoundStart, stream: int, first: int
+    ) -> tuple[dict[int, Flow], Ticks | None]:
+        """Where there are several ways: the flow to each station, and the departures with all but
+        those who leave the network marked as lost."""
+        chosen, flows = self.choose(departures, moment, stream, first), dict[int, Flow]()
+        for index, way in enumerate(self.ways):
+            going, count = kernels.pick(departures, chosen, index)
+            if way == EXIT:
+                return flows, going
+            flows[way] = Flow(len(flow.table), count)
+            kernels.keep(going, flow.table[1:], flows[way].table)
+        return flows, None

@@ -1,0 +1,93 @@
+"""What a network carries from one round to the next, and its form as an engine's plain arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiqueue.engines.feedforward.exact import Queue
+from mpiqueue.engines.feedforward.flow import ENTRY
+from mpiqueue.native.scan import Ticks
+from mpiqueue.stats.tallies import Arrays
+from mpiqueue.streams.clock import RANGE
+
+#: The rows of `State.totals`.
+ARRIVED, SERVED = 0, 1
+_PLAIN = ("sent", "last", "totals", "latest", "recent")
+_WORD = 2**62
+
+
+@dataclass
+class State:
+    """Every rank has the whole of it. Times count from `epoch`, the last arrival from outside."""
+
+    epoch: int
+    sent: Ticks  #: [source]: customers so far
+    last: Ticks  #: [source]: when the last one came
+    totals: Ticks  #: [ARRIVED or SERVED, place], since the start
+    latest: Ticks  #: [place]: how far its time has been counted
+    #: [station, 1 + longest], for lengths: how far they are counted, and the latest departures
+    recent: Ticks
+    queues: list[Queue]
+    held: list[Ticks]  #: for each station, the customers who wait for their turn in a merge
+
+    @classmethod
+    def empty(cls, sources: int, stations: int, rows: int, recent: int) -> "State":
+        def zeros(*shape: int) -> Ticks:
+            return np.zeros(shape, np.int64)
+
+        return cls(
+            0,
+            zeros(sources),
+            zeros(sources),
+            zeros(2, stations + 1),
+            zeros(stations + 1),
+            zeros(stations, recent),
+            [Queue.of(zeros(0))] * stations,
+            [zeros(rows + 1, 0)] * stations,
+        )
+
+    @property
+    def done(self) -> int:
+        return int(self.totals[ARRIVED, -1])
+
+    def copy(self) -> "State":
+        plain = {name: getattr(self, name).copy() for name in _PLAIN}
+        return State(self.epoch, queues=list(self.queues), held=list(self.held), **plain)
+
+    def rebase(self, now: int) -> None:
+        self.epoch += now
+        # A trace that has run out would otherwise sink for ever.
+        self.last = np.maximum(self.last, now - RANGE) - now
+        self.latest -= now
+        self.recent = np.maximum(self.recent - now, 0)
+        self.queues = [queue.rebased(now) for queue in self.queues]
+        for index, held in enumerate(self.held):
+            if held.size:
+                self.held[index] = np.vstack([held[: ENTRY + 1] - now, held[ENTRY + 1 :]])
+
+    def pack(self) -> Arrays:
+        """Arrays [1, ...]. The stations' lists are laid end to end, so some shapes vary."""
+        arrays = {name: getattr(self, name).copy() for name in _PLAIN}
+        arrays["epoch"] = np.array(divmod(self.epoch, _WORD))
+        arrays["departures"] = np.concatenate([queue.departures for queue in self.queues])
+        arrays["held"] = np.hstack(self.held)
+        arrays["counts"] = np.array(
+            [
+                (len(queue.departures), queue.present, held.shape[1])
+                for queue, held in zip(self.queues, self.held, strict=True)
+            ]
+        )
+        return {name: array[None] for name, array in arrays.items()}
+
+    @classmethod
+    def unpack(cls, packed: Arrays) -> "State":
+        arrays = {name: np.array(array[0]) for name, array in packed.items()}
+        listed, present, held = arrays["counts"].T
+        high, low = arrays["epoch"].tolist()
+        departures = np.split(arrays["departures"], listed.cumsum()[:-1])
+        return cls(
+            high * _WORD + low,
+            queues=list(map(Queue, departures, present.tolist())),
+            held=np.split(arrays["held"], held.cumsum()[:-1], axis=1),
+            **{name: arrays[name] for name in _PLAIN},
+        )

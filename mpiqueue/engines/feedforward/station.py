@@ -1,0 +1,133 @@
+"""A station's part in a round: its arrivals are served, tallied and sent on their ways."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiqueue.engines.feedforward import exact, partial
+from mpiqueue.engines.feedforward.draws import Draws, RoundStart, Router, Use, stream
+from mpiqueue.engines.feedforward.exact import Queue, StationRound
+from mpiqueue.engines.feedforward.flow import SIZE, TIME, Flow, Split
+from mpiqueue.engines.feedforward.settings import Settings
+from mpiqueue.engines.feedforward.state import ARRIVED, State
+from mpiqueue.engines.feedforward.tallies import RoundTallies
+from mpiqueue.model.description import Case
+from mpiqueue.model.layout import EXIT
+from mpiqueue.native.network import Outlet
+from mpiqueue.parallel.neighbours import Neighbours
+
+#: A run no longer than this can afford to count exact's iterations by doing them.
+RECOUNTED = 1 << 17
+
+
+class Shared(NamedTuple):
+    """What a run's stations have in common."""
+
+    settings: Settings
+    case: Case
+    draws: Draws
+    ranks: Neighbours
+    round_size: int
+    steady: bool
+
+
+class StationEngine:
+    def __init__(self, shared: Shared, index: int) -> None:
+        settings, case, draws, ranks, round_size, steady = shared
+        layout, station = settings.layout, settings.layout.stations[index]
+        self._index, self._draws, self._ranks = index, draws, ranks
+        self._servers, self._capacity = layout.servers[index], layout.capacities[index] or 0
+        self._law = draws.index(station.service) if station.service else None
+        self._scale, self._router = station.scale, Router(station, layout, draws)
+        self._method = settings.method
+        if not self._capacity:
+            self._method = "exact" if self._servers > 1 else "unlimited"
+        self._entrance = not layout.feeders[index]
+        # The latest departure of many servers is that of one long service, which would jolt the
+        # time of each batch and so widen the intervals of rates. The latest start is steady.
+        self._by_starts = self._servers > 1 and steady and not layout.overloaded[index]
+        self._recount = case.customers <= RECOUNTED
+        if self._method == "psm-s" and station.service:
+            self._service = round(case.clock.ticks(station.service.mean))
+
+        #: The most segments. Each of exact's copies a whole state, so an enormous one has fewer.
+        self._most = round_size
+        if self._method in ("exact", "unlimited"):
+            self._most = max(self._most // (4 * max(self._capacity, self._servers)), 1)
+        self._segments = settings.segments
+        #: Whether the kernel draws, serves and tallies by itself, and so keeps few departures.
+        self._streams = (
+            self._method == "exact"
+            and layout.streams(index)
+            and not (self._recount or "lengths" in settings.stats)
+        )
+        #: Whether departures may take the place of the arrivals, which is quicker. It fails if a
+        #: rank's start comes to matter beyond the segments that it holds.
+        self.overwrites = True
+
+    def visit(
+        self, flow: Flow, segments: int, state: State, moment: RoundStart, tallies: RoundTallies
+    ) -> dict[int, Flow]:
+        """Use up the station's arrivals, and give the flows to the next stations."""
+        index, ranks, ways = self._index, self._ranks, self._router.ways
+        split = flow.even_out(ranks, min(segments, self._most))
+        if not split.items:
+            return {}
+        before = state.totals.item(ARRIVED, index)
+        state.totals[ARRIVED, index], first = before + split.items, before + split.first
+
+        onward = flow if len(ways) == 1 and ways != [EXIT] else None
+        if onward and self._streams and ranks.rank and not self.overwrites:
+            onward = Flow(len(flow.table), flow.count)
+        outlet = self._outlet(tallies, split, flow, onward)
+        visit = StationRound(
+            ranks, split, flow[TIME], state.queues[index], self._servers, self._capacity
+        )
+        flows, own = dict[int, Flow](), stream(Use.SERVICE, index)
+        if self._streams and self._law is not None:
+            supply = self._draws.supply(self._law, moment, own, first)
+            state.queues[index], passes = exact.stream(visit, supply, outlet)
+        else:
+            visit.services, visit.departures = Flow(2, flow.count, first=first).table
+            if self._law is not None:
+                self._draws.fill(visit.services, self._law, moment, own, first)
+            else:
+                visit.services[:] = np.rint(flow[SIZE] * self._scale) if self._scale else flow[SIZE]
+            state.queues[index], passes = self._serve(visit)
+            tallies.lengths(index, visit, state.recent[index])
+            outlet.discharge(visit.services, visit.departures)
+        tallies.iterations(index, passes, split.segments)
+
+        if onward:
+            onward.narrow(outlet.start, outlet.end)
+            flows[ways[0]] = onward
+        elif len(ways) > 1:
+            route = stream(Use.ROUTE, index)
+            flows, leaving = self._router.split(flow, visit.departures, moment, route, first)
+            if leaving is not None:
+                outlet.leave(leaving)
+        return flows
+
+    def _outlet(
+        self, tallies: RoundTallies, split: Split, flow: Flow, onward: Flow | None
+    ) -> Outlet:
+        exits, leaving = EXIT in self._router.ways, self._router.ways == [EXIT]
+        outlet = tallies.outlet(self._index, split, exits=exits, only=leaving and self._entrance)
+        outlet.by_starts, outlet.leaving = self._by_starts, leaving
+        outlet.arrivals, outlet.entries, outlet.sizes = flow.addresses
+        if self._entrance:
+            outlet.entries = outlet.arrivals
+        if onward:
+            outlet.next_times, outlet.next_entries, outlet.next_sizes = onward.addresses
+        return outlet
+
+    def _serve(self, visit: StationRound) -> tuple[Queue, int]:
+        match self._method:
+            case "exact":
+                return exact.full_matching(visit, recount=self._recount)
+            case "unlimited":
+                return exact.unlimited(visit)
+            case "psm-s":
+                return partial.psm_s(visit, self._service)
+            case _:
+                return partial.psm_d(visit, self._segments if self._method == "psm-d" else None)

@@ -1,0 +1,211 @@
+"""What it costs to share a run of queues in series among ranks (docs/background/scaling.md).
+
+The time is a sum of counts, each with its price. `python -m benchmarks cost` fits the prices.
+"""
+
+import contextlib
+import functools
+import math
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from mpiqueue.native.library import BLOCK, LANES, TILE
+from mpiqueue.parallel.group import Group
+
+#: Services for each rank in one stride. A wavefront has longer ones, since its ranks start one
+#: after another each time.
+STRIDE, WAVEFRONT_STRIDE = 1 << 28, 1 << 29
+#: A rank alone needs no scan, so its slice can stay in the nearest caches.
+ALONE = 4 * TILE
+#: A wavefront cuts the queues into this many bands for each rank. Each band must fill the lanes.
+BANDS, WAVEFRONT_QUEUES = 2, 2 * LANES
+#: A wavefront's longest slice, which stays in the core's own cache.
+LONGEST_WAVEFRONT_SLICE = 16 * TILE
+#: Coupling beats a scan at each stage, or a wavefront, if a slice is this many times its prefix.
+PREFIXES_TO_SCAN, PREFIXES_TO_WAVEFRONT = 4, 32
+
+#: The slices worth trying for a scan at each stage, half an octave apart.
+_SLICES = tuple(round(16 * 2 ** (step / 2)) * TILE for step in range(11))
+#: Bytes that a slice holds for each customer: its time, its service and its arrival.
+_FOOTPRINT = 24
+#: The part of its share of the cache that a slice can fill before it slows down.
+_USABLE = 0.4
+#: Bytes to and from memory for a service that is not in cache: two words, read and written.
+_TRAFFIC = 32
+#: An assumption: the bytes a second that a node's memory gives all of its ranks together.
+_BANDWIDTH = 2e11
+#: A band's fixed cost in services: filling the diagonal, and a message each way.
+_BAND = 36 * TILE
+#: A coupling's prefix is sized to be too short, on some queue of some rank, once in so many rounds.
+_ROUNDS_PER_MISS = 100
+
+Sharing = Literal["scan", "coupling", "wavefront"]
+
+
+class Terms(NamedTuple):
+    """How often a rank pays for each thing, or the seconds that it pays each time."""
+
+    run: float = 0  #: preparing a run and summarising it
+    service: float = 0  #: drawing, scanning and tallying one time
+    diagonal: float = 0  #: a service in a long series, which needs no scan
+    spill: float = 0  #: more for a service whose slice has left the core's own cache
+    miss: float = 0  #: more again if it has left the shared cache too
+    straggle: float = 0  #: more for a service while the slowest rank holds up the rest
+    hop: float = 0  #: one step of a scan, which has one for each doubling of the ranks
+    round: float = 0  #: Python's work on one slice
+    synchronisation: float = 0  #: one step of the collectives that end a stride
+
+
+#: Fitted on two cores of an AMD EPYC with AVX-512, under MPICH.
+PRICES = Terms(
+    run=1.1e-3,
+    service=6.9e-10,
+    diagonal=5.8e-10,
+    spill=8.3e-12,
+    miss=5.4e-10,
+    straggle=3.3e-11,
+    hop=2.3e-6,
+    round=4.2e-5,
+    synchronisation=1.5e-4,
+)
+
+
+class Run(NamedTuple):
+    """One replication on one group of ranks."""
+
+    customers: float
+    stages: int  #: the queues, and the source if there is one
+    ranks: int
+    stretches: int = 32  #: that are tallied apart, as batch means are
+    prefix: float = math.inf  #: customers in which the queues forget their start
+
+    def strides(self, services: int = STRIDE) -> int:
+        each = self.customers * self.stages / self.ranks / self.stretches
+        return self.stretches * math.ceil(each / services)
+
+    def counts(self, services: float, strides: int, *, diagonal: bool, **more: float) -> Terms:
+        """What every way of sharing pays, when a rank's time goes to so many `services`."""
+        return Terms(
+            run=1,
+            service=services * (not diagonal),
+            diagonal=services * diagonal,
+            # The largest of n normal delays grows as the root of log n.
+            straggle=services * math.sqrt(math.log2(self.ranks)),
+            synchronisation=strides * hops(self.ranks),
+            **more,
+        )
+
+    def coupling(self) -> Terms:
+        """Each stride's prefix is run twice. A rank alone is the same without a prefix."""
+        strides, shared = self.strides(), self.ranks > 1
+        own = self.customers / self.ranks + (strides * self.prefix if shared else 0)
+        return self.counts(
+            own * self.stages,
+            strides,
+            diagonal=self.stages > 3 * LANES,
+            hop=3 * strides * hops(self.ranks),
+            round=strides * (1 + 2 * shared),
+        )
+
+    def wavefront(self) -> Terms:
+        strides, bands = self.strides(WAVEFRONT_STRIDE), BANDS * self.ranks
+        stride = self.customers / strides
+        size = min(wavefront_slice(stride, self.stages, self.ranks), LONGEST_WAVEFRONT_SLICE)
+        rounds = math.ceil(stride / size / self.ranks)
+        band = max(stride / rounds / self.ranks, TILE) * self.stages / bands + _BAND
+        # The last rank starts a band after the one before it.
+        services = strides * (rounds * bands + self.ranks - 1) * band
+        return self.counts(services, strides, diagonal=True, round=strides * rounds)
+
+
+class Machine(NamedTuple):
+    prices: Terms = PRICES
+    cache: float = 2e6  #: bytes for each core when all are busy
+    neighbours: int = 1  #: ranks that share a node's memory
+
+    def seconds(self, counts: Terms) -> float:
+        miss = self.prices.miss + _TRAFFIC * (self.neighbours - 1) / _BANDWIDTH
+        return sum(n * x for n, x in zip(counts, self.prices._replace(miss=miss), strict=True))
+
+    def scanned(self, run: Run, slice_size: int) -> Terms:
+        """With a scan at each stage of each slice, and a broadcast of where the next ones start."""
+        own = run.customers / run.ranks
+        held, services = _FOOTPRINT * min(slice_size, own), own * run.stages
+        rounds = math.ceil(own / slice_size)
+        return run.counts(
+            services,
+            run.strides(),
+            diagonal=False,
+            spill=services * (held > _FOOTPRINT * ALONE),
+            miss=services * max(1 - _USABLE * self.cache / held, 0),
+            hop=rounds * (run.stages + 1) * hops(run.ranks),
+            round=rounds,
+        )
+
+    def best_slice(self, run: Run) -> int:
+        return min(_SLICES, key=lambda size: self.seconds(self.scanned(run, size)))
+
+    def counts(self, run: Run) -> Terms:
+        """In the way that the engine would share this run."""
+        way = sharing(run.stages, run.ranks, run.prefix, run.customers / run.strides())
+        if run.ranks == 1 or way == "coupling":
+            return run.coupling()
+        return run.wavefront() if way == "wavefront" else self.scanned(run, self.best_slice(run))
+
+
+def wavefront_slice(customers: float, stages: int, ranks: int) -> int:
+    """The best length of a slice. Short ones cost more messages, and long ones more waiting."""
+    best = BANDS * ranks * math.sqrt(_BAND * customers / (ranks * (ranks - 1) * stages))
+    return max(round(best / TILE), 1) * TILE
+
+
+def hops(ranks: int) -> int:
+    return (ranks - 1).bit_length()
+
+
+def prefix_for(relaxation: float, queues: int) -> float:
+    """Customers in which so many queues, on all the ranks, should all have emptied.
+
+    Reflected Brownian motion stays above zero for t relaxation times with a chance of less than
+    exp(−t/2).
+    """
+    return 2 * math.log(_ROUNDS_PER_MISS * queues) * relaxation
+
+
+def sharing(stages: int, ranks: int, prefix: float, customers: float) -> Sharing:
+    """The quickest way for two or more ranks to share a round of so many customers.
+
+    `prefix` is how many customers the queues take to forget their start: infinite if they do not.
+    """
+    long = stages > WAVEFRONT_QUEUES * ranks
+    prefixes = PREFIXES_TO_WAVEFRONT if long else PREFIXES_TO_SCAN
+    if prefixes * (prefix + BLOCK) * ranks <= customers:
+        return "coupling"
+    return "wavefront" if long else "scan"
+
+
+def seconds(run: Run) -> float:
+    """The time that a run of queues in series would take on this machine."""
+    machine = Machine(cache=cache_per_core())
+    return machine.seconds(machine.counts(run))
+
+
+def scanned_slice(group: Group, customers: int, stages: int) -> int:
+    """The customers that a rank should hold between scans. Collective."""
+    if group.size == 1:
+        return ALONE
+    prices = PRICES._replace(hop=group.scan_seconds() / hops(group.size))
+    machine = Machine(prices, cache_per_core(), group.neighbours)
+    # Nodes may differ, and the ranks must not.
+    return group.broadcast(machine.best_slice(Run(customers, stages, group.size)))
+
+
+@functools.cache
+def cache_per_core() -> float:
+    """Bytes of cache for each core if all are busy; a guess where the system does not say."""
+    total = 0.0
+    with contextlib.suppress(OSError, ValueError):
+        for cache in Path("/sys/devices/system/cpu/cpu0/cache").glob("index*"):
+            sharers = int((cache / "shared_cpu_map").read_text().replace(",", ""), 16).bit_count()
+            total += int((cache / "size").read_text().strip().removesuffix("K")) * 1024 / sharers
+    return total or Machine().cache

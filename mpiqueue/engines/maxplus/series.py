@@ -1,0 +1,171 @@
+"""Advances queues in series: the max-plus scan of Greenberg, Schlunk and Whitt (1992), section 5.
+
+For each round of customers and each queue, every rank reduces its slice to one pair, an exclusive
+scan gives it the pair of all the slices before its own, and it replays its slice from there. That
+serves every case. Two kinds need fewer synchronisations: stable queues (`Coupling`) and long series
+(`Wavefront`).
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.engines.maxplus import cost
+from mpiqueue.engines.maxplus.coupling import Coupling
+from mpiqueue.engines.maxplus.engine import ServersEngine, queue_tallies
+from mpiqueue.engines.maxplus.stride import Stride
+from mpiqueue.engines.maxplus.wavefront import Wavefront
+from mpiqueue.model.description import Case
+from mpiqueue.model.servers import Servers
+from mpiqueue.native.draw import Samplers
+from mpiqueue.native.library import BLOCK
+from mpiqueue.native.scan import unpack
+from mpiqueue.native.tandem import TandemKernel
+from mpiqueue.parallel import abandon, slices
+from mpiqueue.parallel.group import Group
+from mpiqueue.stats.lengths import RecentTimes, draining_lengths, slice_lengths
+from mpiqueue.stats.tallies import Arrays, Tallies
+from mpiqueue.theory.relaxation import relaxation
+
+#: Stage by stage, the ranks ask whether to stop after this many services each.
+_UNASKED = 1 << 22
+
+
+def coupling_prefix(model: Servers, ranks: int) -> float:
+    """Customers in which all the queues should forget their start, each after the one before."""
+    traffic = model.traffic()
+    if traffic.max() >= 1:
+        return math.inf
+    times = relaxation(traffic, model.variability())
+    return cost.prefix_for(times.max(), ranks) + 2 * times.sum()
+
+
+class SeriesEngine(ServersEngine):
+    """For lengths, the state also holds `recent` [replication, stage, max_length], each stage's
+    last few departures."""
+
+    kernel: TandemKernel
+
+    def __init__(self, model: Servers, case: Case, group: Group, longest: int) -> None:
+        self._lengths, self._longest = "lengths" in model.stats, longest
+        stages, forced = model.width + 1, slices.forced_slice()
+        shared = group.size > 1 and not self._lengths
+        as_wavefront = shared and cost.sharing(stages, group.size, math.inf, 0) == "wavefront"
+        wavefront = forced or cost.LONGEST_WAVEFRONT_SLICE
+        scanned = wavefront if as_wavefront else forced
+        scanned = scanned or cost.scanned_slice(group, case.customers, stages)
+        self._slice = min(scanned, case.customers + BLOCK)
+        kernel = TandemKernel(
+            Samplers(case.samplers),
+            model.law_of_stage(),
+            model.seed,
+            model.initial,
+            alone=min(forced or cost.ALONE, case.customers + BLOCK),
+            largest=Wavefront.capacity(wavefront) if as_wavefront else self._slice,
+        )
+        super().__init__(model, case, group, kernel)
+        self._scan = group.scanner(kernel.mine, kernel.preceding)
+        self._wavefront = Wavefront(group, kernel, wavefront) if as_wavefront else None
+        self._coupling, self._unasked = None, 0
+        if shared and math.isfinite(prefix := coupling_prefix(model, group.size)):
+            self._coupling = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1))
+        if self._lengths:
+            self._recent, self.pack = RecentTimes(group, longest), 1
+        if as_wavefront:
+            self.stride_services = cost.WAVEFRONT_STRIDE
+        elif group.size > 1 or self._lengths:
+            self.unit = min(self.longest_round, self._slice * group.size)
+
+    def start(self, replications: range) -> Arrays:
+        state = super().start(replications)
+        if self._lengths:
+            state["recent"] = np.zeros((*state["clock"].shape, self._longest), np.int64)
+        return state
+
+    def empty_tallies(self, replications: int) -> Tallies:
+        stats, shape = self.model.stats, (replications, self.places)
+        tallies = queue_tallies(shape, percentiles="percentiles" in stats)
+        if "gaps" in stats:
+            tallies.sums["gap"] = np.zeros((*shape, 4))
+        if self._lengths:
+            tallies.sums["length"] = np.zeros((*shape, self._longest + 1))
+        return tallies
+
+    def run(self, stride: Stride, first: int, count: int) -> None:
+        group, coupling = self.group, self._coupling
+        if coupling is not None:
+            if cost.sharing(self.places, group.size, coupling.prefix, count) != "coupling":
+                coupling.shorten()
+            elif coupling.run(stride, first, count):
+                return
+            else:
+                abandon.if_stopped(group)
+        if self._wavefront is not None:
+            self._wavefront.run(stride, first, count)
+        elif group.size > 1 or self._lengths:
+            for part in slices.chunks(first, count, self._slice * group.size):
+                own = slices.share(*part, group, self._slice)
+                stride.select(*own)
+                self._step_through(stride.state, stride.tallies.sums, *own)
+                stride.keep()
+        else:
+            stride.run_alone(first, count)
+
+    def _step_through(self, state: Arrays, sums: Arrays, first: int, count: int) -> None:
+        """Take this rank's slice of a round through every stage."""
+        step = self.kernel.step
+        stages = range(int(self.model.source is None), self.places)
+        step(stages[0])
+        if self._lengths:
+            self._step_with_lengths(stages, state["recent"][0], sums["length"][0], first, count)
+            self.group.broadcast_array(state["recent"], self.group.size - 1)
+        else:
+            for stage in stages:
+                self._scan_stage()
+                step(stage + 1)
+        # The last slice's last departures are where the next round starts.
+        self.group.broadcast_array(state["clock"], self.group.size - 1)
+
+    def _scan_stage(self) -> None:
+        self._unasked += self._slice
+        if self._unasked >= _UNASKED:
+            self._unasked = 0
+            abandon.if_wanted(self.group)
+        self._scan()
+
+    def _step_with_lengths(
+        self,
+        stages: range,
+        recent: NDArray[np.int64],
+        time: NDArray[np.float64],
+        first: int,
+        count: int,
+    ) -> None:
+        longest = self._longest
+        origins = arrivals = np.zeros(longest + count, np.int64)
+        for stage in stages:
+            self._scan_stage()
+            self.kernel.step(stage + 1)
+            times = self._recent.extend(recent[stage], unpack(self.kernel.times, first, count))
+            if stage == 0:
+                origins = times
+            else:
+                time[stage - 1] += slice_lengths(arrivals, times, longest)
+            arrivals = times
+        time[-1] += slice_lengths(origins, arrivals, longest)
+
+    def rebase(self, state: Arrays) -> NDArray[np.int64]:
+        shift = super().rebase(state)
+        if self._lengths:
+            np.maximum(state["recent"] - shift[:, None, None], 0, out=state["recent"])
+        return shift
+
+    def remainder(self, state: Arrays) -> Arrays:
+        if not self._lengths:
+            return {}
+        clock, recent = state["clock"], state["recent"]
+        last_arrivals = np.hstack([clock[:, :-1], clock[:, :1]])
+        return {
+            "length": draining_lengths(last_arrivals, np.hstack([recent[:, 1:], recent[:, -1:]]))
+        }

@@ -1,0 +1,107 @@
+"""A sweep's cases, checked and made ready, each with the name that its work is stored under."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpiqueue.core.options import plain
+from mpiqueue.experiment.sweep import Sweep
+from mpiqueue.model.description import Case, Description, digest
+from mpiqueue.native.draw import STREAM_VERSION
+from mpiqueue.planning.length import first_case
+
+#: Bytes of sampling tables to keep. Later cases build theirs again when their turn comes.
+_TABLE_ROOM = 1 << 25
+
+
+@dataclass(frozen=True)
+class PreparedCase:
+    number: int
+    values: dict[str, Any]
+    case: Case
+    #: A digest of all that decides each replication's numbers. Cases that differ only in their
+    #: count of replications have the same, so a larger job can use a smaller one's work.
+    case_id: str
+
+    @property
+    def replications(self) -> range:
+        return range(self.case.description.replications)
+
+    def runnable(self) -> Case:
+        if self.case.samplers:
+            return self.case
+        laws = self.case.description.laws()
+        samplers = tuple(law.sampler(self.case.clock) for law in laws)
+        return dataclasses.replace(self.case, samplers=samplers)
+
+
+@dataclass(frozen=True)
+class PreparedSweep:
+    keys: list[str]  #: the swept ones
+    members: list[PreparedCase]
+
+    @property
+    def key(self) -> str:
+        """A digest of all that decides the result file."""
+        if not self.keys:
+            return self.members[0].case.key
+        return digest([[member.case.key, member.values] for member in self.members])
+
+    def distinct(self) -> dict[str, PreparedCase]:
+        """The members by case id. A case that is listed twice is run once."""
+        return {member.case_id: member for member in self.members}
+
+
+def prepare_sweep(sweep: Sweep, numbers: Iterable[int] | None = None) -> PreparedSweep:
+    """Prepare all the cases, or some, so that a bad one is refused before any runs."""
+    members: list[PreparedCase] = []
+    room = _TABLE_ROOM
+    keys: dict[str, str] = {}
+    for point in sweep if numbers is None else map(sweep.point, numbers):
+        with sweep.naming(point.number, point.values):
+            case = first_case(point.description)
+        room -= sum(
+            table.nbytes
+            for sampler in case.samplers
+            for table in (sampler.values, sampler.thresholds)
+            if isinstance(table, np.ndarray)
+        )
+        if room < 0 and members:
+            case = dataclasses.replace(case, samplers=())
+        case_id = case_id_of(case)
+        if keys.setdefault(case_id, case.key) != case.key:
+            # A sweep over the replications. Histograms are pooled, so the cases cannot share.
+            case_id = case.key
+        members.append(PreparedCase(point.number, point.values, case, case_id))
+    return PreparedSweep(sweep.keys, members)
+
+
+def prepare_model(model: Description) -> PreparedSweep:
+    """A model on its own. Its files are read as they now are."""
+    case = first_case(model.fresh())
+    return PreparedSweep([], [PreparedCase(1, {}, case, case_id_of(case))])
+
+
+def grows(case: Case) -> bool:
+    """Whether a case runs until it is precise enough, which all its replications decide."""
+    return case.cap is not None
+
+
+def case_id_of(case: Case) -> str:
+    if grows(case):
+        return case.key
+    # Without the defaults, so that stored work outlives a release that adds an option.
+    defaults = _defaults(type(case.description))
+    keys = {key: x for key, x in case.options.items() if x != defaults.get(key)}
+    keys.pop("replications", None)
+    return digest([case.description.model, keys, case.inputs, STREAM_VERSION])
+
+
+@functools.cache
+def _defaults(model: type[Description]) -> dict[str, Any]:
+    options = model.options().items()
+    return {key: plain(x.read(x.default)) for key, x in options if x.default is not None}

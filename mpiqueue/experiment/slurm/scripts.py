@@ -1,0 +1,92 @@
+"""The batch scripts of an array and of its merge."""
+
+import math
+import os
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+from mpiqueue.experiment.settings import Cluster
+from mpiqueue.experiment.slurm.submission import Submission
+from mpiqueue.experiment.stop import REQUEUE
+
+# In the background, because the shell runs no trap while it waits for a foreground command.
+_TASK = """\
+{command} &
+run=$!
+trap 'kill -USR1 $run; signalled=1' USR1
+trap 'kill -TERM $run; signalled=1' TERM
+signalled=1
+while ((signalled)); do signalled=0; wait $run; status=$?; done
+
+# The run has saved its work before the time limit: queue this task again.
+if ((status == {requeue})); then
+    scontrol requeue "${{SLURM_ARRAY_JOB_ID}}_$SLURM_ARRAY_TASK_ID"
+fi
+exit $status
+"""
+
+
+def array_script(submission: Submission, cluster: Cluster, name: str, seconds: float) -> str:
+    throttle = f"%{cluster.throttle}" if cluster.throttle else ""
+    options = {
+        "job-name": name,
+        "array": f"0-{len(submission.tasks) - 1}{throttle}",
+        "nodes": cluster.nodes or 1,
+        "ntasks": cluster.ranks,
+        "time": cluster.time or math.ceil(seconds / 60),
+    }
+    words = [_launcher(cluster), _task(submission), '"$SLURM_ARRAY_TASK_ID"']
+    body = _TASK.format(command=" ".join(filter(None, words)), requeue=REQUEUE)
+    return _script(submission, cluster, options, "%a", body)
+
+
+def merge_script(submission: Submission, cluster: Cluster, name: str, seconds: float) -> str:
+    options = {"job-name": f"{name}-merge", "ntasks": 1, "time": math.ceil(seconds / 60)}
+    return _script(submission, cluster, options, "merge", f"exec {_task(submission)} merge\n")
+
+
+def _task(submission: Submission) -> str:
+    return shlex.join([sys.executable, "-m", "mpiqueue.cli.task", str(submission.path)])
+
+
+def _launcher(cluster: Cluster) -> str:
+    if cluster.launcher is not None or cluster.ranks == 1:
+        return cluster.launcher or ""
+    # The mpich extra's is beside Python. Any other may need the set-up lines to be found.
+    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    return shlex.join([mpirun, "-n", str(cluster.ranks)])
+
+
+def _script(
+    submission: Submission, cluster: Cluster, own: dict[str, object], log: str, body: str
+) -> str:
+    folder, name = str(submission.log(log).parent), submission.log(log).name
+    # SLURM fills in no %a if the path has a backslash, and a directive has only one line.
+    plain = "\\" not in folder and folder.isprintable()
+    options = own | {
+        "partition": cluster.partition,
+        "account": cluster.account,
+        "output": f"{folder.replace('%', '%%')}/{name}" if plain else os.devnull,
+        "open-mode": "append",
+    }
+    pairs = [(f"--{key}", "=", str(value)) for key, value in options.items() if value is not None]
+    pairs += [option.partition("=") for option in ("--requeue", *cluster.sbatch)]
+    lines = ["#!/usr/bin/env bash"]
+    lines += [f"#SBATCH {key}{equals}{_quoted(value)}" for key, equals, value in pairs]
+    lines.append("")
+    if not plain:
+        name = name.replace("%a", "$SLURM_ARRAY_TASK_ID")
+        lines.append(f'exec >>{shlex.quote(folder)}/"{name}" 2>&1')
+    if cluster.setup:
+        lines += ["set -e", *cluster.setup, "set +e", ""]
+    return "\n".join([*lines, body])
+
+
+def _quoted(value: str) -> str:
+    """A value in a directive, which sbatch reads by rules of its own."""
+    if re.fullmatch(r"[\w%./:,+-]*", value):
+        return value
+    return '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'

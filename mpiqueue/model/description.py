@@ -1,0 +1,293 @@
+"""What every model provides, and the options that all of them take."""
+
+import hashlib
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
+
+from mpiqueue.core.errors import InputError, NoSteadyState, unknown
+from mpiqueue.core.options import Option, Options, count, items, optional
+from mpiqueue.native.draw import STREAM_VERSION, Sampler
+from mpiqueue.parallel.group import Group
+from mpiqueue.stats.records import Records
+from mpiqueue.stats.tallies import Arrays, Tallies
+from mpiqueue.streams.clock import Clock
+from mpiqueue.streams.law import Floats, Law
+from mpiqueue.theory.precision import Precision, parse_goals, parse_precision
+
+if TYPE_CHECKING:
+    from mpiqueue.model.view import ReplicationPlan, View
+    from mpiqueue.model.words import Words
+    from mpiqueue.stats.summary import Summary
+
+MOST_REPLICATIONS = 2**32 - 1
+_SORTED = json.JSONEncoder(sort_keys=True)
+
+
+class Engine(Protocol):
+    """Simulates one case on one group of ranks, which all make the same calls.
+
+    A state is a dictionary of arrays whose first axis is the replication. It is the same on every
+    rank and says nothing of ranks or slices, so a run can go on from it on any other group.
+    Positions along a run are in the unit of `Case.horizon`: customers, or ticks in a run to a time.
+    """
+
+    #: How many replications to advance together.
+    pack: int
+
+    def stride(self, replications: int) -> int:
+        """How far one call of `advance` should go: a fraction of a second's work."""
+
+    def start(self, replications: range) -> Arrays:
+        """The state before the first customer. Replications count from 0 here."""
+
+    def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
+        """Move `state` on over the positions [first, first + count), which count from 0.
+
+        Only the tallies of the group's leader are complete. Their sum "count" has the customers.
+        """
+
+    def remainder(self, state: Arrays) -> Arrays:
+        """Sums still owed for the customers inside, were the run to end at `state`."""
+
+
+class Memory(NamedTuple):
+    working: int  #: bytes that each rank needs
+    kept: int  #: bytes in the record of one replication
+
+
+@dataclass(frozen=True)
+class Case:
+    """A description made ready to run: traces read, defaults settled and samplers built.
+
+    One rank makes it and sends it to the others.
+    """
+
+    description: "Description"
+    customers: int
+    warmup: int
+    clock: Clock
+    samplers: tuple[Sampler, ...]  #: one for each of `description.laws()`
+    #: With a precision, `customers` is the length so far, and this is the most it may grow to.
+    cap: int | None = None
+    #: The end of a run to a time, in ticks. `warmup` is then in ticks too, and `customers` is
+    #: about how many arrive, which serves to foresee the run's cost.
+    until: int | None = None
+
+    @property
+    def horizon(self) -> int:
+        """Where each replication ends: after so many customers, or else so many ticks."""
+        return self.customers if self.until is None else self.until
+
+    def services(self, span: int) -> int:
+        """About how many services take one replication this far towards its horizon."""
+        return -(-span * self.customers * self.description.width // self.horizon)
+
+    @cached_property
+    def key(self) -> str:
+        """A digest of all that decides the result."""
+        return digest([self.description.model, self.options, self.inputs, STREAM_VERSION])
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        return self.description.as_dict()
+
+    @cached_property
+    def inputs(self) -> dict[str, str]:
+        """The SHA-256 of each file that the case reads."""
+        return {name: x for law in self.description.laws() for name, x in law.checksums().items()}
+
+    @cached_property
+    def memory(self) -> Memory:
+        return Memory(*self.description.memory(self))
+
+
+def digest(what: Any) -> str:
+    return hashlib.sha256(_SORTED.encode(what).encode()).hexdigest()
+
+
+def _warmup(value: Any) -> int | Literal["auto"]:
+    if str(value).lower() == "auto":
+        return "auto"
+    return count(0)(value)
+
+
+def statistics(*names: str) -> Callable[[Any], tuple[str, ...]]:
+    """A parser of `--stats`, for a model that offers these costly statistics."""
+
+    def parse(value: Any) -> tuple[str, ...]:
+        chosen = [str(item) for item in items(value)]
+        for name in chosen:
+            if name not in (*names, "all"):
+                raise InputError(unknown("statistic", name, (*names, "all")))
+        return tuple(name for name in names if name in chosen or "all" in chosen)
+
+    return parse
+
+
+class Description(Options, ABC):
+    """A model and how long to run it: everything that decides the numbers, and nothing else."""
+
+    model: ClassVar[str]
+    default_customers: ClassVar[int] = 10**7
+
+    customers = Option(
+        optional(count()),
+        None,
+        "N",
+        "customers in each replication, the warm-up included (default 1e7, or a trace's length); "
+        "with a precision, the most to run (default 100 times the planned length)",
+    )
+    precision = Option(
+        optional(parse_precision),
+        None,
+        "P%|X",
+        "run until the half-width of the 95% interval is at most P% of the estimate, or at most X",
+    )
+    precision_of = Option(
+        optional(parse_goals),
+        None,
+        "METRIC[:PLACE]",
+        "what the precision applies to, such as delay_p99 or wait:3 (default: every mean delay, "
+        "or the makespan of a tandem without arrivals)",
+        many=True,
+    )
+    replications = Option(count(1, MOST_REPLICATIONS), 1, "R", "independent runs (default 1)")
+    warmup = Option(
+        _warmup,
+        "auto",
+        "N|auto",
+        "leave the first N customers out of the statistics (default auto: enough to reach "
+        "steady state, and none in a model without one)",
+    )
+    seed = Option(count(0, 2**64 - 1), 1, "SEED", "the same seed gives the same run (default 1)")
+
+    def prepare(self) -> Case:
+        """Settle all that needs files or tables, and refuse what cannot run.
+
+        The case has the model's own length. With a precision, `planning` chooses another.
+        """
+        clock = self.load()
+        return self.case_of(self.own_length(), clock)
+
+    def load(self) -> Clock:
+        """Read the laws' files as they now are, and choose a clock that holds all the laws."""
+        laws = self.laws()
+        for law in laws:
+            law.load(laws)
+        return Clock.for_laws(laws)
+
+    def case_of(self, customers: int, clock: Clock, cap: int | None = None) -> Case:
+        """The case of this many customers, whatever the options say of the length."""
+        if self.warmup == "auto":
+            warmup = int(min(self.warmup_needed(), customers // 2))
+        elif self.warmup < customers:
+            warmup = self.warmup
+        else:
+            raise InputError(
+                f"must be less than the {customers:,} customers", "warmup", self.warmup
+            )
+        self.check_length(customers, clock)
+        samplers = tuple(law.sampler(clock) for law in self.laws())
+        return Case(self, customers, warmup, clock, samplers, cap)
+
+    @cached_property
+    def replayed(self) -> bool:
+        """Whether any law is a trace, rather than independent draws."""
+        return any(law.length is not None for law in self.laws())
+
+    def own_length(self) -> int:
+        """The customers that the options and the traces give, a precision aside."""
+        lengths = [law.length for law in self.laws() if law.length is not None]
+        if not lengths:
+            return self.customers or self.default_customers
+        if self.customers is not None and self.customers > min(lengths):
+            cause = f"the trace has only {min(lengths):,} rows"
+            raise InputError(cause, "customers", self.customers)
+        return self.customers or min(lengths)
+
+    @abstractmethod
+    def laws(self) -> Sequence[Law]:
+        """The distributions and traces that the model draws from."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """About how many services a customer takes; rates count these."""
+
+    @property
+    def batched(self) -> bool:
+        """Whether stretches of one run are alike enough to serve as batch means."""
+        return True
+
+    @property
+    def steady(self) -> bool:
+        """Whether the estimates are of a steady state, rather than of one start or one replay."""
+        return self.batched and not self.replayed
+
+    def watched(self, sums: Arrays) -> Floats:
+        """The sums [unit, kind, place] to test for drift, at the model's own places. The first
+        kind is the one that grows in an overloaded queue."""
+        return sums["wait"][:, None, :-1, 0]
+
+    @abstractmethod
+    def warmup_needed(self) -> float:
+        """Customers until steady state; 0 if there is none to reach, and possibly infinite."""
+
+    @abstractmethod
+    def check_length(self, customers: int, clock: Clock) -> None:
+        """Raise InputError if the model cannot run this many customers."""
+
+    @abstractmethod
+    def memory(self, case: Case) -> tuple[int, int]:
+        """Bytes that each rank needs to work, and that one replication's record keeps."""
+
+    @abstractmethod
+    def engine(self, case: Case, group: Group) -> Engine:
+        """The fastest engine that supports the model."""
+
+    def shared_seconds(self, customers: int, ranks: int) -> float:
+        """About how long one replication takes on a group of ranks. Only the ratios matter, and an
+        infinite time says that its engine cannot share a replication among so many."""
+        return 1.0 if ranks == 1 else math.inf
+
+    def cost_shape(self) -> Hashable:
+        """What the cost of one service depends on, beside the laws and the size of the run. Cases
+        that agree on it share one timing."""
+        return repr(self)
+
+    def miniature(self) -> "Description":
+        """A model with the same cost for each service, and small enough to time quickly."""
+        return self
+
+    def view(self) -> "View":
+        """What the planner needs: the model's queues, and a forecast of each metric."""
+        raise NoSteadyState("no formula describes this model")
+
+    def replication_plan(self, precision: Precision) -> "ReplicationPlan | None":
+        """How many replications reach a precision, if the length of each is part of the model.
+        None if the replications should be made longer instead."""
+        return None
+
+    @classmethod
+    def words(cls) -> type["Words"]:
+        """What a report says of the model."""
+        from mpiqueue.model.words import Words
+
+        return Words
+
+    def advice(self, case: Case, ranks: int) -> str | None:
+        """What to change, if the case would use this many ranks poorly."""
+        return None
+
+    def carried_paths(self, paths: Arrays, customers: int, longer: int) -> Arrays:
+        """What a run that goes on to `longer` customers keeps of the paths of its first ones."""
+        return paths
+
+    @abstractmethod
+    def summarise(self, case: Case, records: Records) -> "Summary":
+        """The datasets, estimates and notes of a finished run."""

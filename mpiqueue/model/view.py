@@ -1,0 +1,92 @@
+"""What the planner knows of any model: its queues, and a forecast for each metric."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.stats.datasets import SYSTEM
+from mpiqueue.stats.histogram import PERCENTS
+from mpiqueue.streams.law import Floats
+from mpiqueue.theory.brownian import percentile_inflation
+from mpiqueue.theory.forecasts import Forecast
+
+Mask = NDArray[np.bool_]
+
+
+class ReplicationPlan(NamedTuple):
+    """The replications that pin down one of the system's metrics. NaN stands for unknown."""
+
+    replications: int
+    metric: str
+    note: str  #: says what the precision applies to
+    mean: float = math.nan
+    deviation: float = math.nan  #: of one replication's value
+    exact: bool = False
+
+
+@dataclass
+class View:
+    """Arrays run over a model's own places, and those of `forecasts` over the system too.
+
+    Variances and lengths count the customers of the whole run, not the visits to one place. A
+    forecast is NaN where the formulas give none, and its mean is infinite where the true one is.
+    """
+
+    noun: str
+    names: NDArray[np.generic]
+    traffic: Floats
+    #: Customers in one time unit of the approximating canonical RBM.
+    relaxation: Floats
+    forecasts: dict[str, Forecast]
+    #: For each metric that has any, the places whose forecast mean is exact, the system among them.
+    exact: dict[str, Mask]
+    #: Where the variances are exact too, unless the place is erratic.
+    solved: Mask
+    #: Where the queue grows without bound.
+    overloaded: Mask
+    #: Where the service times' moments make the mean wait's asymptotic variance infinite.
+    erratic: Mask
+    #: Where the waiting room is finite.
+    bounded: Mask
+    #: The fewest customers that the model's other options allow.
+    least: int = 1
+    #: The places' metrics that a run also estimates for the system.
+    overall: tuple[str, ...] = ("length", "throughput", "loss")
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def places(self) -> NDArray[np.generic]:
+        return np.append(self.names.astype(np.dtypes.StringDType()), SYSTEM)
+
+    def label(self, index: int) -> str:
+        """One of `places`."""
+        return SYSTEM if index == len(self.names) else str(self.names[index])
+
+    def name(self, index: int) -> str:
+        return "the system" if index == len(self.names) else f"{self.noun} {self.names[index]}"
+
+    def applies(self, metric: str) -> Mask:
+        """The places, the system among them, that have this metric."""
+        own = (self.traffic > 0) & (self.bounded if metric == "loss" else True)
+        response = metric.startswith("response")
+        return np.append(own & (not response), response or metric in self.overall)
+
+    def add_percentiles(self, metrics: tuple[str, ...]) -> None:
+        """Rough forecasts, from the exponential law that a wait or delay has in heavy traffic."""
+        busy = np.append(np.clip(self.traffic, 1e-9, 1), 1)
+        unstable = np.append(self.overloaded, self.overloaded.any())
+        for metric in metrics:
+            mean, variance = self.forecasts[metric]
+            # A percentile is finite even where the mean is not, but then has no forecast.
+            unknown = np.isinf(mean) & ~unstable
+            positive = busy if metric == "wait" else 1.0
+            for percent in PERCENTS:
+                tail = 1 - percent / 100
+                scale = np.log(np.maximum(positive / tail, math.e)) / positive
+                self.forecasts[f"{metric}_p{percent}"] = Forecast(
+                    np.where(unknown, np.nan, mean * scale),
+                    np.where(unknown, np.nan, variance * percentile_inflation(tail)),
+                )

@@ -1,0 +1,1 @@
+"""The formulas of single queues and of networks. Nothing here simulates."""
