@@ -157,7 +157,8 @@ def test_bad_input_and_help_are_printed_once_under_mpirun(here):
 def test_an_exception_on_one_rank_ends_the_job(here, entry):
     script = (
         "from mpi4py import MPI; from mpiqueue import Tandem, run;"
-        "from mpiqueue.cli.main import main; from mpiqueue.engines.maxplus.series import SeriesEngine\n"
+        "from mpiqueue.cli.main import main\n"
+        "from mpiqueue.engines.maxplus.series import SeriesEngine\n"
         "if MPI.COMM_WORLD.rank == 1: SeriesEngine.advance = lambda *_: 1 / 0\n" + entry
     )
     job = python("-c", script, ranks=3, timeout=60)

@@ -38,6 +38,6 @@ def test_keyboard_interrupt_passes_through_a_kernel():
 
 def test_ctrl_c_is_acknowledged_by_one_rank(capfd):
     for is_first_rank in (True, False):
-        with StopRequest().listening(is_first_rank=is_first_rank):
+        with StopRequest().listening(acknowledges=is_first_rank):
             signal.raise_signal(signal.SIGINT)
         assert ("stopping" in capfd.readouterr().err) == is_first_rank

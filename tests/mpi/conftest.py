@@ -25,5 +25,5 @@ def eager(monkeypatch):
     """Share even the runs that are too small to gain by it."""
     monkeypatch.setattr(
         "mpiqueue.experiment.cycle.group_size",
-        lambda ranks, replications, *_: max(ranks // replications, 1),
+        lambda _, ranks, replications, __: max(ranks // replications, 1),
     )

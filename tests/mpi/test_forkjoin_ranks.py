@@ -25,7 +25,7 @@ def test_equals_the_plain_recursion(comm, model):
     "model",
     [
         ForkJoin(customers=2, record="all"),
-        # Slices that forget their start within their head, in both layouts of the lanes.
+        # Slices that forget their start within their prefix, in both layouts of the lanes.
         ForkJoin(customers=300_007, record="1,777,150000", stats="all"),
         ForkJoin(arrivals="exp:5", branches=300, quorum=200, customers=70_000, record=35_000),
         # A start that outlasts the head, so that slices are run again; and one never forgotten.

@@ -91,7 +91,7 @@ def test_the_scan_matches_psm_d_where_that_needs_dozens_of_iterations(comm):
 
 
 def test_too_few_batches_for_the_ranks_get_one_warning(comm, capsys, monkeypatch):
-    monkeypatch.setattr("mpiqueue.network.description._BATCH", 4)
+    monkeypatch.setattr("mpiqueue.engines.feedforward.settings._SEGMENT", 4)
     for batches in (1, 32 * comm.size):
         model = Network(capacity=3, customers=900, warmup=0, batches=batches)
         together(model, comm)

@@ -42,17 +42,17 @@ def test_a_sweep_does_not_depend_on_the_ranks(comm, eager):
 
 
 def test_idle_ranks_join_the_case_that_is_left(comm, eager, monkeypatch):
-    """The first deal gives each case one rank, and the slow one waits to be called."""
-    deal, sizes = cycle.deal, []
+    """The first cycle gives each case one rank, and the slow one waits to be called."""
+    assign, sizes = cycle.assign, []
 
-    def dealt(work, ranks, size, seconds):
-        shares = deal(work, ranks, size if sizes else 1, seconds)
+    def assigned(work, ranks, size, seconds):
+        shares = assign(work, ranks, size if sizes else 1, seconds)
         sizes.append(shares[0].size)
         return shares
 
-    monkeypatch.setattr("mpiqueue.experiment.scheduler.deal", dealt)
-    monkeypatch.setattr(cycle, "_DEALS_OF_PATIENCE", 0)
-    monkeypatch.setattr(cycle, "_PATIENCE", 0)
+    monkeypatch.setattr("mpiqueue.experiment.scheduler.assign", assigned)
+    monkeypatch.setattr(cycle, "_IDLE_STARTS", 0)
+    monkeypatch.setattr(cycle, "_IDLE_SECONDS", 0)
     saturated = Tandem(queues=2)
     sweep = Sweep(saturated, grid={"customers": [10**6, *range(1, comm.size)]})
 
@@ -91,9 +91,13 @@ def test_a_checkpoint_resumes_on_other_groups(comm, tmp_path, model):
         assert_same_result(result, mpiqueue.run(model))
 
 
-def test_a_case_that_is_dealt_in_portions(comm, tmp_path, monkeypatch):
-    for name in ("memory._PORTION", "dealer._HELD", "assembly._WHOLE"):
-        monkeypatch.setattr(f"mpiqueue.experiment.{name}", 1)
+def test_a_case_that_is_run_in_portions(comm, tmp_path, monkeypatch):
+    for name in (
+        "model.memory._PORTION",
+        "experiment.scheduler._HELD",
+        "experiment.assembly._WHOLE",
+    ):
+        monkeypatch.setattr(f"mpiqueue.{name}", 1)
     model = QUEUE.replace(replications=2 * comm.size + 1, stats="percentiles")
     result = mpiqueue.run(model, comm=comm, out=comm.bcast(tmp_path / "a.h5"))
     if comm.rank == 0:

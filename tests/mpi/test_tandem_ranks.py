@@ -59,17 +59,17 @@ def test_the_result_does_not_depend_on_the_ranks(comm, isa, eager, model):
 
 @pytest.fixture
 def methods(monkeypatch):
-    """How the batches were shared: "relay", "forgetting", or "retracted" if its pairs failed.
-    After the first batch the ranks' slices are as unequal as they can be."""
-    used, relay, coupling = set(), Wavefront.run, Coupling.run
+    """How rounds were shared: "wavefront", "coupling", or "retracted" if its pairs failed.
+    After the first round the ranks' slices are as unequal as they can be."""
+    used, run_wavefront, coupling = set(), Wavefront.run, Coupling.run
 
     def wavefront(*arguments):
-        used.add("relay")
-        relay(*arguments)
+        used.add("wavefront")
+        run_wavefront(*arguments)
 
     def forgotten(*arguments):
         held = coupling(*arguments)
-        used.add("forgetting" if held else "retracted")
+        used.add("coupling" if held else "retracted")
         return held
 
     def unevenly(pace):
@@ -87,21 +87,21 @@ _STABLE = Tandem(arrivals="exp:1", service=["exp:0.5", "h2:0.6,scv=2"], customer
 @pytest.mark.parametrize(
     ("model", "size", "expected"),
     [
-        (Tandem(queues=250, customers=3, record="all"), None, {"relay"}),
-        (Tandem(queues=250, customers=1000, record="all"), 50, {"relay"}),
-        (Tandem(queues=2000, customers=50_001, record="1,7777"), None, {"relay"}),
+        (Tandem(queues=250, customers=3, record="all"), None, {"wavefront"}),
+        (Tandem(queues=250, customers=1000, record="all"), 50, {"wavefront"}),
+        (Tandem(queues=2000, customers=50_001, record="1,7777"), None, {"wavefront"}),
         # Messages too long to be sent before they are asked for.
-        (Tandem(queues=60_000, customers=9), 1, {"relay"}),
+        (Tandem(queues=60_000, customers=9), 1, {"wavefront"}),
         (
             Tandem(arrivals="exp:1", service="exp:0.9,repeat=230", customers=9000, stats="gaps"),
             None,
-            {"relay"},
+            {"wavefront"},
         ),
-        (_STABLE.replace(record="1,777,1e6", stats="percentiles,gaps"), None, {"forgetting"}),
+        (_STABLE.replace(record="1,777,1e6", stats="percentiles,gaps"), None, {"coupling"}),
         # A start that outlasts the head, so that a slice is run again.
-        (_STABLE.replace(initial=1000, record="1,5000"), None, {"forgetting"}),
+        (_STABLE.replace(initial=1000, record="1,5000"), None, {"coupling"}),
         # And one that outlasts whole slices.
-        (_STABLE.replace(initial=200_000, record="1,40000"), None, {"retracted", "forgetting"}),
+        (_STABLE.replace(initial=200_000, record="1,40000"), None, {"retracted", "coupling"}),
     ],
 )
 def test_each_way_of_sharing_gives_the_same_result(comm, methods, model, size, expected):
