@@ -1,5 +1,6 @@
 """The manual's examples run as written, and its links lead somewhere."""
 
+import pkgutil
 import re
 import subprocess
 import sys
@@ -78,3 +79,18 @@ def test_pages_that_the_code_names_exist():
 
 def test_the_readme_lists_every_page():
     assert [name for name in map(path_of, PAGES[1:]) if name not in PAGES[0].read_text()] == []
+
+
+def test_the_paths_on_the_contributors_page_exist():
+    text = (ROOT / "docs/contributing.md").read_text()
+    paths = re.findall(r"`([\w./-]+(?:/[\w.-]*|\.py|\.cfg))`", text)
+    bases = (ROOT, ROOT / "mpiqueue", ROOT / "mpiqueue/native/src")
+    assert paths
+    assert [path for path in paths if not any((base / path).exists() for base in bases)] == []
+
+
+def test_the_modules_that_the_manual_names_exist():
+    names = {x for page in PAGES for x in re.findall(r"\bmpiqueue(?:\.\w+)+", page.read_text())}
+    assert names
+    for name in names:
+        pkgutil.resolve_name(name)
