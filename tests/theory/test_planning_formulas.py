@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 import pytest
-from mpiqueue.network.theory import mmck
 from pytest import approx
 from scipy import integrate, stats
 from support import ROOT
 
 import mpiqueue
 from mpiqueue import InputError, planning
+from mpiqueue.network.theory import mmck
 from mpiqueue.theory.finite import finite_queue
 
 RHO = np.array([0.01, 0.2, 0.5, 0.9, 0.999])
