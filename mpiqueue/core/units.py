@@ -1,0 +1,42 @@
+"""Times and rates that may carry a unit, such as 3min or 180/h. They convert to seconds."""
+
+import re
+from decimal import Decimal
+from typing import Any
+
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import number
+
+#: Decimals, so that 0.1ms is exactly the 0.0001 that a user could have typed.
+SECONDS = {
+    "us": Decimal("1e-6"),
+    "ms": Decimal("1e-3"),
+    "s": Decimal(1),
+    "min": Decimal(60),
+    "h": Decimal(3600),
+    "d": Decimal(86400),
+}
+_WITH_UNIT = re.compile(r"\s*(.*[\d.])\s*(/?)\s*([^\W\d]+)\s*")
+
+
+def time(value: Any, name: str = "a time") -> float:
+    """A finite number, which may end in a unit of time."""
+    return _converted(value, name, per=False)
+
+
+def rate(value: Any, name: str = "a rate") -> float:
+    """A finite number, which may end in a slash and a unit of time."""
+    return _converted(value, name, per=True)
+
+
+def _converted(value: Any, name: str, *, per: bool) -> float:
+    found = _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None
+    if found is None:
+        return number(value, name)
+    amount, slash, unit = Decimal(repr(number(found[1], name))), found[2], found[3]
+    if unit not in SECONDS:
+        raise InputError(f'{name} is "{value}": {unknown("unit", unit, SECONDS)}')
+    if bool(slash) != per:
+        kind, example = ("rate", f"{found[1]}/{unit}") if per else ("time", f"{found[1]}{unit}")
+        raise InputError(f'{name} must be a {kind}, such as {example}, not "{value}"')
+    return number(float(amount / SECONDS[unit] if per else amount * SECONDS[unit]), name)
