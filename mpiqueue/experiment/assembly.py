@@ -174,7 +174,7 @@ def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool)
         "description": json.dumps({"model": description.model} | case.options),
         "key": member.case.key,
         "inputs": json.dumps(case.inputs),
-        "notes": json.dumps(summary.notes),
+        "notes": json.dumps([*member.case.input_notes, *summary.notes]),
         "cautions": json.dumps(summary.cautions),
         "diagnostics": json.dumps(summary.diagnostics),
         "customers": customers,

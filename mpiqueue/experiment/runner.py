@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, overload
 from mpiqueue.core.atomic import check_writable, remove_leftovers, sole_writer
 from mpiqueue.core.errors import Error, InputError, Stopped
 from mpiqueue.experiment import assembly
-from mpiqueue.experiment.agreement import agreed_settings, warn_if_launched
+from mpiqueue.experiment.agreement import agreed_settings, warn, warn_if_launched
 from mpiqueue.experiment.inventory import Inventory
 from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, StoredWork
 from mpiqueue.experiment.prepared import PreparedSweep, prepare_model, prepare_sweep
@@ -228,7 +228,13 @@ class _Run:
         if self.stored:
             from mpiqueue.store import hdf5
 
-            return Finished(hdf5.read_all(self.parts.out), True, 1.0)
+            results = hdf5.read_all(self.parts.out)
+            # A release that stored the result may not have made these checks of its traces.
+            for member in self.prepared.members:
+                for note in member.case.input_notes:
+                    if note not in results.case(member.number).notes:
+                        warn(note)
+            return Finished(results, True, 1.0)
 
         def between() -> None:
             if self.stop_request.raised():

@@ -106,8 +106,8 @@ class Sweep:
             del base["model"]
             changes.pop(NAME, None)
             description = build(model, base, changes)
-            if self.folder is not None:
-                description = anchored(description, self.folder)
+            # Each case gets its own copy of a trace, whose rows depend on the case's other traces.
+            description = anchored(description, self.folder or Path())
         return Point(number, values, description)
 
     @contextlib.contextmanager

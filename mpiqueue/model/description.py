@@ -17,6 +17,7 @@ from mpiqueue.stats.records import Records
 from mpiqueue.stats.tallies import Arrays, Tallies
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
+from mpiqueue.streams.text import laws_in
 from mpiqueue.theory.precision import Precision, parse_goals, parse_precision
 
 if TYPE_CHECKING:
@@ -102,6 +103,11 @@ class Case:
         return {name: x for law in self.description.laws() for name, x in law.checksums().items()}
 
     @cached_property
+    def input_notes(self) -> list[str]:
+        """What to say about those files: rows left out, and units that look mixed."""
+        return list(dict.fromkeys(x for law in self.description.laws() for x in law.notes()))
+
+    @cached_property
     def memory(self) -> Memory:
         return Memory(*self.description.memory(self))
 
@@ -179,6 +185,10 @@ class Description(Options, ABC):
         laws = self.laws()
         for law in laws:
             law.load(laws)
+        # What a trace reads depends on the others, so an equal one must not load by itself.
+        if files := {law: law for law in laws if law.checksums()}:
+            for law in laws_in(self):
+                law.load_like(files.get(law, law))
         return Clock.for_laws(laws)
 
     def case_of(self, customers: int, clock: Clock, cap: int | None = None) -> Case:

@@ -139,14 +139,16 @@ class CasePlanner:
         length = model.own_length() if customers is None else int(min(customers, LONGEST))
         case = model.case_of(length, self.clock)
         found = Plan(case.customers, case.warmup, model.replications, core_seconds(case))
-        planner, view = self.planner, self.view
+        planner, view, notes = self.planner, self.view, [*case.input_notes, *notes]
         if view is not None:
             busiest = int(view.traffic.argmax())
             found = replace(
                 found, bottleneck=str(view.names[busiest]), traffic=view.traffic.max().item()
             )
         if planner is None or view is None:
-            return replace(found, notes=[f"No mean is predicted: {self.obstacle}."])
+            return replace(
+                found, notes=[*case.input_notes, f"No mean is predicted: {self.obstacle}."]
+            )
 
         needs, kept = planner.needs(precision), case.customers - case.warmup
         hardest = int(needs.argmax())

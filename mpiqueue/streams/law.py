@@ -31,6 +31,8 @@ class Law(ABC):
 
     name: ClassVar[str]
     keys: ClassVar[tuple[str, ...]] = ("mean",)
+    #: Keys that text may give more than once. Their values are tuples.
+    repeatable: ClassVar[tuple[str, ...]] = ()
 
     mean: float
 
@@ -70,6 +72,13 @@ class Law(ABC):
 
     def load(self, together: Sequence["Law"]) -> None:  # noqa: B027 - most laws have no file
         """Read the law's file as it now is, in one pass for all of `together` that share it."""
+
+    def load_like(self, twin: "Law") -> None:  # noqa: B027 - as above
+        """Take over what an equal law has loaded."""
+
+    def notes(self) -> list[str]:
+        """What a run should say about the law's file, once all the model's laws are loaded."""
+        return []
 
     def checksums(self) -> Mapping[str, str]:
         """The SHA-256 of each file that the law reads."""
@@ -115,9 +124,12 @@ class Law(ABC):
 
     def __str__(self) -> str:
         words = [
-            ("" if key == self.keys[0] else f"{key}=") + spell(self.parameters[key])
+            ("" if key == self.keys[0] else f"{key}=") + spell(value)
             for key in self.keys
             if key in self.parameters
+            for value in (
+                self.parameters[key] if key in self.repeatable else [self.parameters[key]]
+            )
         ]
         return f"{self.name}:{','.join(words)}"
 

@@ -1,12 +1,13 @@
 """The text form of a law: name:mean[,key=value…]."""
 
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 from mpiqueue.core.errors import InputError, unknown
-from mpiqueue.core.options import count
+from mpiqueue.core.options import Options, count
 from mpiqueue.streams.frozen import from_scipy
 from mpiqueue.streams.law import Law
 
@@ -37,8 +38,9 @@ a LAW is name:mean[,key=value...]:
   lognormal:1,scv=4  weibull:1,scv=2  pareto:1,shape=2.5
   hyperexp:probs=0.05/0.95,rates=0.1/1.9  discrete:values=1/2/5,probs=0.5/0.3/0.2
   onoff:batch=2,gap=600,idle=86800  (bursts of arrivals)
-or a column of a CSV, .npy or HDF5 file, replayed in order or resampled:
-  trace:FILE,column=NAME[,scale=X]  empirical:FILE,column=NAME[,scale=X]
+or a column of a table or a log (mpiqueue fit FILE lists them), replayed in order or resampled:
+  trace:FILE,column=NAME[,unit=min]  empirical:FILE,column=END-START[,scale=X]
+  keep=COLUMN:PATTERN, drop=COLUMN:PATTERN and missing=skip leave rows out
   as arrivals it holds times; add gaps=true if it holds gaps, or sort=true to sort the rows
 """
 
@@ -96,9 +98,9 @@ def _split(text: str) -> tuple[type[Law], dict[str, Any]]:
         key, equals, value = (word.strip() for word in part.partition("="))
         if index == 0 and (not equals or (key not in law.keys and law.keys[0] != "mean")):
             key, value = law.keys[0], part.strip()
-        if key in parameters:
+        if key in parameters and key not in law.repeatable:
             raise InputError(f"{key} is given twice")
-        parameters[key] = value
+        parameters[key] = (*parameters.get(key, ()), value) if key in law.repeatable else value
     return law, parameters
 
 
@@ -132,6 +134,16 @@ def parse_law(value: Any) -> Law:
 
 def parse_arrivals(value: Any) -> Law:
     return parse_law(value).as_arrivals()
+
+
+def laws_in(value: Any) -> Iterator[Law]:
+    """Every law in a parsed value, however deep, equal ones included."""
+    if isinstance(value, Law | Repeated):
+        yield value if isinstance(value, Law) else value.law
+    elif isinstance(value, Options | tuple | Mapping):
+        parts = value.given() if isinstance(value, Options) else value
+        for part in parts.values() if isinstance(parts, Mapping) else parts:
+            yield from laws_in(part)
 
 
 def independent(law: Law) -> Law:

@@ -14,7 +14,7 @@ from mpiqueue.core.errors import unknown
 from mpiqueue.core.printing import display_width
 from mpiqueue.core.toml import parse_toml
 from mpiqueue.streams.text import LAWS, parse_arrivals, parse_law
-from mpiqueue.streams.traces import delimited, layout
+from mpiqueue.streams.traces import delimited, textfile
 
 pytestmark = pytest.mark.usefixtures("here")
 JOB = 'model = "tandem"\narrivals = "exp:1"\nservice = "exp:0.5"\ncustomers = 1000\n'
@@ -31,9 +31,9 @@ def refusal(capsys, *words):
 @pytest.mark.parametrize("pack", [bytes, gzip.compress], ids=["plain", "gzip"])
 @pytest.mark.parametrize("start", ["", '"\n'])
 def test_a_line_has_a_limit(capsys, monkeypatch, rows_before, pack, start):
-    for module in (layout, delimited):
+    for module in (textfile, delimited):
         monkeypatch.setattr(module, "LONGEST_LINE", 5000)
-    monkeypatch.setattr(delimited, "_CHUNK", 601)
+    monkeypatch.setattr(textfile, "CHUNK", 601)
     Path("t.csv").write_bytes(pack(("1\n" * rows_before + start + "7" * 20_000).encode()))
     line = rows_before + 1 + len(start) // 2
     assert f"line {line} has over 5,000" in refusal(capsys, "tandem", "--service", "trace:t.csv")

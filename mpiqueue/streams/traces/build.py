@@ -1,4 +1,4 @@
-"""Parses a file's columns in one pass, checks them, and writes their entries of the cache."""
+"""Checks a file's parsed columns, and writes their entries of the cache."""
 
 import contextlib
 import itertools
@@ -12,70 +12,50 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError
-from mpiqueue.streams.traces.arrays import array_table
-from mpiqueue.streams.traces.cells import CellParser
-from mpiqueue.streams.traces.column import Column, Field, Integers, Request, Role
+from mpiqueue.streams.traces.column import Column, Field, Integers, Request, Role, Selection
 from mpiqueue.streams.traces.dates import look_like_dates
-from mpiqueue.streams.traces.delimited import TextTable
 from mpiqueue.streams.traces.exact import BadCell, Spool, refuse, sort_by
-from mpiqueue.streams.traces.table import Table
+from mpiqueue.streams.traces.formats import open_table
+from mpiqueue.streams.traces.parsing import locating_errors, parse
+from mpiqueue.streams.traces.rows import Rows
 
 #: Numbers keep their own zero if the first arrival is at most this many mean gaps after it.
 _NEAR_ZERO = 10
+_SUBTRACT = "name a column of durations, or subtract two, as in column=END-START"
+#: What a Column takes over from the Spool of its values.
+_FACTS = (
+    *("dated", "skipped", "first_skipped", "kind", "header", "first_end", "like_clock"),
+    *("low", "high", "remarks"),
+)
 
 
-def build(source: Path | NDArray[Any], name: str, targets: Mapping[Request, Path]) -> None:
+def build(
+    source: Path | NDArray[Any], name: str, selection: Selection, targets: Mapping[Request, Path]
+) -> None:
     if not targets:
         return
     folder = next(iter(targets.values())).parent
-    table = array_table(source, name) or TextTable(Path(str(source)), name)
+    rows = Rows(open_table(source, name, selection), selection)
     wanted = (field for request in targets for field in (request.field, request.order) if field)
+    skip = isinstance(source, Path) and all(request.role is not Role.GAPS for request in targets)
     with contextlib.ExitStack() as stack:
-        spools = {
-            field: Spool(
-                stack.enter_context(tempfile.TemporaryFile(dir=folder)), table.start(field)
-            )
-            for field in dict.fromkeys(wanted)
-        }
-        _parse(table, spools)
+
+        def scratch() -> IO[bytes]:
+            return stack.enter_context(tempfile.TemporaryFile(dir=folder))
+
+        spools = parse(rows, list(dict.fromkeys(wanted)), scratch, skip)
         for request, path in targets.items():
-            with (
-                tempfile.TemporaryFile(dir=folder) as scratch,
-                _locating_errors(table, request.field),
-            ):
-                _write(table, request, spools, path, scratch)
-
-
-@contextlib.contextmanager
-def _locating_errors(table: Table, field: Field, first: int = 0) -> Iterator[None]:
-    """Turn a BadCell among the rows from `first` into a message with its place and its text."""
-    try:
-        yield
-    except BadCell as bad:
-        [(place, text)] = table.cells(field, [first + bad.row])
-        what = f'"{text}" {bad.cause}' if text else "has no value; fill it in or remove the row"
-        label = f"{table.label(field)} " if text else f"{table.label(field) or 'the row'} "
-        raise InputError(f"{table.name} {place}: {label.lstrip()}{what}") from None
-
-
-def _parse(table: Table, spools: Mapping[Field, Spool]) -> None:
-    parsers = {field: CellParser(table, field) for field in spools}
-    for field, block in table.read(list(spools)):
-        with _locating_errors(table, field, spools[field].rows):
-            exact = parsers[field].parse(block.cells)
-        spools[field].add(exact, block.places)
-        spools[field].revised = parsers[field].revised
-    if not all(spool.rows for spool in spools.values()):
-        raise InputError(f"{table.name} has no rows of data")
+            with scratch() as room, locating_errors(rows, request.field):
+                _write(rows, request, spools, path, room)
 
 
 def _write(
-    table: Table, request: Request, spools: Mapping[Field, Spool], path: Path, scratch: IO[bytes]
+    rows: Rows, request: Request, spools: Mapping[Field, Spool], path: Path, scratch: IO[bytes]
 ) -> None:
     spool, times = spools[request.field], request.role is Role.TIMES
     digits = spool.digits_for(spool.total * 1.001 if request.role is Role.GAPS else 0)
     if times:
-        _check_times(table, request, spool, digits)
+        _check_times(rows, request, spool, digits)
     else:
         _check_durations(request, spool)
     blocks = spool.blocks(digits)
@@ -95,11 +75,9 @@ def _write(
         pairs = _with_gaps(_summed(blocks))
     if request.resampled:
         pairs = ((sample.astype(float), sample) for _, sample in pairs)
-    skips = {"skipped": spool.skipped, "first_skipped": spool.first_skipped}
+    facts = {name: getattr(spool, name) for name in _FACTS}
     revised = any(spools[field].revised for field in (request.field, request.order) if field)
-    Column.write(
-        path, pairs, digits=digits, origin=origin, dated=spool.dated, revised=revised, **skips
-    )
+    Column.write(path, pairs, digits=digits, origin=origin, revised=revised, **facts)
 
 
 def _numbered(blocks: Iterator[Integers]) -> Iterator[tuple[int, Integers]]:
@@ -111,7 +89,7 @@ def _numbered(blocks: Iterator[Integers]) -> Iterator[tuple[int, Integers]]:
 
 def _check_durations(request: Request, spool: Spool) -> None:
     if spool.dated:
-        cure = "leave out gaps=true" if request.role is Role.GAPS else "name a column of durations"
+        cure = "leave out gaps=true" if request.role is Role.GAPS else _SUBTRACT
         raise BadCell(0, f"is a date, where a length of time is needed; {cure}")
     _check_signs(spool, "is negative; correct it or remove the row")
     if spool.high == 0:
@@ -124,7 +102,7 @@ def _check_signs(spool: Spool, cause: str) -> None:
             refuse(block < 0, cause, first)
 
 
-def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> None:
+def _check_times(rows: Rows, request: Request, spool: Spool, digits: int) -> None:
     if request.origin == "zero" and spool.dated:
         raise BadCell(0, "is a date, and dates have no zero; leave out origin=zero")
     if request.origin != "first" and not spool.dated:
@@ -139,7 +117,7 @@ def _check_times(table: Table, request: Request, spool: Spool, digits: int) -> N
         if request.order is None and steps.min() < 0:
             own_origin = request.origin and not request.resampled
             row, gaps = int((steps < 0).argmax()), not (spool.dated or spool.low < 0 or own_origin)
-            raise _unsorted(table, request.field, first + row, gaps)
+            raise _unsorted(rows, request.field, first + row, gaps)
         last, spread = block[-1:], spread or bool(steps.any())
     if spread or (_keeps_zero(request, spool) and spool.high > 0):
         return
@@ -164,14 +142,14 @@ def _may_be_dates(spool: Spool) -> bool:
     return 2 * sum(int(look_like_dates(block).sum()) for block in spool.blocks(0)) > spool.rows
 
 
-def _unsorted(table: Table, field: Field, row: int, may_be_gaps: bool) -> InputError:
-    (earlier, before), (place, text) = table.cells(field, [row - 1, row])
+def _unsorted(rows: Rows, field: Field, row: int, may_be_gaps: bool) -> InputError:
+    (earlier, before), (place, text) = rows.cells(field, [row - 1, row])
     other = ", or gaps=true if they are times between arrivals" * (may_be_gaps and ":" not in text)
     cure = f"add sort=true to sort them{other}"
     late, early = (re.match(r"(\d\d?):", time) for time in (before, text))
     if late and early and int(late[1]) > int(early[1]) + 1:
         cure = f"if a new day starts, give the date too, as in column=DATE+TIME; else {cure}"
-    return InputError(f"{table.name} {place}: arrival {text} is before {earlier}'s; {cure}")
+    return InputError(f"{rows.name} {place}: arrival {text} is before {earlier}'s; {cure}")
 
 
 def _keeps_zero(request: Request, spool: Spool) -> bool:

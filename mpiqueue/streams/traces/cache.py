@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from mpiqueue.core.atomic import check_writable, reason, whole_file
 from mpiqueue.core.errors import InputError
-from mpiqueue.streams.traces.column import Column, Request
+from mpiqueue.streams.traces import hdf5
+from mpiqueue.streams.traces.column import Column, Request, Selection
 
 #: Part of every entry's name. It changes whenever a file could be parsed or stored differently.
-_VERSION = 4
+_VERSION = 5
 _DAY = 86400
 _MOST_BYTES, _MOST_AGE = 10 * 2**30, 30 * _DAY
 #: A smaller file is quick enough to hash on every run.
@@ -27,19 +28,21 @@ _CACHE_FILE = re.compile(r"\.?[0-9a-f]{64}\.(column|lock|sha256)(\.\w+\.tmp)?")
 
 
 def load(
-    source: Path | NDArray[Any], name: str, requests: Sequence[Request]
+    source: Path | NDArray[Any], name: str, selection: Selection, requests: Sequence[Request]
 ) -> tuple[str, list[Column]]:
     """The source's SHA-256 and these columns of it, parsed now unless the cache has them."""
-    try:
+    with _reading(source, name):
+        if isinstance(source, Path):
+            hdf5.flush(source)
         stamp = _stamp(source, name)
         folder = _folder(source)
         checksum = _file_checksum(source, folder) if isinstance(source, Path) else digest(source)
-    except OSError as error:
-        file, comma, rest = name.rpartition(",")
-        meant = comma and os.path.isfile(str(source).removesuffix(comma + rest))  # noqa: PTH113
-        cure = f"; did you mean {file},column={rest}?" if meant else ""
-        raise InputError(f"cannot read {source}: {reason(error)}{cure}") from None
-    paths = {request: _entry(folder, (checksum, request), "column") for request in requests}
+        if isinstance(source, Path) and hdf5.is_hdf5(source):
+            named = [*(x.field.column or "" for x in requests), *selection.keep, *selection.drop]
+            checksum = hdf5.with_linked_values(checksum, source, name, named)
+    paths = {
+        request: _entry(folder, (checksum, selection, request), "column") for request in requests
+    }
     columns = {request: _touch_and_read(path) for request, path in paths.items()}
     if not all(columns.values()):
         from mpiqueue.streams.traces.build import build
@@ -51,7 +54,7 @@ def load(
                 for request, path in paths.items()
                 if not _touch_and_read(path)
             }
-            build(source, name, missing)
+            build(source, name, selection, missing)
             if _stamp(source, name) != stamp:
                 raise InputError(f"{name} changed while it was read; run on a copy of it")
         columns = {request: Column.read(path) for request, path in paths.items()}
@@ -59,6 +62,23 @@ def load(
     if len(found) < len(requests):
         raise InputError(f"the cache {folder} lost a file; set MPIQUEUE_CACHE to another folder")
     return checksum, found
+
+
+def check_readable(source: Path | NDArray[Any], name: str) -> None:
+    with _reading(source, name):
+        if _stamp(source, name):
+            Path(str(source)).open("rb").close()
+
+
+@contextlib.contextmanager
+def _reading(source: Path | NDArray[Any], name: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        file, comma, rest = name.rpartition(",")
+        meant = comma and os.path.isfile(str(source).removesuffix(comma + rest))  # noqa: PTH113
+        cure = f"; did you mean {file},column={rest}?" if meant else ""
+        raise InputError(f"cannot read {source}: {reason(error)}{cure}") from None
 
 
 def digest(array: NDArray[Any]) -> str:
@@ -75,7 +95,7 @@ def _stamp(source: Path | NDArray[Any], name: str) -> tuple[int, ...]:
     status = source.stat()
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not a regular file"
-        raise InputError(f"cannot read {name}: it is {kind}; name a CSV, .npy or HDF5 file")
+        raise InputError(f"cannot read {name}: it is {kind}; name a file of data")
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 

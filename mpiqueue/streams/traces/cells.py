@@ -2,13 +2,14 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from mpiqueue.streams.traces.column import Field
 from mpiqueue.streams.traces.dates import COMPACT, Dates, nanoseconds, parts, whole_numbers
@@ -16,19 +17,23 @@ from mpiqueue.streams.traces.days import ORDERS
 from mpiqueue.streams.traces.exact import (
     BadCell,
     Decimals,
+    Kind,
+    Spool,
     from_numbers,
     from_numpy_times,
     magnitude,
     most_places,
     refuse,
 )
-from mpiqueue.streams.traces.table import LONGEST_VALUE, Table
+from mpiqueue.streams.traces.rows import Rows, as_text
+from mpiqueue.streams.traces.table import LONGEST_VALUE
 
 _NOT_A_NUMBER = "is not a number; correct it or remove the row"
 _DURATION = (
-    r"^(?:(?P<days>\d{1,4}) days?,? )?(?P<a>\d{1,6}):(?P<b>[0-5]?\d)(?::(?P<c>[0-5]?\d))?"
-    r"(?:[.,](?P<fraction>\d+))?$"
+    r"^(?:(?P<days>\d{1,4})(?P<after_days> days?,? |-|d ?))?"
+    r"(?P<a>\d{1,6}):(?P<b>[0-5]?\d)(?::(?P<c>[0-5]?\d))?(?:[.,](?P<fraction>\d+))?$"
 )
+_BARE_CLOCK = r"\d{1,6}|\d\d?[.,h]\d{0,2}|\d\d?\.\d\d\.\d\d"
 _DATE = re.compile(
     r"\d:\d\d|\d([-/.]) ?\d+\1 ?\d|\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
     r"|\d[年년]|\d\W*[^\W\d]{3}\D*\d{4}",
@@ -73,55 +78,97 @@ class CellParser:
     """Parses one column, block by block. Its first cell says whether it holds numbers, durations
     or date-times."""
 
-    def __init__(self, table: Table, field: Field) -> None:
-        self._table, self._field = table, field
+    def __init__(self, rows: Rows, field: Field, alike: Sequence[Field] = ()) -> None:
+        """The columns `alike` are written in the same way, and so may settle an ambiguity."""
+        self._rows, self._table, self._field = rows, rows.table, field
+        self._columns = list(dict.fromkeys([field, *alike]))
         self._mark = field.decimal
-        self._kind: Callable[[Any], Decimals] | None = None
+        self._parse: Callable[[Any], Decimals] | None = None
         self._dates: Dates | None = None
+        self.kind = Kind.NUMBER
+        #: Whether the cells are clock times without colons, and whether some look like 0850.
+        self._bare_clock = self._leading_zeros = False
 
     def parse(self, cells: Any) -> Decimals:
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind in "mM":
+                self.kind = Kind.DURATION if cells.dtype.kind == "m" else Kind.DATE_TIME
                 return from_numpy_times(cells)
             numbers = from_numbers(cells)
-            if self._field.format != "ymd":
+            if self._field.format not in ("ymd", "h:mm"):
                 return numbers
-            refuse(cells != np.trunc(cells), "is not a date such as 20240131; leave out format=ymd")
-            cells = pa.array(cells.astype(np.int64)).cast(pa.string())
+            if self._field.format == "ymd":
+                cause = "is not a date such as 20240131; leave out format=ymd"
+                refuse(cells != np.trunc(cells), cause)
+            cells = _number_texts(cells)
         cells = _normalised(cells)
-        self._kind = self._kind or self._parser_for(cells[0].as_py())
-        return self._kind(cells)
+        self._parse = self._parse or self._parser_for(cells[0].as_py())
+        return self._parse(cells)
 
     def _parser_for(self, first: str) -> Callable[[Any], Decimals]:
         """The method that reads a column with this first cell."""
-        form, joined = self._field.format, self._table.joins(self._field)
+        form, joined = self._field.format, len(self._rows.parts(self._field)) == 2
         if form == "number":
             return self._numbers
-        if re.match(_DURATION, first.removeprefix("-")):
-            return self._durations
+        self._bare_clock = form == "h:mm" and re.fullmatch(_BARE_CLOCK, first) is not None
+        if self._bare_clock or re.match(_DURATION, first.removeprefix("-")):
+            self.kind = Kind.DURATION
+            return self._bare_clock_times if self._bare_clock else self._durations
         spelled = re.match(COMPACT, first) or (
             _DATE.search(first) and not _GROUPED.fullmatch(first)
         )
         digits = (joined or form in ORDERS) and re.match(r"\d{6}(\d\d)?( |$)", first)
         if spelled or digits or form == "ymd":
-            self._dates = Dates(self._field, self._whole_column, joined)
+            self.kind, self._dates = Kind.DATE_TIME, Dates(self._field, self._whole_column, joined)
             self._dates.revised = not spelled and form != "ymd"
             return self._dates.parse
         if joined:
             raise BadCell(0, "is not a date and time; + joins a date column to a time column")
+        self._leading_zeros = re.fullmatch(r"0\d{3}(\d\d)?", first) is not None
         return self._numbers
 
-    @property
-    def revised(self) -> bool:
-        """Whether an earlier release may have read other values from these cells."""
-        return self._dates is not None and self._dates.revised
+    def describe(self, spool: Spool) -> None:
+        """Tell the spool of all the parsed values how they were written."""
+        spool.kind, spool.revised = self.kind, self._bare_clock
+        if self._dates is not None:
+            spool.form, spool.revised = self._dates.form, self._dates.revised
+        spool.like_clock = self.kind is Kind.NUMBER and _like_clock(spool, self._leading_zeros)
 
     def _whole_column(self) -> Iterator[Any]:
-        return (_normalised(block.cells) for _, block in self._table.read([self._field]))
+        for column in self._columns:
+            for _, block in self._rows.read([column]):
+                text = _number_texts if isinstance(block.cells, np.ndarray) else _normalised
+                yield text(block.cells)
 
     @cached_property
     def _separator(self) -> str:
         return self._table.separator(self._field)
+
+    @cached_property
+    def _clock_digits(self) -> tuple[int, bool]:
+        """The most digits in any of the column's clock times, and whether any has a point."""
+        longest, dotted = 0, False
+        for cells in self._whole_column():
+            whole = cells.filter(pc.ascii_is_decimal(cells))
+            longest = max(longest, pc.max(pc.binary_length(whole)).as_py() or 0)
+            dotted |= bool(pc.match_substring_regex(cells, "[.,h]").true_count)
+        return longest, dotted
+
+    def _bare_clock_times(self, cells: Any) -> Decimals:
+        """0810, 081005, 8.10, 8.10.05 or 8h10. As numbers, they may have lost their zeros."""
+        longest, dotted = self._clock_digits
+        if dotted:
+            steps = [(r"^(\d\d?)h?$", r"\1.00"), (r"^(\d\d?[.,]\d)$", r"\10"), ("[.,h]", ":")]
+        else:
+            cells = pc.if_else(
+                pc.ascii_is_decimal(cells),
+                pc.ascii_lpad(cells, 6 if longest > 4 else 4, "0"),
+                cells,
+            )
+            steps = [(r"^(\d\d)(\d\d)(\d\d)$", r"\1:\2:\3"), (r"^(\d\d)(\d\d)$", r"\1:\2")]
+        for pattern, replacement in steps:
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+        return self._durations(cells)
 
     def _numbers(self, cells: Any) -> Decimals:
         if self._mark is None:
@@ -178,11 +225,33 @@ class CellParser:
         days, a, b, c = (whole_numbers(found[key]) for key in ("days", "a", "b", "c"))
         short = np.asarray(pc.equal(found["c"], ""))
         minutes = short & np.asarray(pc.not_equal(found["fraction"], ""))
+        # After SLURM's "1-" for a day come hours.
+        either = short & ~minutes & np.asarray(pc.not_equal(found["after_days"], "-"))
         if self._field.format not in ("h:mm", "m:ss"):
-            refuse(short & ~minutes, "is ambiguous; add format=h:mm or format=m:ss")
-        minutes |= short & (self._field.format == "m:ss")
+            refuse(either, "is ambiguous; add format=h:mm or format=m:ss")
+        minutes |= either & (self._field.format == "m:ss")
         seconds = days * 86400 + np.where(minutes, a * 60 + b, a * 3600 + b * 60 + c)
         return Decimals(seconds * 10**9 + nanoseconds(found["fraction"]), 9)
+
+
+def _number_texts(values: NDArray[Any]) -> Any:
+    whole = values.dtype.kind == "f" and bool(np.all(values == np.trunc(values)))
+    return as_text(values.astype(np.int64) if whole else values)
+
+
+def _like_clock(spool: Spool, leading_zeros: bool) -> bool:
+    """Whether numbers look like HHMM, HHMMSS or H.MM: no pair of digits after the first is 60 or
+    more. Without `leading_zeros` that may be chance, so it takes enough different values."""
+    most = 24 if spool.digits else 240_000
+    if spool.digits > 2 or spool.low < 0 or spool.high > most:
+        return False
+    endings, hours = np.zeros(100, bool), set()
+    for block in spool.blocks(2 if spool.digits else 0):
+        endings[block % 100] = True
+        hours.update(np.unique(block // 100).tolist())
+    if endings[60:].any() or any(value % 100 >= 60 for value in hours) or len(hours) < 2:
+        return False
+    return leading_zeros or int(endings.sum()) >= 10
 
 
 def _fixed_point(cells: Any) -> Decimals | None:

@@ -30,6 +30,21 @@ class Field:
     decimal: str | None = None
     format: str | None = None
     zone: str | None = None
+    #: Whether to read date-times as the local clock showed them, rather than as instants.
+    wall_clock: bool = False
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which rows of a file to read. All of a model's traces from that file share it."""
+
+    sheet: str | None = None
+    transpose: bool | None = None
+    #: Conditions, each COLUMN:PATTERN.
+    keep: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+    #: A row that lacks a value in any of these is left out.
+    complete: tuple[Field, ...] = ()
 
 
 class Role(enum.Enum):
@@ -71,6 +86,19 @@ class Column:
     #: How many lines between the header and the last row hold no row, and the first of them.
     skipped: int
     first_skipped: int
+    #: How the cells are written: "number", "duration" or "date-time".
+    kind: str
+    #: The column's name in the file, with any unit.
+    header: str
+    #: For END-START, the least value of END, whose size hints at the unit.
+    first_end: float | None
+    #: Whether the file's numbers look like the clock times 0850 or 8.50.
+    like_clock: bool
+    #: The least and the greatest value, as the file has them.
+    low: float
+    high: float
+    #: What the run should say about how it was read.
+    remarks: list[str]
     moments: list[float]
     values: list[float]
     counts: list[int]
@@ -88,7 +116,7 @@ class Column:
         return column if start == 8 * column.rows else None
 
     @staticmethod
-    def write(path: Path, blocks: Iterable[tuple[NDArray[Any], Integers]], **facts: int) -> None:
+    def write(path: Path, blocks: Iterable[tuple[NDArray[Any], Integers]], **facts: Any) -> None:
         """Write a column's file. Each block is a pair: the values to store, and the durations or
         gaps to count in the statistics. `facts` are the other fields."""
         powers, sums, counts = np.zeros(4), np.zeros(_BINS), np.zeros(_BINS, np.int64)

@@ -30,7 +30,7 @@ COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d)([0-5]\d)([0-6]\d)?
 #: A whole date, and all up to the next digit: three numbers, six or eight digits, or two numbers
 #: and the name of a month.
 _DATE_FIRST = r"\D*(?:\d+\D+\d+\D+\d+|\d{6}|\d{8}|\d+\D*\pL{3}\D*\d+|\pL{3}\D*\d+\D+\d+)\D*[^\d.+/]"
-#: Times without a colon, as (pattern, replacement). They follow a date, or stand alone.
+#: Times without a colon, as (pattern, replacement). They follow a date.
 _CLOCK_TIMES = (
     (r"(\d\d?)\.(\d\d)\.(\d\d(?:[.,]\d+)?(?:[^\d.].*)?)", r"\1\2:\3:\4"),
     (r"(\d\d?)\.(\d\d(?:[^\d.].*)?)", r"\1\2:\3"),
@@ -96,9 +96,25 @@ class Dates:
         units = self._iso(cells)
         if units is None:
             units = self._spelled(cells)
-        if self._field.zone and self._form is not None and self._form[1] == "local":
-            units = self._in_zone(units)
+        if self._field.zone and self._form is not None:
+            if self._form[1] == "local" and not self._field.wall_clock:
+                units = self._in_zone(units)
+            elif self._form[1] == "known" and self._field.wall_clock:
+                instants = pa.array(units, pa.timestamp("ns", self._field.zone))
+                units = pc.local_timestamp(instants).cast(pa.int64()).to_numpy()
         return Decimals(units, 9, dated=True)
+
+    @property
+    def form(self) -> tuple[str, str]:
+        """Whether the dates have a year, and the kind of zone. Two columns that are to be
+        subtracted must agree in these."""
+        given, zone, _ = self._form or ("full", "local", "")
+        zone = "known" if self._field.zone and zone == "local" else zone
+        return "no year" if given == "no year" else "full", zone
+
+    @property
+    def _drops_offsets(self) -> bool:
+        return self._field.wall_clock and not self._field.zone
 
     def _refuse_spans(self, cells: Any) -> None:
         """In 09:00-09:30, the end would pass for an offset from UTC."""
@@ -118,7 +134,7 @@ class Dates:
         # Some versions of Arrow let a year overflow its nanoseconds without a word.
         if not all("1701" <= end.as_py() < "2250" for end in pc.min_max(cells).values()):
             return None
-        for zone, kind in ((None, "local"), ("UTC", "known")):
+        for zone, kind in [(None, "local"), ("UTC", "known")][: 1 if self._drops_offsets else 2]:
             if self._form in (None, ("full", kind, "")):
                 with contextlib.suppress(pa.ArrowInvalid):
                     pc.cast(cells[:1], pa.timestamp("ns", zone))  # failing in bulk is slow
@@ -150,18 +166,13 @@ class Dates:
         seconds = np.array(starts)[which] + hours * 3600 + minutes * 60 + seconds
         return seconds * 10**9 + nanoseconds(found["fraction"])
 
-    @property
-    def _prefix(self) -> str:
-        """A pattern for what may stand before a time that has no colon."""
-        return _DATE_FIRST + "|" * (self._field.format == "h:mm")
-
     def _with_colons(self, cells: Any) -> Any:
         """The cells with every time of day written as h:mm or h:mm:ss."""
         cells = _expand_compact(cells)
         bare = _lack_colons(cells)
         for time, replacement in _CLOCK_TIMES:
             if (left := _lack_colons(cells)).true_count:
-                mended = pc.replace_substring_regex(cells, f"^({self._prefix}){time}$", replacement)
+                mended = pc.replace_substring_regex(cells, f"^({_DATE_FIRST}){time}$", replacement)
                 cells = pc.if_else(left, mended, cells)
         if _lack_colons(cells).true_count:
             cells = self._digits_as_times(cells)
@@ -175,7 +186,7 @@ class Dates:
 
     def _digit_times(self, cells: Any) -> Any:
         untimed = pc.if_else(_lack_colons(cells), cells, "")
-        return pc.extract_regex(untimed, f"^(?P<before>{self._prefix}){_DIGITS}$")
+        return pc.extract_regex(untimed, f"^(?P<before>{_DATE_FIRST}){_DIGITS}$")
 
     def _digits_as_times(self, cells: Any) -> Any:
         """0810 becomes 08:10, and so does 810, whose zero a spreadsheet has dropped."""
@@ -227,7 +238,7 @@ class Dates:
             raise BadCell(0, "is not written like the first row; give every row its full date")
         if (zone, remark) != self._form[1:]:
             raise BadCell(0, "has a time zone unlike the first row's; give each row its offset")
-        return (date - NO_DAY.date).days * 86400 - offset
+        return (date - NO_DAY.date).days * 86400 - (0 if self._drops_offsets else offset)
 
     def _in_zone(self, units: Integers) -> Integers:
         zone, local = self._field.zone, pa.array(units, pa.timestamp("ns"))

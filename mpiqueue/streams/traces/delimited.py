@@ -4,15 +4,13 @@ Arrow splits each chunk whose lines are all whole rows. Python's csv module take
 as it tells which line each row is on.
 """
 
-import contextlib
 import csv
+import dataclasses
+import functools
 import io
 import itertools
-import lzma
 import re
-import zlib
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -21,104 +19,72 @@ import pyarrow.csv
 
 from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.column import Field
-from mpiqueue.streams.traces.dates import join_date_and_time
-from mpiqueue.streams.traces.layout import (
-    LONGEST_LINE,
-    NONE,
-    FirstLines,
-    Layout,
-    bounded_lines,
-    is_comment,
-    open_bytes,
-    reader,
-    too_long,
-)
+from mpiqueue.streams.traces.layout import NONE, FirstLines, Layout, Located, is_comment, reader
 from mpiqueue.streams.traces.table import Block, Table, shown
+from mpiqueue.streams.traces.textfile import LONGEST_LINE, TextFile, share_read
 
-_CHUNK, _ENDING = 1 << 21, 1 << 16
+_ENDING = 1 << 16
 _TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.I)
 
 #: The cells of some columns, and the line of each row.
-Rows = tuple[list[Any], Sequence[int]]
+Chunk = tuple[list[Any], Sequence[int]]
 
 
 class TextTable(Table):
-    noun = "line"
+    format, noun = "a table in text", "line"
 
-    def __init__(self, path: Path, name: str) -> None:
-        super().__init__(name)
-        self._path = path
+    def __init__(self, file: TextFile) -> None:
+        super().__init__(file.name)
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
-        with self._reporting_damage():
-            self._first_lines = FirstLines(path, name)
+        self._file, self._first_lines = file, FirstLines(file)
+        self._find: Callable[[Field], Located] = functools.cache(self._first_lines.find)
 
-    @contextlib.contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise InputError(f"cannot read {self.name} ({error}); copy it again") from None
+    def names(self) -> list[str]:
+        return [name.strip() for name in self._find(Field("1")).names]
+
+    def header(self, field: Field) -> str:
+        found = self._find(field)
+        return f"{found.names[found.position]} {found.unit}".strip()
 
     def start(self, field: Field) -> int:
-        return self._find(field)[0].skip + 1
+        return self._find(field).layout.skip + 1
 
     def separator(self, field: Field) -> str:
-        return self._find(field)[0].separator
-
-    def joins(self, field: Field) -> bool:
-        return len(self._find(field)[1]) > 1
+        return self._find(field).layout.separator
 
     def sample(self, field: Field) -> list[str]:
-        layout = self._find(field)[0]
+        layout = self._find(field).layout
         rows = self._first_lines.rows(layout.encoding, layout.separator)
         return [cell.strip() for line, row in rows if line > layout.skip for cell in row]
 
     def read(self, fields: Sequence[Field]) -> Iterator[tuple[Field, Block]]:
-        passes: dict[Layout, dict[Field, list[int]]] = {}
+        passes: dict[Layout, dict[Field, int]] = {}
         for field in fields:
-            layout, indexes = self._find(field)
-            passes.setdefault(layout, {})[field] = indexes
-        for layout, wanted in passes.items():
-            indexes = sorted(set().union(*wanted.values()))
-            for columns, lines in self._chunks(layout, indexes):
-                for field, own in wanted.items():
-                    cells, *times = (columns[indexes.index(index)] for index in own)
-                    if times:
-                        cells = join_date_and_time(cells, times[0])
-                    yield field, Block(cells, lines)
-
-    def _find(self, field: Field) -> tuple[Layout, list[int]]:
-        """The field's column, or the two columns of DATE+TIME."""
-        try:
-            layout, index = self._first_lines.find(field)
-        except InputError:
-            halves = (field.column or "").split("+")
-            if len(halves) != 2:
-                raise
-            (layout, date), (_, time) = (
-                self._first_lines.find(Field(half.strip())) for half in halves
+            found = self._find(field)
+            # A name that needs another code page decides it for the other columns too.
+            encodings = (self._find(x).layout.encoding for x in fields if not str(x).isascii())
+            layout = dataclasses.replace(
+                found.layout, encoding=next(encodings, found.layout.encoding)
             )
-            return layout, [date, time]
-        return layout, [index]
+            passes.setdefault(layout, {})[field] = found.position
+        for layout, wanted in passes.items():
+            indexes = sorted(set(wanted.values()))
+            for columns, lines in self._chunks(layout, indexes):
+                for field, index in wanted.items():
+                    yield field, Block(columns[indexes.index(index)], lines)
 
-    def _chunks(self, layout: Layout, indexes: list[int]) -> Iterator[Rows]:
-        with (
-            self._reporting_damage(),
-            io.TextIOWrapper(open_bytes(self._path), layout.encoding, "replace") as file,
-        ):
+    def _chunks(self, layout: Layout, indexes: list[int]) -> Iterator[Chunk]:
+        with self._file.open(layout.encoding) as file:
             done = sum(1 for _ in itertools.islice(file, layout.skip))
             # Each chunk is held until the next is seen, as the last one needs a further check.
-            held: list[Rows] = []
+            held: list[Chunk] = []
             ending, end = "", done
-            while text := file.read(_CHUNK) + file.readline(LONGEST_LINE + 1):
-                text += "" if text.endswith("\n") else "\n"
-                count = text.count("\n")
-                if len(text) - text.rfind("\n", 0, -1) - 2 > LONGEST_LINE:
-                    raise too_long(self.name, done + count)
+            while text := self._file.chunk(file, done):
+                count, self.share_read = text.count("\n"), share_read(file)
                 columns = _split_whole_rows(text, count, layout, indexes)
                 lines: Sequence[int] = range(done + 1, done + count + 1)
                 if columns is None:
-                    rest = bounded_lines(file, self.name, done + count + 1)
+                    rest = self._file.lines(file, done + count + 1)
                     (columns, lines), count = self._split(text, rest, done, layout, indexes)
                 if lines:
                     yield from held
@@ -130,7 +96,7 @@ class TextTable(Table):
 
     def _split(
         self, text: str, rest: Iterator[str], done: int, layout: Layout, indexes: list[int]
-    ) -> tuple[Rows, int]:
+    ) -> tuple[Chunk, int]:
         """Split a chunk with the csv module. Gives its rows and the count of lines used, which
         includes any of the `rest` of the file that a quoted cell runs on into."""
         own = io.StringIO(text).readlines()
@@ -184,8 +150,8 @@ class TextTable(Table):
         label = next((cell.strip()[:100] for cell in rows[-1] if cell.strip()), "")
         if len(rows) == 2 and _TOTAL.fullmatch(label) and label not in map(str.strip, rows[0]):
             raise InputError(
-                f'{self.name} line {line}: "{shown(label)}" marks a summary, not a customer; '
-                "remove that row"
+                f'{self.name} {self.noun} {line}: "{shown(label)}" marks a summary, not a '
+                "customer; remove that row"
             )
 
 
@@ -220,4 +186,5 @@ def _split_whole_rows(
     columns = [table[names[index]].combine_chunks() for index in indexes]
     if " " in text or "\t" in text:
         columns = [pc.ascii_trim_whitespace(cells) for cells in columns]
-    return columns if all(pc.min(pc.binary_length(c)).as_py() for c in columns) else None
+    # A row that is empty in all these columns may be an empty row.
+    return columns if any(pc.min(pc.binary_length(c)).as_py() for c in columns) else None

@@ -1,5 +1,6 @@
 """Decimal numbers as integers, and columns of them that are too long for memory."""
 
+import enum
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,14 @@ def refuse(wrong: Any, cause: str, first: int = 0) -> None:
     """Raise BadCell at the first true item of `wrong`, which is about the rows from `first`."""
     if (wrong := np.asarray(wrong)).any():
         raise BadCell(first + int(wrong.argmax()), cause)
+
+
+class Kind(enum.StrEnum):
+    """How a column's cells are written."""
+
+    NUMBER = "number"
+    DURATION = "duration"  #: or a time of day
+    DATE_TIME = "date-time"
 
 
 class Decimals(NamedTuple):
@@ -104,12 +113,20 @@ class Spool:
         self.rows = self.digits = self.skipped = self.first_skipped = 0
         self.dated = self.revised = False
         self.low, self.high, self.total = math.inf, -math.inf, 0.0
+        # These become the fields of a Column.
+        self.kind, self.header, self.like_clock = Kind.NUMBER, "", False
+        self.first_end: float | None = None
+        self.remarks: list[str] = []
+        #: What date-times give of their date, and their kind of zone: "local", "known" or a name.
+        self.form = "full", "local"
 
-    def add(self, block: Decimals, places: Sequence[int]) -> None:
-        due = self._start + self.rows
-        self.skipped = places[-1] + 1 - due - len(places)
-        if self.skipped and not self.first_skipped:
-            self.first_skipped = next(x for x, place in enumerate(places, due) if place != x)
+    def add(self, block: Decimals, places: Sequence[int] | None = None) -> None:
+        """With the rows' `places`, any lines between them are counted as skipped."""
+        if places is not None:
+            due = self._start + self.rows
+            self.skipped = int(places[-1]) + 1 - due - len(places)
+            if self.skipped and not self.first_skipped:
+                self.first_skipped = next(x for x, place in enumerate(places, due) if place != x)
         units, digits, self.dated = block.trimmed()
         self._file.write(units.tobytes())
         self._blocks.append((len(units), digits))

@@ -1,8 +1,10 @@
 """`trace:`, which replays a column, and `empirical:`, which resamples one."""
 
 import copy
+import dataclasses
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from functools import partial
@@ -18,19 +20,29 @@ from mpiqueue.native.draw import Kind, Sampler
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.traces import cache
-from mpiqueue.streams.traces.column import Column, Field, Request, Role, mapped, replay
+from mpiqueue.streams.traces.column import Column, Field, Request, Role, Selection, mapped, replay
+from mpiqueue.streams.traces.selection import CONDITIONS, selection_of
+from mpiqueue.streams.traces.units import EXACT_SECONDS, parse_unit
 
+_BLOCK = 1 << 20
 _CHOICES = {
     "origin": ("first", "zero"),
     "decimal": ("point", "comma"),
     "format": ("dmy", "mdy", "ymd", "h:mm", "m:ss", "number"),
+    "missing": ("skip", "refuse"),
 }
 
 
 class Recorded(Law):
     """The values of a column. The file is first read when something about them is asked."""
 
-    keys: ClassVar[tuple[str, ...]] = ("file", "column", "scale", "gaps", "sort", *_CHOICES, "zone")
+    keys: ClassVar[tuple[str, ...]] = (
+        *("file", "column", "scale", "gaps", "sort", "origin", "decimal", "format", "zone"),
+        *("unit", "sheet", "transpose", "keep", "drop", "missing"),
+    )
+    repeatable = CONDITIONS
+    #: All the model's other laws.
+    _other_laws: Sequence[Law] = ()
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
@@ -39,7 +51,14 @@ class Recorded(Law):
         for key, value in given.items():
             if key == "scale":
                 self._positive(key)
-            elif key in ("gaps", "sort"):
+            elif key == "unit":
+                self.parameters[key] = parse_unit(value)
+            elif key in CONDITIONS:
+                listed = value if isinstance(value, list | tuple) else [value]
+                self.parameters[key] = tuple(map(str, listed))
+                if not all(":" in text[1:] for text in self.parameters[key]):
+                    raise InputError(f"{key} needs a column and a pattern, as in {key}=status:ok*")
+            elif key in ("gaps", "sort", "transpose"):
                 try:
                     self.parameters[key] = switch(value)
                 except InputError as error:
@@ -101,36 +120,80 @@ class Recorded(Law):
         return self._folder / os.path.expanduser(self.parameters["file"])  # noqa: PTH111
 
     @property
-    def _field(self) -> Field:
-        return Field(*map(self.parameters.get, ("column", "decimal", "format", "zone")))
+    def field(self) -> Field:
+        column, decimal, form, zone = map(
+            self.parameters.get, ("column", "decimal", "format", "zone")
+        )
+        return Field(column, decimal, form, zone)
 
     def _request(self, together: Sequence["Recorded"]) -> Request:
         """What to parse, given all the laws that read this file."""
         given = self.parameters
         if self._arrivals:
             role = Role.GAPS if given.get("gaps") else Role.TIMES
-            order = self._field if given.get("sort") else None
-            return Request(self._field, role, origin=given.get("origin"), order=order)
+            order = self.field if given.get("sort") else None
+            return Request(self.field, role, origin=given.get("origin"), order=order)
         for key in ("gaps", "sort", "origin"):
             if given.get(key):
                 raise InputError(f"{self}: {key} is for arrivals only; leave it out here")
-        return Request(self._field, Role.DURATIONS)
+        return Request(self.field, Role.DURATIONS)
+
+    def shares_file(self, other: "Recorded") -> bool:
+        return os.path.realpath(self._path) == os.path.realpath(other._path)
 
     def load(self, together: Sequence[Law]) -> None:
-        file = os.path.realpath(self._path)
-        same = [
-            law
-            for law in together
-            if isinstance(law, Recorded) and os.path.realpath(law._path) == file
-        ]
+        self._other_laws = [law for law in together if law is not self]
+        same = [law for law in together if isinstance(law, Recorded) and self.shares_file(law)]
         if not any(law is self for law in same):
             same.insert(0, self)
+        # A trace that names no sheet has that of the others, if they agree.
+        sheets = {x.parameters["sheet"].casefold(): x for x in same if "sheet" in x.parameters}
+        if len(sheets) > 1:
+            own = self.parameters.get("sheet", "").casefold()
+            same = [law for law in same if law.parameters.get("sheet", "").casefold() == own]
         if same[0] is self or self._loaded is None:
-            source = self._path if self._array is None else self._array
             requests = [law._request(same) for law in same]
-            checksum, columns = cache.load(source, self.parameters["file"], requests)
+            checksum, columns = self._parsed(selection_of(same), requests)
             for law, column in zip(same, columns, strict=True):
+                if column.kind != "number" and law.parameters.get("unit", "s") != "s":
+                    cause = f"its {column.kind}s are read as seconds; leave out unit="
+                    raise InputError(f"{law}: {cause}")
                 law._loaded = checksum, column
+
+    @property
+    def source(self) -> Path | NDArray[Any]:
+        return self._path if self._array is None else self._array
+
+    def _parsed(self, selection: Selection, requests: list[Request]) -> tuple[str, list[Column]]:
+        return cache.load(self.source, self.parameters["file"], selection, requests)
+
+    def load_like(self, twin: Law) -> None:
+        vars(self).update(vars(twin))
+
+    def check_readable(self) -> None:
+        cache.check_readable(self.source, self.parameters["file"])
+
+    @property
+    def in_seconds(self) -> bool:
+        """Whether the values are known to be seconds, once scaled."""
+        from mpiqueue.streams.traces.notes import apparent_unit
+
+        return (apparent_unit(self) or [None])[0] == "s"
+
+    def notes(self) -> list[str]:
+        from mpiqueue.streams.traces.notes import notes_on
+
+        recorded = [law for law in self._other_laws if isinstance(law, Recorded)]
+        return notes_on(self, self._other_laws, recorded)
+
+    @property
+    def for_arrivals(self) -> bool:
+        return self._arrivals
+
+    @property
+    def holds_times(self) -> bool:
+        """Whether the column has times of arrival, rather than durations or gaps."""
+        return self._arrivals and not self.parameters.get("gaps")
 
     def _read(self) -> tuple[str, Column]:
         while self._loaded is None:
@@ -138,13 +201,17 @@ class Recorded(Law):
         return self._loaded
 
     @property
-    def _column(self) -> Column:
+    def column(self) -> Column:
         return self._read()[1]
+
+    @property
+    def _scale(self) -> Decimal:
+        unit = EXACT_SECONDS[self.parameters.get("unit", "s")]
+        return (Decimal(repr(self.parameters.get("scale", 1))) * unit).normalize()
 
     def _unit(self, digits: int = 0) -> Fraction:
         """The column's unit after scaling, in ticks of 10^-digits."""
-        scale = Fraction(repr(self.parameters.get("scale", 1)))
-        return scale * Fraction(10) ** (digits - self._column.digits)
+        return Fraction(self._scale) * Fraction(10) ** (digits - self.column.digits)
 
     def checksums(self) -> Mapping[str, str]:
         checksum, column = self._read()
@@ -157,18 +224,18 @@ class Recorded(Law):
         return self.moment(1)
 
     def moment(self, order: int) -> float:
-        if 1 <= order <= len(self._column.moments):
-            return float(Fraction(self._column.moments[order - 1]) * self._unit() ** order)
+        if 1 <= order <= len(self.column.moments):
+            return float(Fraction(self.column.moments[order - 1]) * self._unit() ** order)
         values, weights = self.quadrature()
         return float(weights @ values**order)
 
     def quadrature(self) -> tuple[Floats, Floats]:
-        unit, counts = self._unit(), np.array(self._column.counts)
-        values = np.array(self._column.values) * float(unit.numerator) / float(unit.denominator)
+        unit, counts = self._unit(), np.array(self.column.counts)
+        values = np.array(self.column.values) * float(unit.numerator) / float(unit.denominator)
         return values, counts / counts.sum()
 
     def cdf(self, x: ArrayLike) -> Floats:
-        below = np.cumsum([0, *self._column.counts])
+        below = np.cumsum([0, *self.column.counts])
         return below[np.searchsorted(self.quadrature()[0], x, side="right")] / below[-1]
 
     def survival(self, x: ArrayLike) -> Floats:
@@ -179,18 +246,13 @@ class Trace(Recorded):
     """A column in order: customer k has row k."""
 
     name = "trace"
-    #: The model's other traces.
-    _other_traces: Sequence["Trace"] = ()
-    #: All the model's other laws.
-    _other_laws: Sequence[Law] = ()
 
-    def load(self, together: Sequence[Law]) -> None:
-        super().load(together)
-        self._other_laws = [law for law in together if law is not self]
-        self._other_traces = [law for law in together if isinstance(law, Trace) and law is not self]
+    @property
+    def _other_traces(self) -> list["Trace"]:
+        return [law for law in self._other_laws if isinstance(law, Trace)]
 
     def moment(self, order: int) -> float:
-        if self._column.moments[0]:
+        if self.column.moments[0]:
             return super().moment(order)
         # All customers arrive at time 0. A clock and a rate need a mean gap above zero, so this
         # gives one with which all would be there within the shortest mean service time.
@@ -205,9 +267,9 @@ class Trace(Recorded):
         """The ticks from the earliest source's time 0 to this one's."""
         sources = [law for law in self._other_traces if law._shares_time and self._shares_time]
         origins = [
-            law._column.origin * law._unit(clock.digits)
+            law.column.origin * law._unit(clock.digits)
             for law in (self, *sources)
-            if law._column.dated == self._column.dated
+            if law.column.dated == self.column.dated
         ]
         start = round(origins[0] - min(origins))
         if start > 2**56:
@@ -220,7 +282,7 @@ class Trace(Recorded):
     def _request(self, together: Sequence[Recorded]) -> Request:
         request = super()._request(together)
         orders = {
-            law._field
+            law.field
             for law in together
             if isinstance(law, Trace) and law._arrivals and law.parameters.get("sort")
         }
@@ -233,23 +295,48 @@ class Trace(Recorded):
 
     @property
     def length(self) -> int:
-        return self._column.rows
+        return self.column.rows
 
     @property
     def decimals(self) -> int:
-        scale = Decimal(repr(self.parameters.get("scale", 1))).normalize()
-        return self._column.digits - int(scale.as_tuple().exponent)
+        return self.column.digits - int(self._scale.as_tuple().exponent)
 
     def read(self, first: int, count: int) -> Floats:
         """The service times, or the gaps before the arrivals, of some rows counted from 0."""
         count = max(min(count, self.length - first), 0)
-        units = replay(self._column.path, Fraction(1), self._arrivals, first, count)
+        units = replay(self.column.path, Fraction(1), self._arrivals, first, count)
         return units.astype(float) * float(self._unit())
+
+    def resolution(self) -> float:
+        """The largest step that divides every duration, or every gap between arrivals."""
+        step = 0
+        for first in range(int(self._arrivals), self.length, _BLOCK):
+            count = min(_BLOCK, self.length - first)
+            units = replay(self.column.path, Fraction(1), self._arrivals, first, count)
+            step = math.gcd(step, int(np.gcd.reduce(units)))
+        return float(step * self._unit())
+
+    def clock_times(self) -> Iterator[Floats]:
+        """The arrival times in blocks, from the column's own zero. Date-times are as the local
+        clock showed them, and count from the start of the first one's week, on a Monday."""
+        column = self.column
+        if column.dated:
+            field = dataclasses.replace(self.field, wall_clock=True)
+            request = Request(field, Role.TIMES, origin="first", order=field)
+            column = self._parsed(selection_of([self]), [request])[1][0]
+        day = 86400 * 10**column.digits
+        origin = (column.origin + 3 * day) % (7 * day) if column.dated else column.origin
+        unit = float(self._scale) / 10**column.digits
+        for first in range(0, column.rows, _BLOCK):
+            units = np.fromfile(
+                column.path, np.int64, min(_BLOCK, column.rows - first), offset=8 * first
+            )
+            yield (units + float(origin)) * unit
 
     def _check_pairing(self) -> None:
         """Refuse a trace whose empty lines would explain why another is longer. They may be
         missing values, and then all later values would go to the wrong customers."""
-        column = self._column
+        column = self.column
         for other in self._other_traces if column.skipped else ():
             if column.rows < other.length <= column.rows + column.skipped:
                 raise InputError(
@@ -260,7 +347,7 @@ class Trace(Recorded):
 
     def sampler(self, clock: Clock) -> Sampler:
         self._check_pairing()
-        column, ticks = self._column, self._unit(clock.digits)
+        column, ticks = self.column, self._unit(clock.digits)
         if column.moments[0] * column.rows * ticks > 2**62 and self._arrivals:
             raise InputError(
                 f"{self} spans more than the clock's range of {clock.time(2**62):.2g} time units; "
@@ -270,7 +357,7 @@ class Trace(Recorded):
         if longest > 2**56:
             raise InputError(
                 f"{self} has a time of {clock.time(longest):.3g}, and the clock's limit is "
-                f"{clock.time(2**56):.2g}; check its unit, or convert it with scale="
+                f"{clock.time(2**56):.2g}; check its unit, or convert it with unit= or scale="
             )
         read = partial(replay, column.path, ticks, self._arrivals, start=self._start(clock))
         return Sampler(Kind.REPLAY, usual_limit=longest, read=read)
@@ -289,7 +376,7 @@ class Empirical(Recorded):
         return Request(request.field, Role.DURATIONS, True)
 
     def sampler(self, clock: Clock) -> Sampler:
-        column, ticks = self._column, float(self._unit(clock.digits))
+        column, ticks = self.column, float(self._unit(clock.digits))
         values = partial(mapped, column.path, column.rows)
         longest = column.values[-1] * ticks
         return Sampler(Kind.RESAMPLE, ticks, column.rows, values, usual_limit=longest)

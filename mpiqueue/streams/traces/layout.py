@@ -1,47 +1,21 @@
 """Finds a text file's encoding, separator and header from its first lines."""
 
-import bz2
-import codecs
 import collections
 import contextlib
 import csv
-import gzip
-import io
-import itertools
-import lzma
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 from mpiqueue.core.errors import InputError
 from mpiqueue.streams.traces.column import Field
 from mpiqueue.streams.traces.table import LONGEST_VALUE, choose, matches, shown
+from mpiqueue.streams.traces.textfile import TextFile
 
 #: The separator of a file with one column.
 NONE = "\x1f"
 
-LONGEST_LINE, MOST_COLUMNS = 1 << 24, 100_000
-#: The layout is found from this many lines or bytes, but from no fewer than `_FEWEST_LINES`.
-_HEAD_BYTES, _HEAD_LINES, _FEWEST_LINES = 1 << 20, 200, 4
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_FOREIGN = {
-    b"PK\x03\x04": "a workbook, .npz or zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"PAR1": "a Parquet file",
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-#: Tried in turn until the header has the column's name. All of them encode digits alike.
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 949, 950, 850, 866)),
-    *("gb18030", "euc-jp", "mac-roman", "koi8-r", "iso8859-2", "iso8859-15"),
-)
+MOST_COLUMNS = 100_000
 #: A cell of data rather than of a header: a number, a time, or a mark for a missing value.
 _VALUE = re.compile(r"\s*([-+−]?[.,]?\d|.*\d:\d\d|(n/?a|nan|null|none|-?inf|#\S+[!?A])\s*$)", re.I)
 #: What may underline a header or close a comment.
@@ -61,11 +35,15 @@ class Layout:
     width: int
 
 
-def open_bytes(path: Path) -> Any:
-    with path.open("rb") as file:
-        start = file.read(8)
-    opener = next((use for mark, use in _COMPRESSED.items() if start.startswith(mark)), open)
-    return opener(path, "rb")
+class Located(NamedTuple):
+    """Where a column is."""
+
+    layout: Layout
+    position: int
+    #: The names of all the columns, which are empty if there is no header.
+    names: list[str]
+    #: The column's cell in a row of units under the header.
+    unit: str = ""
 
 
 def reader(lines: Any, separator: str, strict: bool = False) -> Any:
@@ -80,45 +58,14 @@ def is_comment(row: list[str], width: int) -> bool:
     return first.startswith(("# ", "```")) or (first.startswith("#") and len(row) == 1 < width)
 
 
-def too_long(name: str, line: int) -> InputError:
-    return InputError(
-        f"{name} line {line} has over {LONGEST_LINE:,} characters; "
-        "put each customer on a line of its own, and leave out any huge cells"
-    )
-
-
-def bounded_lines(file: IO[str], name: str, first: int) -> Iterator[str]:
-    """The file's next lines, of which the first has the number `first`. None is too long."""
-    while line := file.readline(LONGEST_LINE + 1):
-        if len(line) > LONGEST_LINE and not line.endswith("\n"):
-            raise too_long(name, first)
-        yield line
-        first += 1
-
-
 class FirstLines:
-    """The first lines of a file."""
+    """The first lines of a file, from which its layout is found."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.name, self._path = name, path
+    def __init__(self, file: TextFile) -> None:
+        self.name, self._encodings, self._lines = file.name, file.encodings, file.first_lines
         self._rows: dict[tuple[str, str], list[tuple[int, list[str]]]] = {}
-        with open_bytes(path) as file:
-            self._bytes: bytes = file.read(_HEAD_BYTES)
-        for mark, kind in _FOREIGN.items():
-            if self._bytes.startswith(mark):
-                raise InputError(f"{name} is {kind}; save the table as CSV, .npy or HDF5")
-        self._encodings = self._possible_encodings()
-        text = self._bytes.decode(self._encodings[0], "replace")
-        text = "".join(itertools.islice(io.StringIO(text, None), _HEAD_LINES))
-        if len(re.findall(r"[\0-\x08\x0e-\x19]", text)) > len(text) / 50:
-            raise InputError(f"{name} is not text; save the table as CSV, .npy or HDF5")
-        lines = self._lines(self._encodings[0])
-        if not any(map(str.strip, lines)):
-            raise InputError(f"{name} is empty")
-        if re.match(r'\s*(\[\s*)?\{\s*"', text):
-            raise InputError(f"{name} is JSON; save the table as CSV, .npy or HDF5")
-        if re.match(r"\s*<(\?xml|!doctype|html|log\b)", text, re.I):
-            raise InputError(f"{name} is XML or HTML; save the table as CSV, .npy or HDF5")
+        if not any(map(str.strip, lines := file.first_lines())):
+            raise InputError(f"{file.name} is empty")
         self._refuse_wide(lines)
 
     def _refuse_wide(self, lines: list[str]) -> None:
@@ -136,30 +83,6 @@ class FirstLines:
                         "save only the columns that you need, with one customer a row"
                     )
 
-    def _possible_encodings(self) -> tuple[str, ...]:
-        for mark, encoding in _MARKS.items():
-            if self._bytes.startswith(mark):
-                return (encoding,)
-        even, odd = self._bytes[::2].count(0), self._bytes[1::2].count(0)
-        if max(even, odd) > len(self._bytes) / 4 > 4 * min(even, odd):
-            return ("utf-16-be" if even > odd else "utf-16-le",)
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(self._bytes)
-        except UnicodeDecodeError:
-            if not self._bytes.startswith(codecs.BOM_UTF8):
-                return (_CODE_PAGES[0], "utf-8-sig", *_CODE_PAGES[1:])
-        return ("utf-8-sig",)
-
-    def _lines(self, encoding: str) -> list[str]:
-        lines, size = [], 0
-        with io.TextIOWrapper(open_bytes(self._path), encoding, "replace") as file:
-            for line in itertools.islice(bounded_lines(file, self.name, 1), _HEAD_LINES):
-                lines.append(line)
-                size += len(line)
-                if size > _HEAD_BYTES and len(lines) >= _FEWEST_LINES:
-                    break
-        return lines
-
     def rows(self, encoding: str, separator: str) -> list[tuple[int, list[str]]]:
         """Each row that is not empty, after the number of its last line. Long cells are cut."""
         if (encoding, separator) not in self._rows:
@@ -173,15 +96,14 @@ class FirstLines:
                         found.append((rows.line_num, [cell[:LONGEST_VALUE] for cell in row]))
         return self._rows[encoding, separator]
 
-    def find(self, field: Field) -> tuple[Layout, int]:
-        """The file's layout, and the index of the field's column."""
+    def find(self, field: Field) -> Located:
         if field.column is not None and not field.column.isdecimal():
             for encoding in self._encodings[: 1 if field.column.isascii() else None]:
                 if found := self._by_name(encoding, field.column):
                     return found
         return self._by_shape(field)
 
-    def _by_name(self, encoding: str, column: str) -> tuple[Layout, int] | None:
+    def _by_name(self, encoding: str, column: str) -> Located | None:
         """The header is a row that has the name. A title may have it too, so prefer the row that
         has a value right under the name, and then the widest."""
         found = []
@@ -202,12 +124,13 @@ class FirstLines:
         # Of a header that is repeated, take the first: no rows may be passed over.
         skip = min(other.skip for _, other, same in found if same == names)
         rows = [row for row in self.rows(encoding, layout.separator) if row[0] > skip]
+        index, unit = choose(self.name, column, names), ""
         if rows and _are_units(rows[0][1]):
-            skip = rows[0][0]
+            skip, unit = rows[0][0], "".join(rows[0][1][index : index + 1])
         layout = Layout(encoding, layout.separator, skip, layout.width)
-        return layout, choose(self.name, column, names)
+        return Located(layout, index, names, unit)
 
-    def _by_shape(self, field: Field) -> tuple[Layout, int]:
+    def _by_shape(self, field: Field) -> Located:
         """The data start at the first row of the usual width that has a value in it."""
         encoding = self._encodings[0]
         for separator in ("\t", ";", "|", *"," * (field.decimal != "comma"), " ", NONE):
@@ -242,7 +165,8 @@ class FirstLines:
                 "two columns, or decimal=comma if it is a decimal mark"
             )
         example = next((n for n, cell in enumerate(data[-1][1][:width]) if _VALUE.match(cell)), 0)
-        index = choose(self.name, field.column, names[: max(used, len(_trimmed(names)))], example)
+        listed = names[: max(used, len(_trimmed(names)))]
+        index = choose(self.name, field.column, listed, example)
         # Under a row that names the column, a row that does not is data with a bad value.
         cells = {line: row[index] for line, row in above if len(row) == width}
         named = [
@@ -253,7 +177,10 @@ class FirstLines:
         heading = _RULE.fullmatch(names[index]) or _are_units(names)
         if named and skip in cells and not heading:
             skip = named[-1]
-        return Layout(encoding, separator, skip, width), index
+        unit = ""
+        if _are_units(names) and len(above) > 1 and len(above[-2][1]) == width:
+            unit, listed = names[index], above[-2][1][: len(listed)]
+        return Located(Layout(encoding, separator, skip, width), index, listed, unit)
 
 
 def _names(row: list[str], separator: str) -> list[str]:

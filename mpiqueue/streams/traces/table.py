@@ -6,6 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.core.printing import has_controls
 from mpiqueue.streams.traces.column import Field
@@ -17,19 +20,59 @@ LONGEST_VALUE = 1000
 class Block(NamedTuple):
     #: Arrow strings or a NumPy array; never empty.
     cells: Any
-    #: The line or row of each cell, counted from 1.
-    places: Sequence[int]
+    #: The line or row of each cell, counted from 1: a range, a list or an array.
+    places: Any
+    #: The cells that hold the file's own code for a missing value, and what that code is called.
+    marked: NDArray[np.bool_] | None = None
+    mark: str = ""
+
+    def where(self, kept: NDArray[np.bool_]) -> "Block":
+        if kept.all():
+            return self
+        cells = self.cells[kept] if isinstance(self.cells, np.ndarray) else self.cells.filter(kept)
+        marked = None if self.marked is None else self.marked[kept]
+        ranged = isinstance(self.places, range)
+        places = self.places[0] + np.flatnonzero(kept) if ranged else np.array(self.places)[kept]
+        return Block(cells, places, marked, self.mark)
 
 
 class Table(ABC):
+    #: What messages call the kind of file, and one of its rows.
+    format: ClassVar[str]
     noun: ClassVar[str]
+    #: Whether all the columns have the same rows.
+    tabular: ClassVar[bool] = True
 
     def __init__(self, name: str) -> None:
         self.name = name
+        #: How far the latest read has got, from 0 to 1.
+        self.share_read = 0.0
+        #: What the run should say about how the file was read.
+        self.remarks: list[str] = []
+        #: Whether an earlier release read other values from this file.
+        self.revised = False
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """Each column's name, which is empty if it has none."""
 
     @abstractmethod
     def read(self, fields: Sequence[Field]) -> Iterator[tuple[Field, Block]]:
-        """Each field's blocks in order. It may be called again while it runs."""
+        """A block of each field, then the next of each. It may be called again while it runs."""
+
+    def _index(self, field: Field) -> int:
+        return choose(self.name, field.column, self.names())
+
+    def header(self, field: Field) -> str:
+        """The column's name in the file, with any unit. Raises InputError if it is not there."""
+        return self.names()[self._index(field)]
+
+    def has(self, field: Field) -> bool:
+        try:
+            self.header(field)
+        except InputError:
+            return False
+        return True
 
     def label(self, field: Field) -> str:
         """The column as a message names it."""
@@ -44,26 +87,9 @@ class Table(ABC):
         """What separates the cells, which hints at the decimal mark."""
         return ","
 
-    def joins(self, field: Field) -> bool:
-        """Whether the field is two columns, written DATE+TIME."""
-        return False
-
     def sample(self, field: Field) -> list[str]:
         """Cells of every column, from the first rows."""
         return []
-
-    def cells(self, field: Field, rows: Sequence[int]) -> list[tuple[str, str]]:
-        """The place and the text of a few rows, found by reading again: for messages only."""
-        found, first = [], 0
-        for _, (cells, places) in self.read([field]):
-            for row in rows:
-                if first <= row < first + len(cells):
-                    text = shown(str(cells[row - first]))
-                    found.append((f"{self.noun} {places[row - first]}", text))
-            if len(found) == len(rows):
-                break
-            first += len(cells)
-        return found
 
 
 def shown(text: str) -> str:

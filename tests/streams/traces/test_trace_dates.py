@@ -7,14 +7,14 @@ import pytest
 
 from mpiqueue import InputError, Tandem, run
 from mpiqueue.streams.text import parse_arrivals
-from mpiqueue.streams.traces import delimited, laws
+from mpiqueue.streams.traces import laws, textfile
 
 
 @pytest.fixture(autouse=True, params=["whole", "in pieces"])
 def pieces(request, here, monkeypatch):
     monkeypatch.setenv("MPIQUEUE_CACHE", str(here / "cache"))
     if request.param == "in pieces":
-        monkeypatch.setattr(delimited, "_CHUNK", 3)
+        monkeypatch.setattr(textfile, "CHUNK", 3)
 
 
 def arrivals(rows, options=""):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from mpiqueue import InputError, Tandem, departures, run
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.text import parse_arrivals, parse_law
-from mpiqueue.streams.traces import arrays, delimited
+from mpiqueue.streams.traces import arrays, textfile
 
 
 @pytest.fixture(autouse=True, params=["whole", "in pieces"])
@@ -22,7 +22,7 @@ def pieces(request, here, monkeypatch):
     """Each file is read once as one block, and once with about a row to a block."""
     monkeypatch.setenv("MPIQUEUE_CACHE", str(here / "cache"))
     if request.param == "in pieces":
-        monkeypatch.setattr(delimited, "_CHUNK", 3)
+        monkeypatch.setattr(textfile, "CHUNK", 3)
         monkeypatch.setattr(arrays, "_BLOCK_BYTES", 8)
 
 

@@ -21,7 +21,7 @@ import mpiqueue
 from mpiqueue import Error, InputError, Tandem
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.text import parse_arrivals, parse_law
-from mpiqueue.streams.traces import arrays, build, cache, delimited, exact
+from mpiqueue.streams.traces import arrays, build, cache, delimited, exact, textfile
 from mpiqueue.streams.traces.column import rescale
 
 COLUMNS = {
@@ -64,7 +64,7 @@ def test_a_replay_is_the_plain_recursion(log, isa):
 
 def test_sorting_keeps_each_customers_service_times(log, monkeypatch):
     monkeypatch.setattr(exact, "_RUN", 256)
-    monkeypatch.setattr(delimited, "_CHUNK", 1000)
+    monkeypatch.setattr(textfile, "CHUNK", 1000)
     log[:, 0] //= 500  # ties that span several runs of the merge
     log = np.random.default_rng(2).permutation(log)
     save(log)
@@ -166,7 +166,7 @@ def test_one_pass_serves_every_column_scale_and_run(log):
 
 def test_jobs_that_start_together_parse_once(log, folder):
     with (
-        mock.patch.object(build, "_parse", wraps=build._parse) as spy,
+        mock.patch.object(build, "parse", wraps=build.parse) as spy,
         ThreadPoolExecutor() as pool,
     ):
         keys = set(pool.map(lambda _: Tandem(**COLUMNS).prepare().key, range(4)))
