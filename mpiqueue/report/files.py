@@ -20,11 +20,15 @@ def check(path: Path, source: Path, *, force: bool) -> None:
         return
     if path.samefile(source):
         raise InputError(f"{path} is the result itself; choose another name with --out")
-    if not force:
-        with path.open("rb") as file:
-            if not _OURS.search(file.read(_HEAD)):
-                cure = "choose another name with --out, or replace it with --force"
-                raise InputError(f"{path} exists and is not from mpiqueue report; {cure}")
+    if not (force or is_ours(path)):
+        cure = "choose another name with --out, or replace it with --force"
+        raise InputError(f"{path} exists and is not from mpiqueue report; {cure}")
+
+
+def is_ours(path: Path) -> bool:
+    """Whether a file is a page or a plot that mpiqueue wrote."""
+    with path.open("rb") as file:
+        return _OURS.search(file.read(_HEAD)) is not None
 
 
 def write(contents: Mapping[Path, bytes], source: Path, *, force: bool) -> None:
