@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 from mpiqueue.analysis.extra import require
 from mpiqueue.cli.flags import Parser, guarded
+from mpiqueue.core import units
 from mpiqueue.core.errors import Error, InputError
 from mpiqueue.core.options import positive
 from mpiqueue.core.printing import printable
 from mpiqueue.parallel.launch import is_first_rank
 from mpiqueue.streams.text import parse_law
 from mpiqueue.streams.traces import Trace
-from mpiqueue.streams.traces.units import SECONDS, parse_unit
 
 if TYPE_CHECKING:
     from mpiqueue.analysis.arrival_rates import Rates
@@ -67,10 +67,8 @@ def main(arguments: list[str]) -> int:
 def _time(key: str, text: str | None) -> float | None:
     if text is None:
         return None
-    number = re.sub(r"[^\W\d]+$", "", text)
-    unit = text[len(number) :]
     try:
-        return positive(number or "1", "the time") * SECONDS[parse_unit(unit or "s")]
+        return positive(units.time(text), "the time")
     except InputError as error:
         raise InputError(error.cause, key, text) from None
 

@@ -3,19 +3,11 @@
 import re
 from decimal import Decimal
 
+from mpiqueue.core import units
 from mpiqueue.core.errors import InputError, unknown
 
-_SIZES = {
-    "ns": "1e-9",
-    "us": "1e-6",
-    "ms": "1e-3",
-    "s": "1",
-    "min": "60",
-    "h": "3600",
-    "d": "86400",
-}
-EXACT_SECONDS = {unit: Decimal(size) for unit, size in _SIZES.items()}
-SECONDS = {unit: float(size) for unit, size in _SIZES.items()}
+EXACT_SECONDS = {"ns": Decimal("1e-9"), **units.SECONDS}
+SECONDS = {unit: float(size) for unit, size in EXACT_SECONDS.items()}
 #: The words for each unit. Messages use the first.
 _WORDS = {
     "ns": "nanoseconds nanosecond nanos nsec",
@@ -32,7 +24,7 @@ _UNITS = {word: unit for unit, words in _WORDS.items() for word in [unit, *words
 
 def parse_unit(value: object) -> str:
     if (word := str(value).casefold()) not in _UNITS:
-        raise InputError(unknown("unit", str(value), _SIZES))
+        raise InputError(unknown("unit", str(value), SECONDS))
     return _UNITS[word]
 
 
