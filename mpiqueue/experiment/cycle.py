@@ -212,4 +212,4 @@ class _Worker:
             if pack.done < pack.goal or grows(case):
                 packs.append(pack)
             if pack.done == pack.goal and group.leader:
-                yield pack.record(engine)
+                yield pack.record(engine, case.description.percents)

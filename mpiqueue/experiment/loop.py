@@ -29,7 +29,7 @@ def advance(pack: Pack, engine: Engine, case: Case, leader: bool) -> Iterator[in
                     pack.watch(bisect(phases, first), model.watched(tallies.sums), count)
                 pack.add(tallies, warm=first >= case.warmup, batched=batched)
                 if batched and pack.done == end:
-                    pack.close_stretch(warm=first >= case.warmup)
+                    pack.close_stretch(model.percents, warm=first >= case.warmup)
             yield count * len(pack.replications)
 
 

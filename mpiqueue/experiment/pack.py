@@ -1,5 +1,6 @@
 """Replications under way, with their state and their tallies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -59,10 +60,10 @@ class Pack:
         if tallies.paths:
             self.paths.append(tallies.paths)
 
-    def close_stretch(self, *, warm: bool) -> None:
+    def close_stretch(self, percents: Sequence[float], *, warm: bool) -> None:
         sums, histograms = self.current.sums, self.current.histograms
         closed = self.batches if warm else self.warmup
-        closed.append(sums | percentile_sums(histograms, sums["count"]))
+        closed.append(sums | percentile_sums(histograms, sums["count"], percents))
         self.current = Tallies()
 
     def part(self, chosen: range) -> "Pack":
@@ -100,7 +101,7 @@ class Pack:
                 case.description.carried_paths(stack(self.paths, 1), self.done, customers)
             ]
 
-    def record(self, engine: Engine) -> Record:
+    def record(self, engine: Engine, percents: Sequence[float]) -> Record:
         """The outcome so far, on the leader. The pack can still go on afterwards."""
         sums, histograms = dict(self.total.sums), self.total.histograms
         for name, owed in engine.remainder(self.state).items():
@@ -110,7 +111,7 @@ class Pack:
         return Record(
             self.replications,
             self.done,
-            sums | percentile_sums(histograms, sums["count"]),
+            sums | percentile_sums(histograms, sums["count"], percents),
             stack(self.paths, axis=1),
             {name: counts.sum(axis=0) for name, counts in histograms.items()},
             stack(self.batches),

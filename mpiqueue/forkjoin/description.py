@@ -15,7 +15,7 @@ from mpiqueue.model.description import Case, Engine, statistics
 from mpiqueue.model.servers import Servers, check_listed
 from mpiqueue.native.library import LANES, TILE
 from mpiqueue.parallel.group import Group
-from mpiqueue.stats.histogram import BINS, PERCENTS
+from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.streams.clock import Clock
@@ -136,7 +136,9 @@ class ForkJoin(Servers):
 
     def memory(self, case: Case) -> tuple[int, int]:
         places = self.width + 1
-        words = places * (11 + 2 * len(PERCENTS) * ("percentiles" in self.stats))
+        words = places * (
+            11 + len(self.within or ()) + 2 * len(self.percents) * ("percentiles" in self.stats)
+        )
         bins = BINS * (self.response_percentiles + 2 * places * ("percentiles" in self.stats))
         records = places * self.count_recorded(case.customers)
         kept = words * (1 + 2 * BATCHES // self.replications) + records + bins // self.replications

@@ -6,7 +6,8 @@ import numpy as np
 
 from mpiqueue.forkjoin import theory
 from mpiqueue.forkjoin.description import ForkJoin
-from mpiqueue.stats.histogram import PERCENTS
+from mpiqueue.model.levels import add_exponential_theory
+from mpiqueue.stats.histogram import percentile_name
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
 from mpiqueue.streams.law import Law
 from mpiqueue.theory.single import gg1_wait, gim1_wait
@@ -24,14 +25,19 @@ def add_theory(summary: Summary, model: ForkJoin) -> None:
     summary.theory("utilisation", PLACES, means / gaps, True)
     slowest = np.sort(gaps)[model.needed - 1]
     summary.theory("throughput", EVERYWHERE, 1 / np.append(gaps, slowest), True)
+    # A GI/M/1 queue's delay is exponential, and so is its wait if there is one.
+    scale = np.where(model.exponential() & np.isfinite(delays), delays, np.nan)
+    if model.within:
+        waiting = np.where(source.exponential & (traffic < 1), traffic, waits / scale)
+        add_exponential_theory(summary, model.within, waiting, scale)
     if "percentiles" in model.stats:
-        # A GI/M/1 queue's delay is exponential, and so is its wait if there is one.
-        scale = np.where(model.exponential() & np.isfinite(delays), delays, np.nan)
-        for percent in PERCENTS:
+        for percent in model.percents:
             tail = 1 - percent / 100
             waited = scale * np.log(np.maximum(waits / scale / tail, 1))
-            summary.theory(f"wait_p{percent}", PLACES, waited, exact)
-            summary.theory(f"delay_p{percent}", PLACES, -scale * math.log(tail), exact)
+            summary.theory(percentile_name("wait", percent), PLACES, waited, exact)
+            summary.theory(
+                percentile_name("delay", percent), PLACES, -scale * math.log(tail), exact
+            )
 
     if len(known) > 1 or traffic[0] >= 1 or not math.isfinite(delays[0]):
         return

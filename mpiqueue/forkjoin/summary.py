@@ -8,6 +8,7 @@ from mpiqueue.model import cautions
 from mpiqueue.model.description import Case
 from mpiqueue.model.estimates import (
     flows,
+    levels,
     makespans,
     mean_time,
     moments,
@@ -16,6 +17,7 @@ from mpiqueue.model.estimates import (
     start,
     times,
 )
+from mpiqueue.model.levels import check_levels
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
@@ -28,10 +30,11 @@ def summarise(model: ForkJoin, case: Case, records: Records) -> Summary:
 
     times(summary, PLACES, lambda s: s["wait"][:, :-1, 0])
     mean_time(summary, "join_wait", EVERYWHERE, _join_waits)
+    levels(summary, model)
     flows(summary, lambda s: np.column_stack([s["elapsed"][:, 1:], s["span"]]))
     moments(summary, each_queue="moments" in model.stats)
     summary.mean("makespan", WHOLE, makespans)
-    _percentiles(summary)
+    _percentiles(summary, model)
     _response_spread(summary)
     if model.steady:
         _cautions(summary, model, case)
@@ -52,13 +55,13 @@ def _join_waits(sums: Arrays) -> Floats:
     return np.column_stack([waits, waits.mean(axis=1)])
 
 
-def _percentiles(summary: Summary) -> None:
+def _percentiles(summary: Summary, model: ForkJoin) -> None:
     histograms = summary.records.histograms
     if "delay" in histograms:
-        percentiles(summary)
+        percentiles(summary, model.percents)
         counts = summary.variables["delay_histogram"].data[-1]
     elif "response" in histograms:
-        summary.percentiles("response", WHOLE, "response", WHOLE)
+        summary.percentiles("response", WHOLE, "response", WHOLE, model.percents)
         summary.histograms(histograms)
         counts = summary.variables["response_histogram"].data[-1]
     else:
@@ -111,6 +114,7 @@ def _cautions(summary: Summary, model: ForkJoin, case: Case) -> None:
     draws = case.customers * summary.records.count
     cautions.unseen_tails(summary, model.unseen_tails(draws), system=spare == 0)
     cautions.rare_events(summary, "wait", model.never_waits)
+    check_levels(summary, model.within or (), model.never_waits)
     if spare == 0:
         for metric, order in {"join_wait": 1, **{f"response_m{k}": k for k in (2, 3, 4)}}.items():
             if (shares := model.unseen_tails(draws, order + 1)).any():

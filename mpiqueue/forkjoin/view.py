@@ -45,5 +45,7 @@ def forkjoin_view(model: ForkJoin) -> View:
         forecasts[metric].mean[-1], forecasts[metric].variance[-1] = values
     view.exact["response"][-1] = view.exact["length"][-1] = sure
     if model.response_percentiles:
-        view.add_percentiles(("response", *(("wait", "delay") * ("percentiles" in model.stats))))
+        view.add_percentiles(
+            ("response", *(("wait", "delay") * ("percentiles" in model.stats))), model.percents
+        )
     return view

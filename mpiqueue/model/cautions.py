@@ -160,18 +160,48 @@ def rare_events(summary: Summary, metric: str, impossible: Callable[[], NDArray[
         few &= ~np.append(exact, exact.all())
     if not few.any():
         return
-    patchy = few & summary.has_empty_units(metric)
-    if patchy.any():
+    cause = None if estimate[few].any() else f"Nobody {_EVENTS[metric]}"
+    _doubt_rare(summary, metric, few, summary.has_empty_units(metric), cause)
+
+
+def rare_misses(
+    summary: Summary, metric: str, certain: Callable[[], NDArray[np.bool_]] | None
+) -> None:
+    """A share of customers that is near 1, or near 0, with only a few excursions to the other side.
+
+    `certain` gives the model's own places at which the share must be 1.
+    """
+    if not summary.units:
+        return
+    share, error = summary.estimates(metric)[0], summary.standard_errors(metric)
+    few = np.minimum(share, 1 - share) ** 2 <= _FEWEST_EVENTS * error**2
+    if few.any() and certain is not None:
+        few &= ~np.append(certain(), False)
+    if few.any():
+        cause = "Nobody missed the target" if (share[few] == 1).all() else None
+        _doubt_rare(summary, metric, few, summary.has_empty_units(metric, or_full=True), cause)
+
+
+def _doubt_rare(
+    summary: Summary,
+    metric: str,
+    few: NDArray[np.bool_],
+    empty: NDArray[np.bool_],
+    unseen: str | None,
+) -> None:
+    """Withdraw the intervals where some unit is also `empty` of the event, and doubt the others.
+
+    `unseen` says that the event never happened, if so.
+    """
+    if (patchy := few & empty).any():
         summary.withdraw([metric], patchy, percentiles=False)
         where = summary.name(_own(patchy))
-        cause = f"Nobody {_EVENTS[metric]} at {where}"
-        if estimate[patchy].any():
-            cause = f"The {metric} at {where} comes from too few separate excursions"
+        cause = f"The {metric} at {where} comes from too few separate excursions"
         summary.note(
-            f"{cause}, so that {metric} has no interval. To measure so rare an event, run more "
-            "customers."
+            f"{f'{unseen} at {where}' if unseen else cause}, so that {metric} has no interval. "
+            "To measure so rare an event, run more customers."
         )
-    few &= ~patchy & (summary.units >= _FEWEST_UNITS)
+    few = few & ~patchy & (summary.units >= _FEWEST_UNITS)
     if few.any():
         for name in _GROWING if metric == "wait" else [metric]:
             summary.too_short[name] = few

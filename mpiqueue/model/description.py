@@ -6,16 +6,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mpiqueue.core.errors import InputError, NoSteadyState, unknown
 from mpiqueue.core.options import Option, Options, count, items, optional
+from mpiqueue.model.requests import parse_percents, parse_targets
 from mpiqueue.native.draw import STREAM_VERSION, Sampler
 from mpiqueue.parallel.group import Group
+from mpiqueue.stats.histogram import PERCENTS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.tallies import Arrays, Tallies
-from mpiqueue.streams.clock import Clock
+from mpiqueue.streams.clock import RANGE, Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import laws_in
 from mpiqueue.theory.precision import Precision, parse_goals, parse_precision
@@ -87,6 +93,12 @@ class Case:
     def services(self, span: int) -> int:
         """About how many services take one replication this far towards its horizon."""
         return -(-span * self.customers * self.description.width // self.horizon)
+
+    @cached_property
+    def targets(self) -> NDArray[np.int64]:
+        """The times of `within` in whole ticks, rounded down so that the counts are exact."""
+        exact = (Decimal(repr(x)).scaleb(self.clock.digits) for x in self.description.within or ())
+        return np.array([min(int(ticks), RANGE) for ticks in exact], np.int64)
 
     @cached_property
     def key(self) -> str:
@@ -170,7 +182,33 @@ class Description(Options, ABC):
         "leave the first N customers out of the statistics (default auto: enough to reach "
         "steady state, and none in a model without one)",
     )
+    within = Option(
+        optional(parse_targets),
+        None,
+        "T,...",
+        "service levels: the share of customers whose wait, and whose response, is at most each "
+        "time T, as in 0,20s,2min",
+        many=True,
+    )
+    percentiles = Option(
+        optional(parse_percents),
+        None,
+        "P,...",
+        "the percentiles to estimate, as in 80,99.5 (default, with --stats percentiles: "
+        "50,90,95,99,99.9,99.99)",
+        many=True,
+    )
     seed = Option(count(0, 2**64 - 1), 1, "SEED", "the same seed gives the same run (default 1)")
+
+    def __init__(self, **values: Any) -> None:
+        if values.get("percentiles") is not None and "stats" in self.options():
+            values["stats"] = [*items(values.get("stats") or ()), "percentiles"]
+        super().__init__(**values)
+
+    @property
+    def percents(self) -> tuple[float, ...]:
+        """The percentiles that are estimated wherever there is a histogram."""
+        return self.percentiles or PERCENTS
 
     def prepare(self) -> Case:
         """Settle all that needs files or tables, and refuse what cannot run.

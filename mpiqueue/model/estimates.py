@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiqueue.model.description import Case
+from mpiqueue.model.levels import add_levels
 from mpiqueue.model.servers import Servers
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.metrics import Where
@@ -88,9 +89,18 @@ def moments(summary: Summary, *, each_queue: bool) -> None:
     summary.moments("response_moment", [], lambda s: (s["delay"][:, -1], s["count"]), meaning)
 
 
-def percentiles(summary: Summary) -> None:
+def levels(summary: Summary, model: Servers) -> None:
+    """The service levels of queues that every customer visits once."""
+    add_levels(
+        summary,
+        model.within or (),
+        lambda s: np.broadcast_to(s["count"][:, None], s["level"].shape[:2]),
+    )
+
+
+def percentiles(summary: Summary, percents: Sequence[float]) -> None:
     """From the histograms "wait" and "delay", where the system's delay is the response."""
-    summary.percentiles("wait", PLACES, "wait", PLACES)
-    summary.percentiles("delay", PLACES, "delay", PLACES)
-    summary.percentiles("response", WHOLE, "delay", WHOLE)
+    summary.percentiles("wait", PLACES, "wait", PLACES, percents)
+    summary.percentiles("delay", PLACES, "delay", PLACES, percents)
+    summary.percentiles("response", WHOLE, "delay", WHOLE, percents)
     summary.histograms(summary.records.histograms)

@@ -129,7 +129,7 @@ class Servers(Description):
         return self.each_queue([bounds(run.law)[1] <= gap for run in self.runs])
 
     def cost_shape(self) -> Hashable:
-        return self.stats, self.source is None, self.record == "all"
+        return self.stats, self.within is None, self.source is None, self.record == "all"
 
     def recorded(self, customers: int) -> NDArray[np.int64]:
         """The customers, counted from 1, whose departures are stored."""

@@ -1,14 +1,16 @@
 """What the planner knows of any model: its queues, and a forecast for each metric."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiqueue.model.levels import level_name
 from mpiqueue.stats.datasets import SYSTEM
-from mpiqueue.stats.histogram import PERCENTS
+from mpiqueue.stats.histogram import percentile_name
 from mpiqueue.streams.law import Floats
 from mpiqueue.theory.brownian import percentile_inflation
 from mpiqueue.theory.forecasts import Forecast
@@ -74,7 +76,7 @@ class View:
         response = metric.startswith("response")
         return np.append(own & (not response), response or metric in self.overall)
 
-    def add_percentiles(self, metrics: tuple[str, ...]) -> None:
+    def add_percentiles(self, metrics: tuple[str, ...], percents: Sequence[float]) -> None:
         """Rough forecasts, from the exponential law that a wait or delay has in heavy traffic."""
         busy = np.append(np.clip(self.traffic, 1e-9, 1), 1)
         unstable = np.append(self.overloaded, self.overloaded.any())
@@ -83,10 +85,26 @@ class View:
             # A percentile is finite even where the mean is not, but then has no forecast.
             unknown = np.isinf(mean) & ~unstable
             positive = busy if metric == "wait" else 1.0
-            for percent in PERCENTS:
+            for percent in percents:
                 tail = 1 - percent / 100
                 scale = np.log(np.maximum(positive / tail, math.e)) / positive
-                self.forecasts[f"{metric}_p{percent}"] = Forecast(
+                self.forecasts[percentile_name(metric, percent)] = Forecast(
                     np.where(unknown, np.nan, mean * scale),
                     np.where(unknown, np.nan, variance * percentile_inflation(tail)),
+                )
+
+    def add_levels(self, targets: Sequence[float]) -> None:
+        """Rough forecasts of the service levels, from the same exponential law."""
+        busy = np.append(np.clip(self.traffic, 1e-9, 1), 1)
+        for time, positive in ("wait", busy), ("response", np.ones(len(busy))):
+            mean, variance = self.forecasts[time]
+            unstable = np.append(self.overloaded, self.overloaded.any())
+            for target in targets:
+                with np.errstate(all="ignore"):
+                    late = np.clip(positive * np.exp(-target * positive / mean), 1e-12, 1 - 1e-12)
+                    clustered = late * (1 - late + late * np.log(late)) * variance / mean**2
+                known = np.where(np.isfinite(mean) & (mean > 0), 1, np.nan)
+                self.forecasts[level_name(time, target)] = Forecast(
+                    np.where(unstable, np.inf, (1 - late) * known),
+                    (clustered + late * (1 - late)) * known,
                 )

@@ -27,7 +27,7 @@ class _ForkJoin(ServersStructure):
 
 
 class ForkJoinKernel(ServersKernel):
-    sums = ("wait", "delay", "join", "total")
+    sums = ("wait", "delay", "join", "total", "level")
     histograms = ("wait", "delay", "response")
 
     def __init__(

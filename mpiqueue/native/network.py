@@ -226,6 +226,7 @@ class Outlet(ctypes.Structure):
     __slots__ = ()  # so that a misspelt field is an error
     _fields_ = _words(
         "stretches offsets items before rows report wait_bins delay_bins response_bins "
+        "levels targets target_count "
         "by_starts leaving arrivals entries sizes next_times next_entries next_sizes start end"
     )
 

@@ -39,6 +39,9 @@ class ServersStructure(ctypes.Structure):
         ("gaps", POINTER),
         ("wait_bins", POINTER),
         ("delay_bins", POINTER),
+        ("levels", POINTER),
+        ("targets", POINTER),
+        ("target_count", INT),
         ("recorded", POINTER),
         ("records", INT),
         ("columns", INT),
@@ -52,7 +55,7 @@ class ServersKernel(ABC):
     """One rank's working memory for one model."""
 
     #: The sums and histograms that the kernel can add to: "wait" is the field waits or wait_bins.
-    sums: ClassVar[tuple[str, ...]] = ("wait", "delay", "gap")
+    sums: ClassVar[tuple[str, ...]] = ("wait", "delay", "gap", "level")
     histograms: ClassVar[tuple[str, ...]] = ("wait", "delay")
 
     def __init__(
@@ -88,6 +91,11 @@ class ServersKernel(ABC):
 
     def attach_clock(self, clock: Ticks) -> None:
         self._point(clock=clock)
+
+    def count_within(self, targets: Ticks) -> None:
+        """Choose the times that the sum "level" counts the waits and the responses within."""
+        self._point(targets=targets)
+        self._c.target_count = len(targets)
 
     def tally_into(
         self, sums: Mapping[str, NDArray[Any]], histograms: Mapping[str, NDArray[Any]]

@@ -294,7 +294,7 @@ class Network(Description):
     def memory(self, case: Case) -> tuple[int, int]:
         layout = self.layout
         places = len(layout.stations) + 1
-        words = 16 + (self.longest + 1) * ("lengths" in self.stats)
+        words = 16 + 2 * len(self.within or ()) + (self.longest + 1) * ("lengths" in self.stats)
         bins = 2 * BINS * ("percentiles" in self.stats)
         # Customers are held one by one in a finite buffer, and on their way to a merge.
         held = case.customers * sum(layout.backlogs)
@@ -337,7 +337,7 @@ class Network(Description):
         limited = (capacity is not None for capacity in layout.capacities)
         kinds = frozenset(zip(layout.servers, limited, strict=True))
         sources = sum(source.copies for source in layout.sources)
-        return self.stats, self.method, self.batches, kinds, sources
+        return self.stats, self.method, self.batches, self.within is None, kinds, sources
 
     def miniature(self) -> Description:
         listed = isinstance(self.servers, tuple) or isinstance(self.capacity, tuple)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mpiqueue.model import cautions
 from mpiqueue.model.description import Case
 from mpiqueue.model.estimates import percentiles
 from mpiqueue.model.layout import Layout
+from mpiqueue.model.levels import add_levels, check_levels, level_name
 from mpiqueue.network.description import Network
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.places import Places
@@ -31,14 +33,16 @@ def summarise(model: Network, case: Case, records: Records) -> Summary:
     summary.title = _title(model)
     summary.coordinate("station", summary.places.labels()[:-1])
     _means(summary, model)
+    add_levels(summary, model.within or (), lambda sums: _loss(sums)[1])
     _accounts(summary)
     if "percentiles" in model.stats:
-        percentiles(summary)
+        percentiles(summary, model.percents)
     if "lengths" in model.stats:
         summary.length_distribution("length")
     _method_notes(summary, model)
     if model.steady:
         _theory(summary, layout)
+        _level_theory(summary, layout, model.within or ())
         _cautions(summary, model, case)
     return summary
 
@@ -219,6 +223,27 @@ def _theory(summary: Summary, layout: Layout) -> None:
             summary.theory(metric, EVERYWHERE, row, np.where(np.isnan(row), np.nan, 1))
 
 
+def _level_theory(summary: Summary, layout: Layout, targets: Sequence[float]) -> None:
+    """Erlang's C formula for M/M/c, and its like for the other stations with exact theory."""
+    known = _known(layout) if targets else {}
+    for target in targets:
+        values = np.full(len(layout.stations), np.nan)
+        for index, steady in known.items():
+            load, servers = layout.loads[index], layout.servers[index]
+            capacity = layout.capacities[index]
+            if layout.overloaded[index]:
+                continue
+            if capacity == servers:
+                values[index] = 1 - steady.loss
+            elif layout.service_laws(index)[0].exponential:
+                values[index] = erlang.service_level(
+                    load.rate, load.mean, servers, capacity, target
+                )
+            elif not target:
+                values[index] = 1 - load.traffic
+        summary.theory(level_name("wait", target), PLACES, values, True)
+
+
 def _cautions(summary: Summary, model: Network, case: Case) -> None:
     """Withdraw or qualify each steady-state claim that does not hold."""
     layout = model.layout
@@ -248,6 +273,7 @@ def _cautions(summary: Summary, model: Network, case: Case) -> None:
     unlimited = np.array([capacity is None for capacity in layout.capacities])
     spaced = np.array(layout.capacities) != np.array(layout.servers)
     cautions.rare_events(summary, "loss", lambda: unlimited | (layout.never_waits() & spaced))
+    check_levels(summary, model.within or (), lambda: layout.never_waits() & spaced)
 
 
 def _overload(summary: Summary, layout: Layout) -> NDArray[np.bool_]:

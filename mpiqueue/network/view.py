@@ -79,7 +79,7 @@ def network_view(model: Network) -> View:
         bounded=bounded,
     )
     if "percentiles" in model.stats:
-        view.add_percentiles(("wait", "delay", "response"))
+        view.add_percentiles(("wait", "delay", "response"), model.percents)
     if servers.max() >= _MANY_SERVERS:
         view.cautions.append(
             "The heavy-traffic formulas are poor with many servers. The plan scales M/M/m instead."

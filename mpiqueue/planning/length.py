@@ -1,6 +1,7 @@
 """How many customers a precision takes, and what precision some customers buy."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,6 +46,7 @@ MOST_SHOWN = 12
 
 def view_of(description: Description) -> View:
     view = description.view()
+    view.add_levels(description.within or ())
     if description.replayed:
         view.cautions.append(
             "The variability is estimated from the trace, which the formulas take to be "
@@ -70,6 +72,10 @@ def _places(view: View, metric: str, place: str) -> Mask:
     if metric not in view.forecasts:
         if "_p" in metric and not any("_p" in name for name in view.forecasts):
             raise InputError("a percentile needs --stats percentiles")
+        if "_within_" in metric:
+            raise InputError(f"a service level needs --within {metric.rpartition('_')[2]}")
+        if re.fullmatch(r"(wait|delay|response)_p[\d.]+", metric):
+            raise InputError(f"it needs --percentiles {metric.rpartition('_p')[2]}")
         if metric == "loss":
             raise InputError("nobody is lost where the waiting room is unlimited")
         if metric == "makespan":

@@ -15,7 +15,6 @@ from mpiqueue.report import drawing as draw
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.places import TABLES, busiest
 from mpiqueue.report.words import capital, words_of
-from mpiqueue.stats.histogram import PERCENTS
 from mpiqueue.streams.law import Floats
 
 _MOST_CURVES = 3
@@ -50,7 +49,9 @@ def _tails(
 ) -> Iterator[Plot]:
     name = "response time" if time == "response" else time
     figure, axes = draw.canvas(draw.NARROW, f"{name} t", f"share with a {name} over t")
-    shares, starts = 1 - np.array(PERCENTS) / 100, data["bin"].values
+    metrics = [x for x in data["metric"].values.tolist() if x.startswith(f"{time}_p")]
+    shares = 1 - np.array([float(x.rpartition("_p")[2]) for x in metrics]) / 100
+    starts = data["bin"].values
     for colour, (index, histogram) in zip(draw.COLOURS, histograms.items(), strict=False):
         counts = histogram.values
         # Whoever is not in a bin or an earlier one has at least the time at which the next starts.
@@ -60,7 +61,7 @@ def _tails(
             continue
         axes.plot(starts[1:][kept], beyond[kept] / counts.sum(), color=colour, lw=1.4)
         draw.key(axes, "estimate" if index < 0 else _label(data, index), color=colour)
-        own = data[TABLES].sel(metric=[f"{time}_p{x}" for x in PERCENTS]).isel(place=index)
+        own = data[TABLES].sel(metric=metrics).isel(place=index)
         own = own.where((own["estimate"] > 0) & (shares * counts.sum() >= _TAIL_CUSTOMERS))
         value, width = own["estimate"], own["half_width"]
         axes.hlines(shares, value - width, value + width, color=colour, lw=1.2)

@@ -23,6 +23,8 @@ def of_result(result: Result) -> Words:
 
 
 def metric_name(metric: str) -> str:
+    if found := re.fullmatch(r"(wait|response)_within_(.+)", metric):
+        return f"share of {found[1]}s within {found[2]}"
     if found := re.fullmatch(r"(\w+)_([pm])([\d.]+)", metric):
         time, kind, number = found.groups()
         return f"{time}, {number}th percentile" if kind == "p" else f"{time}, moment {number}"

@@ -1,6 +1,7 @@
 """Percentiles from the kernels' logarithmic histograms (`bin_of` in src/common/tally.h)."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 _PER_OCTAVE = 128
 BINS = 1 + 63 * _PER_OCTAVE
 
+#: The percentiles that are estimated unless others are asked for.
 PERCENTS = (50, 90, 95, 99, 99.9, 99.99)
 
 
@@ -25,9 +27,16 @@ def _widths() -> NDArray[np.float64]:
     return np.where(np.diff(edges()) > 1, np.diff(edges()), 0)
 
 
-def _locate(histograms: NDArray[np.int64]) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
-    """[..., percent]: the bin that holds each of the PERCENTS, and how far along that bin it is."""
-    rows, shares = histograms.reshape(-1, BINS), np.array(PERCENTS)
+def percentile_name(metric: str, percent: float) -> str:
+    """Such as wait_p99.9."""
+    return f"{metric}_p{percent:.12g}"
+
+
+def _locate(
+    histograms: NDArray[np.int64], percents: Sequence[float]
+) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+    """[..., percent]: the bin that holds each percentile, and how far along that bin it is."""
+    rows, shares = histograms.reshape(-1, BINS), np.array(percents)
     bins, along = np.zeros((len(rows), len(shares)), np.intp), np.zeros((len(rows), len(shares)))
     for row, counts in enumerate(rows):
         below = counts.cumsum()
@@ -39,9 +48,9 @@ def _locate(histograms: NDArray[np.int64]) -> tuple[NDArray[np.intp], NDArray[np
     return bins.reshape(shape), along.reshape(shape)
 
 
-def percentiles(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
-    """The PERCENTS, in ticks, of each histogram along the last axis. Zero for an empty one."""
-    bins, along = _locate(histograms)
+def percentiles(histograms: NDArray[np.int64], percents: Sequence[float]) -> NDArray[np.float64]:
+    """Percentiles, in ticks, of each histogram along the last axis. Zero for an empty one."""
+    bins, along = _locate(histograms, percents)
     return edges()[bins] + _widths()[bins] * along
 
 
@@ -59,13 +68,13 @@ def restored(kept: NDArray[np.int64], starts: NDArray[np.float64]) -> NDArray[np
     return whole
 
 
-def blur(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
+def blur(histograms: NDArray[np.int64], percents: Sequence[float]) -> NDArray[np.float64]:
     """How far the bins may have moved each of the `percentiles`, in ticks.
 
     Those take a bin to be evenly filled. Whatever it holds beyond its neighbours' density may lie
     at one point instead, as do the delays of all who have a fixed service time and no wait.
     """
-    bins, _ = _locate(histograms)
+    bins, _ = _locate(histograms, percents)
     before, own, after = (
         np.take_along_axis(histograms, near, -1) / np.diff(edges())[near]
         for near in (np.maximum(bins - 1, 0), bins, np.minimum(bins + 1, BINS - 1))

@@ -6,6 +6,7 @@ would keep the tallies in memory after the result has gone.
 """
 
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from mpiqueue.stats import drift, histogram, intervals
 from mpiqueue.stats.datasets import TABLES, Estimate, Variable
 from mpiqueue.stats.drift import Drift
+from mpiqueue.stats.histogram import PERCENTS, percentile_name
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.metrics import Metric, Metrics, Ratio, Where
 from mpiqueue.stats.places import Places
@@ -136,7 +138,9 @@ class Summary:
         """Estimate the mean of values [replication, place] that each replication gives once."""
         self._metrics[metric] = Metric(where, unweighted(values), {})
 
-    def percentiles(self, metric: str, where: Where, name: str, rows: Where) -> None:
+    def percentiles(
+        self, metric: str, where: Where, name: str, rows: Where, percents: Sequence[float]
+    ) -> None:
         """Estimate `metric`_p50 and so on from some rows of the histogram `name` [row, bin].
 
         The estimate is the pooled percentile, and the interval comes from the scatter of the
@@ -144,21 +148,28 @@ class Summary:
         """
         counts, time = self.records.histograms[name][rows], self.clock.time
         customers, indexes = counts.sum(axis=-1), np.arange(len(self.places))[where]
-        pooled = time(np.where(customers[:, None] > 0, histogram.percentiles(counts), np.nan))
-        blur = time(histogram.blur(counts))
+        pooled = time(
+            np.where(customers[:, None] > 0, histogram.percentiles(counts, percents), np.nan)
+        )
+        blur = time(histogram.blur(counts, percents))
         # Long times come in clusters, of about as many customers as the correlation multiplies
         # the variance of the mean by. This many clusters are as good as independent.
         variance = time(time(histogram.variance(counts)))
         clusters = np.fmin(divide(variance, self.standard_errors(metric)[where] ** 2), customers)
         clusters[variance == 0] = customers[variance == 0]
-        tails = 1 - np.array(histogram.PERCENTS) / 100
-        for index, tail in enumerate(tails):
+        # The slope of the tail at a percentile is taken from the usual one well before it.
+        earlier = [
+            max((x for x in PERCENTS if 100 - x > 1.5 * (100 - p)), default=p) for p in percents
+        ]
+        rises = pooled - time(histogram.percentiles(counts, earlier))
+        for index, percent in enumerate(percents):
+            tail = 1 - percent / 100
 
             def own(sums: Arrays, index: int = index) -> tuple[Floats, Floats]:
                 return time(sums[f"{name}_percentiles"][:, rows, index]), sums["count"][:, None]
 
             found = Metric(where, own, self._batches, pooled[:, index])
-            self._metrics[f"{metric}_p{histogram.PERCENTS[index]}"] = found
+            self._metrics[percentile_name(metric, percent)] = found
             found.resolution = blur[:, index]
             if not self.units:
                 continue
@@ -167,16 +178,16 @@ class Summary:
                 # A heavy tail makes the clusters seem long. Units that each reach the percentile
                 # by themselves show that it is common.
                 excursions[self._reaching(found) > _COMMON * self.units] = np.inf
-            scarce = customers * tail < _TAIL_CUSTOMERS * self.units
+            scarce = customers * min(tail, 1 - tail) < _TAIL_CUSTOMERS * self.units
             clustered = ~scarce & (excursions < _FEWEST_EXCURSIONS) & (tail < 0.5)
             if (scarce | clustered).any():
                 found.withdrawn.append(indexes[scarce | clustered])
                 self._scarce_tail |= bool(scarce.any())
                 self._clustered_tail |= bool(clustered.any())
-            if index:
+            if earlier[index] < percent:
                 # The count of excursions is about Poisson. The tail's slope turns that into time.
-                rise = pooled[:, index] - pooled[:, index - 1]
-                error = divide(rise / math.log(tails[index - 1] / tail), np.sqrt(excursions))
+                slope = rises[:, index] / math.log((100 - earlier[index]) / (100 - percent))
+                error = divide(slope, np.sqrt(excursions))
                 few = excursions < _AMPLE_EXCURSIONS * self.units
                 found.least = np.where(few, intervals.student(BATCHES - 1) * error, 0)
 
@@ -227,9 +238,10 @@ class Summary:
             self._metrics[metric].theory.append((where, values, exact))
 
     def withdraw(self, metrics: Sequence[str], where: Where, *, percentiles: bool) -> None:
-        """Take the interval from estimates that have no finite steady-state value."""
+        """Take the interval from estimates that have no finite steady-state value. `percentiles`
+        takes it from those metrics' percentiles and service levels too."""
         for label, metric in self._metrics.items():
-            if label in metrics or (percentiles and label.rpartition("_p")[0] in metrics):
+            if label in metrics or (percentiles and re.split("_p|_within_", label)[0] in metrics):
                 metric.withdrawn.append(where)
         if "delay" in metrics:
             self.doubtful[where] = False
@@ -248,11 +260,12 @@ class Summary:
                 errors[where] = np.nan
         return errors
 
-    def has_empty_units(self, metric: str) -> NDArray[np.bool_]:
-        """The places where some batch or replication added nothing to a metric."""
+    def has_empty_units(self, metric: str, *, or_full: bool = False) -> NDArray[np.bool_]:
+        """The places where some batch or replication has a value of 0, `or_full` of 1."""
         found, own = np.zeros(len(self.places), bool), self._metrics[metric]
         for part in [own.batches] if own.batches else self.records:
-            found[own.where] |= (own.ratio(part)[0] == 0).any(axis=0)
+            amounts, whole = own.ratio(part)
+            found[own.where] |= ((amounts == 0) | (or_full & (amounts == whole))).any(axis=0)
         return found
 
     def allow(self, metric: str, errors: Floats) -> None:

@@ -84,10 +84,13 @@ def bytes_of(*tables: Arrays) -> int:
     return sum(array.nbytes for arrays in tables for array in arrays.values())
 
 
-def percentile_sums(histograms: Arrays, count: NDArray[np.float64]) -> Arrays:
+def percentile_sums(
+    histograms: Arrays, count: NDArray[np.float64], percents: Sequence[float]
+) -> Arrays:
     """Each histogram's percentiles times the count, so that they merge as weighted means."""
     return {
-        f"{name}_percentiles": (percentiles(bins).T * count).T for name, bins in histograms.items()
+        f"{name}_percentiles": (percentiles(bins, percents).T * count).T
+        for name, bins in histograms.items()
     }
 
 

@@ -149,5 +149,5 @@ def _blur(result: Result, name: str, percent: float) -> Floats:
         name = "response" if "response_histogram" in result else "delay"
     tick = result.attributes["tick"]
     counts = histogram.restored(np.atleast_2d(result[f"{name}_histogram"]), result["bin"] / tick)
-    blur = histogram.blur(counts)[:, histogram.PERCENTS.index(percent)] * tick
+    blur = histogram.blur(counts, [percent])[:, 0] * tick
     return np.broadcast_to(blur, len(result["place"]))

@@ -13,7 +13,7 @@ from mpiqueue.engines.maxplus import cost
 from mpiqueue.model.description import Case, Description, Engine, statistics
 from mpiqueue.model.servers import Servers, check_listed, fewer
 from mpiqueue.parallel.group import Group
-from mpiqueue.stats.histogram import BINS, PERCENTS
+from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.stats.tails import bounds
@@ -167,7 +167,8 @@ class Tandem(Servers):
     def memory(self, case: Case) -> tuple[int, int]:
         places = self.width + 1
         words = 10 + 4 * ("gaps" in self.stats) + (self.max_length + 1) * ("lengths" in self.stats)
-        words += 2 * len(PERCENTS) * ("percentiles" in self.stats)
+        words += 2 * len(self.percents) * ("percentiles" in self.stats)
+        words += len(self.within or ())
         bins = 2 * BINS * ("percentiles" in self.stats)
         records = self.count_recorded(case.customers)
         batches = 2 * BATCHES * self.batched // self.replications

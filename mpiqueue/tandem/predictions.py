@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from mpiqueue.model.description import Case
-from mpiqueue.stats.histogram import PERCENTS
+from mpiqueue.model.levels import add_exponential_theory, level_name
+from mpiqueue.stats.histogram import percentile_name
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.tandem.description import Tandem
@@ -14,7 +15,6 @@ from mpiqueue.theory.single import gim1_no_wait
 
 #: The most unlike queues for which the response time's percentiles are worked out.
 _MOST_PHASES = 50
-_TAILS = 1 - np.array(PERCENTS) / 100
 
 
 def add_theory(summary: Summary, model: Tandem, case: Case) -> None:
@@ -24,7 +24,7 @@ def add_theory(summary: Summary, model: Tandem, case: Case) -> None:
         _saturated(summary, model, case)
     else:
         _means(summary, model, model.arrivals)
-        if model.stats:
+        if model.stats or model.within:
             _distributions(summary, model, model.arrivals)
 
 
@@ -95,13 +95,23 @@ def _distributions(summary: Summary, model: Tandem, source: Law) -> None:
     delays = means / no_wait
     summary.theory("gap_square", PLACES, np.where(markov, 2 * source.mean**2, np.nan), True)
 
+    if model.within:
+        # Poisson arrivals find any single server busy for a share of the time that is its traffic.
+        poisson = series.poisson_fed(model, source) & np.logical_and.accumulate(traffic < 1)
+        waiting = np.where(poisson, traffic, 1 - no_wait)
+        add_exponential_theory(summary, model.within, waiting, delays)
+        for target in model.within if np.isfinite(delays).all() else ():
+            summary.theory(level_name("response", target), WHOLE, 1 - _beyond(delays, target), True)
     if "percentiles" in model.stats:
-        responses, exact = _sum_percentiles(delays)
-        for percent, tail, response in zip(PERCENTS, _TAILS, responses, strict=True):
+        tails = 1 - np.array(model.percents) / 100
+        responses, exact = _sum_percentiles(delays, tails)
+        for percent, tail, response in zip(model.percents, tails, responses, strict=True):
             waits = delays * np.log(np.maximum((1 - no_wait) / tail, 1))
-            summary.theory(f"wait_p{percent}", PLACES, waits, True)
-            summary.theory(f"delay_p{percent}", PLACES, -delays * math.log(tail), True)
-            summary.theory(f"response_p{percent}", WHOLE, response, exact)
+            summary.theory(percentile_name("wait", percent), PLACES, waits, True)
+            summary.theory(
+                percentile_name("delay", percent), PLACES, -delays * math.log(tail), True
+            )
+            summary.theory(percentile_name("response", percent), WHOLE, response, exact)
     if "lengths" in model.stats and not np.isnan(no_wait).all():
         shares = np.full((model.width + 1, model.max_length + 1), np.nan)
         at_least = traffic[:, None] * (1 - no_wait[:, None]) ** np.arange(model.max_length)
@@ -110,21 +120,33 @@ def _distributions(summary: Summary, model: Tandem, source: Law) -> None:
         summary.dataset("length_theory", ("place", "length"), shares, "exact, where it is known")
 
 
-def _sum_percentiles(means: Floats) -> tuple[Floats, bool]:
+def _beyond(means: Floats, time: float) -> float:
+    """The chance that a sum of independent exponentials exceeds a time. NaN for many unlike."""
+    from scipy import linalg, special
+
+    if np.ptp(means) == 0:
+        return float(special.gammaincc(len(means), time / means[0]))
+    if len(means) > _MOST_PHASES:
+        return math.nan
+    generator = np.diag(-1 / means) + np.diag(1 / means[:-1], 1)
+    return float(linalg.expm(generator * min(time, 800 * means.sum()))[0].sum())
+
+
+def _sum_percentiles(means: Floats, tails: Floats) -> tuple[Floats, bool]:
     """The percentiles of a sum of independent exponentials, and whether they are exact. The
     delays along a series of M/M/1 queues are independent (Reich, 1957)."""
-    from scipy import linalg, optimize, special
+    from scipy import optimize, special
 
     scale = (means**2).sum() / means.sum()
-    gamma = scale * special.gammainccinv(means.sum() / scale, _TAILS)
+    gamma = scale * special.gammainccinv(means.sum() / scale, tails)
     if not np.ptp(means) > 0 or len(means) > _MOST_PHASES:
         return gamma, bool(np.ptp(means) == 0)
-    generator = np.diag(-1 / means) + np.diag(1 / means[:-1], 1)
 
     def excess(time: float, tail: float) -> float:
-        return linalg.expm(generator * time)[0].sum() - tail
+        return _beyond(means, time) - tail
 
     found = [
-        optimize.brentq(excess, 0, 3 * x, (tail,)) for x, tail in zip(gamma, _TAILS, strict=True)
+        optimize.brentq(excess, 0, 3 * max(x, means.sum()), (tail,))
+        for x, tail in zip(gamma, tails, strict=True)
     ]
     return np.array(found), True

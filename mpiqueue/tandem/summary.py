@@ -9,6 +9,7 @@ from mpiqueue.model import cautions
 from mpiqueue.model.description import Case
 from mpiqueue.model.estimates import (
     flows,
+    levels,
     makespans,
     moments,
     percentiles,
@@ -16,6 +17,7 @@ from mpiqueue.model.estimates import (
     start,
     times,
 )
+from mpiqueue.model.levels import check_levels
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, unweighted
@@ -29,11 +31,12 @@ def summarise(model: Tandem, case: Case, records: Records) -> Summary:
     summary.title = _title(model)
 
     times(summary, EVERYWHERE, _waits)
+    levels(summary, model)
     flows(summary, _elapsed)
     moments(summary, each_queue=True)
     _makespan(summary, model)
     if "percentiles" in model.stats:
-        percentiles(summary)
+        percentiles(summary, model.percents)
     if "lengths" in model.stats:
         summary.length_distribution("length")
     if "gaps" in model.stats:
@@ -123,3 +126,4 @@ def _cautions(summary: Summary, model: Tandem, case: Case) -> None:
     cautions.from_the_data(summary, case)
     cautions.unseen_tails(summary, model.unseen_upstream(case.customers * summary.records.count))
     cautions.rare_events(summary, "wait", model.never_waits)
+    check_levels(summary, model.within or (), model.never_waits)

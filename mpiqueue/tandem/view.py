@@ -24,5 +24,5 @@ def tandem_view(model: Tandem) -> View:
     view = servers_view(model, "queue", model.arrivals, waits, exact & ~metered, poisson)
     view.erratic, view.overall = model.behind_long_services(4), (*view.overall, "wait")
     if "percentiles" in model.stats:
-        view.add_percentiles(("wait", "delay", "response"))
+        view.add_percentiles(("wait", "delay", "response"), model.percents)
     return view

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from mpiqueue.core.options import positive, whole
 
+_MOST_STATES = 10**6
+
 
 class Steady(NamedTuple):
     """Means, named as a run's metrics. Wait and delay are of the customers who get in."""
@@ -90,3 +92,23 @@ def mmck_lengths(load: float, servers: int, capacity: int) -> NDArray[np.float64
     busy = np.minimum(np.arange(1, whole(capacity, "capacity", servers) + 1), servers)
     logs = np.append(0.0, np.log(positive(load, "the load") / busy).cumsum())
     return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def service_level(
+    rate: float, mean: float, servers: int, capacity: int | None, time: float
+) -> float:
+    """The share of the arrivals at M/M/c/K whose service begins within a time. Exact.
+
+    Those who are lost count as late. One who finds n ≥ c present waits for n − c + 1 departures.
+    NaN if the waiting room is too large to add up, and not so large that it never fills.
+    """
+    from scipy.special import gammainc
+
+    load, room = rate * mean, math.inf if capacity is None else capacity - servers
+    if load < servers and room * math.log(load / servers) < -40:
+        return 1 - erlang_c(load, servers) * math.exp(-(servers - load) * time / mean)
+    if capacity is None or room > _MOST_STATES:
+        return math.nan
+    found = mmck_lengths(load, servers, capacity)[:-1]
+    in_time = gammainc(np.arange(1, capacity - servers + 1), servers * time / mean)
+    return float(found[:servers].sum() + found[servers:] @ in_time)

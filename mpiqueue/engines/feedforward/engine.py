@@ -116,7 +116,10 @@ class FeedForwardEngine:
             if own == replication and tallies.cuts[0] == state.done and cuts <= set(tallies.cuts):
                 return tallies, after
         cuts.update(self._stretches[bisect(self._stretches, first) : bisect(self._stretches, stop)])
-        tallies, after = RoundTallies(self.settings, self._ranks, sorted(cuts)), state.copy()
+        tallies, after = (
+            RoundTallies(self.settings, self._ranks, sorted(cuts), self.case.targets),
+            state.copy(),
+        )
         try:
             self._simulate(after, RoundStart(replication, state.epoch), stop, tallies)
         except OverwrittenError:

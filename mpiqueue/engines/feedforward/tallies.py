@@ -34,7 +34,9 @@ class RoundTallies:
     """A stretch that has a tenth of the round's customers gets the matching tenth of each
     station's arrivals. The arrays are [place, stretch, ...], and the ranks' add up to the whole."""
 
-    def __init__(self, settings: Settings, ranks: Neighbours, cuts: list[int]) -> None:
+    def __init__(
+        self, settings: Settings, ranks: Neighbours, cuts: list[int], targets: Ticks
+    ) -> None:
         self.cuts, self._ranks, self._segments = cuts, ranks, settings.segments
         self._offsets = np.array([cut - cuts[0] for cut in cuts])
         places, stretches = shape = (len(settings.layout.stations) + 1, len(cuts) - 1)
@@ -43,6 +45,8 @@ class RoundTallies:
         self._length = (
             np.zeros((*shape, settings.longest + 1)) if "lengths" in settings.stats else None
         )
+        #: Of the waits, and of the responses of those who leave the network from each station.
+        self._levels, self._targets = np.zeros((*shape, 2, len(targets))), targets
         self._bins = None
         if "percentiles" in settings.stats:
             self._bins = np.zeros((places, 2, stretches, BINS), np.int64)
@@ -56,6 +60,9 @@ class RoundTallies:
             len(self.cuts) - 1, address(self._offsets), split.items, split.first
         )
         outlet.rows, outlet.report = address(self._rows[index]), address(self._reports[index])
+        if len(self._targets):
+            outlet.levels, outlet.targets = address(self._levels[index]), address(self._targets)
+            outlet.target_count = len(self._targets)
         if self._bins is not None:
             waits, delays = self._bins[index]
             outlet.wait_bins, outlet.delay_bins = address(waits), address(delays)
@@ -124,6 +131,9 @@ class RoundTallies:
         tallies = Tallies({"rows": self._rows[None, :, chosen].sum(axis=2)})
         if self._length is not None:
             tallies.sums["length"] = self._length[None, :, chosen].sum(axis=2)
+        if len(self._targets):
+            waits, responses = self._levels[:, chosen].sum(axis=1).swapaxes(0, 1)
+            tallies.sums["level"] = np.vstack([waits[:-1], responses.sum(axis=0)])[None]
         if self._bins is not None:
             for kind, name in enumerate(("wait", "delay")):
                 tallies.histograms[name] = self._bins[None, :, kind, chosen].sum(axis=2)

@@ -21,14 +21,15 @@ from mpiqueue.stats.tallies import Arrays, Tallies, zeroed
 _ROOM = 1 << 24
 
 
-def queue_tallies(shape: tuple[int, int], *, percentiles: bool) -> Tallies:
-    """Empty tallies [replication, place] of waits and delays.
+def queue_tallies(shape: tuple[int, int], *, percentiles: bool, targets: int) -> Tallies:
+    """Empty tallies [replication, place] of waits and delays, and of levels for so many targets.
 
     At a queue, the first power of "delay" is the service alone (`queue_moments` in the C).
     """
     names = ("wait", "delay")
+    sums = dict(zip(names, zeroed(len(names), *shape, 4), strict=True))
     return Tallies(
-        dict(zip(names, zeroed(len(names), *shape, 4), strict=True)),
+        sums | ({"level": np.zeros((*shape, targets))} if targets else {}),
         {name: np.zeros((*shape, BINS), np.int64) for name in names if percentiles},
     )
 
@@ -39,7 +40,8 @@ class ServersEngine(ABC):
 
     def __init__(self, model: Servers, case: Case, group: Group, kernel: ServersKernel) -> None:
         self.model, self.clock, self.group, self.kernel = model, case.clock, group, kernel
-        self.places = model.width + 1
+        self.places, self.targets = model.width + 1, len(case.targets)
+        kernel.count_within(case.targets)
         self._recorded = None if model.record == "all" else model.recorded(case.customers) - 1
 
         #: The most customers for one call of `run`, and what a stride is a multiple of.

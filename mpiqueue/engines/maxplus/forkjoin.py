@@ -69,7 +69,9 @@ class ForkJoinEngine(ServersEngine):
 
     def empty_tallies(self, replications: int) -> Tallies:
         model, shape = self.model, (replications, self.places)
-        tallies = queue_tallies(shape, percentiles="percentiles" in model.stats)
+        tallies = queue_tallies(
+            shape, percentiles="percentiles" in model.stats, targets=self.targets
+        )
         if self.join.quorum < model.width:
             tallies.sums["join"] = np.zeros(shape)
         else:

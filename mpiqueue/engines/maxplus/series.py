@@ -85,7 +85,7 @@ class SeriesEngine(ServersEngine):
 
     def empty_tallies(self, replications: int) -> Tallies:
         stats, shape = self.model.stats, (replications, self.places)
-        tallies = queue_tallies(shape, percentiles="percentiles" in stats)
+        tallies = queue_tallies(shape, percentiles="percentiles" in stats, targets=self.targets)
         if "gaps" in stats:
             tallies.sums["gap"] = np.zeros((*shape, 4))
         if self._lengths:

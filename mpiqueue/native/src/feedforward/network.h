@@ -73,6 +73,11 @@ typedef struct {
     row *rows;
     report *report;
     int64_t *wait_bins, *delay_bins, *response_bins; /* [stretch, bin], or NULL */
+    /* [stretch, wait or response, target], or NULL: how many such times were no longer than each
+     * of the `targets`, in ticks */
+    double *levels;
+    const int64_t *targets;
+    int64_t target_count;
     int64_t by_starts; /* whether the latest time is a start of service */
     int64_t leaving; /* whether all who are served leave the network */
     const int64_t *arrivals, *entries, *sizes;

@@ -90,6 +90,24 @@ INLINE void tally(outlet *o, int64_t stretch, int64_t from, int64_t count, const
 #define TALLY(queue, binned, onward) \
     tally(o, stretch, from, count, services, departures, queue, binned, onward)
 
+/* Count the customers whose wait, or without `services` whose response, is within each target.
+ * This comes before the other tallies, which may overwrite the arrivals with the onward flow. */
+static void count_within(outlet *o, int64_t stretch, int64_t from, int64_t count,
+                         const int64_t *services, const int64_t *departures)
+{
+    const int64_t *since = (services ? o->arrivals : o->entries) + from;
+    double *levels = o->levels + (2 * stretch + !services) * o->target_count;
+    for (int64_t target = 0; target < o->target_count; target++) {
+        const int64_t longest = o->targets[target];
+        int64_t within = 0;
+        for (int64_t i = 0; i < count; i++) {
+            const int64_t span = departures[i] - (services ? services[i] : 0) - since[i];
+            within += (departures[i] != LOST) & (span <= longest);
+        }
+        levels[target] += (double)within;
+    }
+}
+
 /* Tally a piece's time at the station, and pass on those who were served. */
 static void stay(outlet *o, int64_t stretch, int64_t from, int64_t count, const int64_t *services,
                  const int64_t *departures)
@@ -131,6 +149,10 @@ void discharge(outlet *o, int64_t from, int64_t to, const int64_t *services,
         const int64_t end = min64(to, cut(o, stretch + 1));
         for (int64_t at = max64(from, cut(o, stretch)); at < end; at += PIECE) {
             const int64_t count = min64(end - at, PIECE), *own = departures + (at - from);
+            if (o->levels && services)
+                count_within(o, stretch, at, count, services + (at - from), own);
+            if (o->levels && (!services || o->leaving))
+                count_within(o, stretch, at, count, NULL, own);
             if (services) stay(o, stretch, at, count, services + (at - from), own);
             if (!services || (o->leaving && !only_stop(o))) leave(o, stretch, at, count, own);
         }
@@ -142,6 +164,7 @@ void reopen(outlet *o, int64_t end)
     int64_t *const bins[] = {o->wait_bins, o->delay_bins, o->response_bins};
     for (int i = 0; i < 3; i++)
         if (bins[i]) memset(bins[i], 0, o->stretches * BINS * sizeof *bins[i]);
+    if (o->levels) memset(o->levels, 0, o->stretches * 2 * o->target_count * sizeof *o->levels);
     memset(o->rows, 0, o->stretches * sizeof *o->rows);
     memset(o->report, 0, sizeof *o->report + o->stretches * sizeof *o->report->latest);
     o->end = end;

@@ -153,7 +153,7 @@ static void serve(const forkjoin *f, jobs *j, tile *tasks, const lanes *l, int64
 {
     const servers *t = &f->servers;
     const bool keep = f->moments || partial(f) || j->from < j->to;
-    if (t->wait_bins) tally_details(t, &j->arrivals, tasks, l, last, at);
+    if (detailed(t)) tally_details(t, &j->arrivals, tasks, l, last, at);
     if (f->moments) {
         queue_moments m = {0};
         replay_tile(&j->arrivals, tasks, tasks, l, false, last, &m);

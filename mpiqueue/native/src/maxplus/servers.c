@@ -1,4 +1,4 @@
-/* The tallies that take a pass of their own over a tile: histograms, gaps and responses. */
+/* The tallies that take a pass of their own over a tile: histograms, gaps, service levels, responses. */
 #include "maxplus/servers.h"
 
 /* Rows whose bins are worked out before they are counted, few enough for the nearest cache. */
@@ -111,6 +111,50 @@ static void tally_gaps(const tile *arrivals, const tile *services, const lanes *
     flush_moments(&m, used, out, spacing);
 }
 
+/* Count the spans from `earlier` to `later` that are no longer than each of the targets. */
+static void count_within(const servers *t, const tile *later, const tile *earlier, const lanes *l,
+                         places at)
+{
+    const int rows = l->rows;
+    const bool padded = l->padded;
+    for (int64_t target = 0; target < t->target_count; target++) {
+        const int64_t longest = t->targets[target];
+        double *out = t->levels + at.index * t->target_count + target;
+        int64_t counts[LANES], pooled = 0;
+        for (int group = 0; group < GROUPS; group++) {
+            vi64 count = {0};
+            for (int row = 0; row < rows; row++) {
+                vi64 within = span_at(later, earlier, group, row) <= longest;
+                if (padded) within &= real_lanes(l, group, row);
+                count -= within; /* a true comparison is -1 */
+            }
+            store_i64(counts + group * HALF, count);
+        }
+        /* A lane that is not in use has no place, and has counted nothing. */
+        for (int lane = 0; lane < LANES; lane++) {
+            if (!at.spacing) pooled += counts[lane];
+            else if (counts[lane]) out[lane * at.spacing * t->target_count] += (double)counts[lane];
+        }
+        *out += (double)pooled;
+    }
+}
+
+/* Count a tile's waits that are no longer than each of the targets. */
+static void tally_levels(const servers *t, const tile *arrivals, const tile *services,
+                         const lanes *l, const int64_t last[LANES], places at)
+{
+    tile starts;
+    for (int group = 0; group < GROUPS; group++) {
+        vi64 departure = load_i64(last + group * HALF);
+        for (int row = 0, rows = l->rows; row < rows; row++) {
+            const vi64 start = max_i64(departure, arrivals->rows[group][row]);
+            starts.rows[group][row] = start;
+            departure = start + services->rows[group][row];
+        }
+    }
+    count_within(t, &starts, arrivals, l, at);
+}
+
 /* These walk the recursion again, so that they cost nothing when off. */
 void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,
                    const int64_t last[LANES], places at)
@@ -121,6 +165,7 @@ void tally_details(const servers *t, const tile *arrivals, const tile *services,
         else count_queue(arrivals, services, l, false, last, waits, delays, at.spacing * BINS);
     }
     if (t->gaps) tally_gaps(arrivals, services, l, last, t->gaps + at.index * 4, at.spacing * 4);
+    if (t->levels) tally_levels(t, arrivals, services, l, last, at);
 }
 
 double tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
@@ -131,6 +176,7 @@ double tally_response(const servers *t, const tile *times, const tile *origins, 
     flush_moments(&m, used, t->delays + at.index * 4, at.spacing * 4);
     if (t->delay_bins)
         count_spans(times, origins, l, t->delay_bins + at.index * BINS, at.spacing * BINS);
+    if (t->levels) count_within(t, times, origins, l, at);
     double sums[4] = {0};
     flush_moments(&m, used, sums, 0);
     return sums[0];

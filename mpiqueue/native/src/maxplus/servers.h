@@ -24,6 +24,11 @@ typedef struct {
     double *waits, *delays; /* [replication][place][4]: see queue_moments */
     double *gaps;           /* the same for gaps between departures, or NULL */
     int64_t *wait_bins, *delay_bins; /* [replication][place][BINS], or NULL */
+    /* [replication][place][target], or NULL: how many waits were no longer than each of the
+     * `targets`, in ticks. At the system's place they are responses. */
+    double *levels;
+    const int64_t *targets;
+    int64_t target_count;
     const int64_t *recorded;         /* customers in rising order */
     int64_t records, columns;
     int64_t *departures; /* [replication][record][column], a column for each place from the first */
@@ -77,6 +82,9 @@ static inline bool draw_stage(servers *t, int64_t stage, const lanes *l, tile *o
     if (stage == 0) start_waiting(out, l, t->initial);
     return flags & SHORT;
 }
+
+/* Whether tally_details() has anything to do. */
+INLINE bool detailed(const servers *t) { return t->wait_bins || t->gaps || t->levels; }
 
 /* Tally the costly statistics of a tile that is about to be replayed. */
 void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,

@@ -26,9 +26,6 @@ INLINE const tile *origins_of(const tandem *w, int64_t index)
     return w->origins + (saturated(&w->servers) ? 0 : index);
 }
 
-/* Whether tally_details() has anything to do. */
-INLINE bool detailed(const servers *t) { return t->wait_bins || t->gaps; }
-
 /* Whether a block of SHORT services leaves biased times up to `latest` below DOUBLE_LIMIT. */
 INLINE bool stays_double(int64_t latest) { return latest < DOUBLE_LIMIT - ((int64_t)BLOCK << 33); }
 
