@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from plain_random import block_words
 
 from mpiqueue import Network
-from mpiqueue.engines.feedforward.draws import Use, stream
 from mpiqueue.engines.feedforward.settings import Settings
+from mpiqueue.model.addresses import Use, stream
 from mpiqueue.native.draw import Samplers
 from mpiqueue.stats.histogram import edges
 

@@ -17,7 +17,7 @@ import mpiqueue
 from mpiqueue import planning
 from mpiqueue.cli.main import COMMANDS
 from mpiqueue.experiment.settings import Cluster, Settings
-from mpiqueue.model.nodes import Source, Station
+from mpiqueue.model.nodes import ClassAtStation, CustomerClass, Source, Station
 from mpiqueue.models import MODELS, model_named
 from mpiqueue.network.theory import mmck
 from mpiqueue.streams.text import LAWS, law_named
@@ -83,6 +83,7 @@ def test_flags(capsys):
 def test_job_keys():
     kinds = {name: model_named(name) for name in MODELS}
     kinds |= {"settings": Settings, "slurm": Cluster, "source": Source, "station": Station}
+    kinds |= {"class": CustomerClass, "station_class": ClassAtStation}
     found = {
         name: sorted(
             key if option.default in (None, ()) else f"{key}={option.default}"

@@ -44,7 +44,8 @@ class Option(Generic[T]):
             raise InputError(error.cause, self.name, shown) from None
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        # The key "class" is the attribute and the argument `class_`, as Python reserves the word.
+        self.name = name.removesuffix("_")
 
     @overload
     def __get__(self, instance: None, owner: type) -> Self: ...
@@ -59,6 +60,8 @@ class Options:
 
     def __init__(self, **values: Any) -> None:
         options = self.options()
+        if "class_" in values:
+            values["class"] = values.pop("class_")
         for key in values:
             if key not in options:
                 raise InputError(unknown("key", key, options))
@@ -75,9 +78,9 @@ class Options:
     def options(cls) -> dict[str, Option[Any]]:
         found: dict[str, Option[Any]] = {}
         for owner in cls.__mro__:
-            for name, value in vars(owner).items():
+            for value in vars(owner).values():
                 if isinstance(value, Option):
-                    found.setdefault(name, value)
+                    found.setdefault(value.name, value)
         return found
 
     def given(self) -> dict[str, Any]:

@@ -170,6 +170,7 @@ def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool)
         summary.note(f"This is partial: only {present:,} of {wanted:,} replications are in it.")
     attributes = {
         "model": description.model,
+        "engine": description.engine_name,
         "title": summary.title,
         "description": json.dumps({"model": description.model} | case.options),
         "key": member.case.key,

@@ -47,14 +47,30 @@ def _by_head(changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict
 
 def _changed(value: Any, changes: Mapping[str, Any], where: str) -> Any:
     if isinstance(value, Options):
-        return build(type(value), {key: getattr(value, key) for key in value.options()}, changes)
+        return build(type(value), value.given(), changes)
     if isinstance(value, tuple) and value:
         return _changed_items(list(value), changes, where)
     if isinstance(value, Law | Repeated):
         return value.replace(**changes)
     if isinstance(value, Mapping):
-        return {**value, **changes}
+        return _changed_table(value, changes, where)
     raise InputError(f'{where} has no part "{next(iter(changes))}"')
+
+
+def _changed_table(table: Mapping[str, Any], changes: Mapping[str, Any], where: str) -> Any:
+    """A key names an entry, or reaches into one that has keys of its own."""
+    changed = dict(table)
+    own: dict[str, dict[str, Any]] = defaultdict(dict)
+    nested = [name for name, entry in table.items() if isinstance(entry, Options)]
+    for key, value in changes.items():
+        name = max((x for x in nested if key.startswith(f"{x}.")), key=len, default=None)
+        if name is not None:
+            own[name][key[len(name) + 1 :]] = value
+        elif nested and not isinstance(value, Mapping | Options):
+            raise InputError(unknown(where, key.partition(".")[0], nested))
+        else:
+            changed[key] = value
+    return changed | {name: _changed(changed[name], parts, where) for name, parts in own.items()}
 
 
 def _changed_items(items: list[Any], changes: Mapping[str, Any], where: str) -> tuple[Any, ...]:
@@ -92,9 +108,12 @@ def anchored(value: Any, folder: Path) -> Any:
     if isinstance(value, Law):
         return value.relative_to(folder)
     if isinstance(value, Options):
-        old = {key: getattr(value, key) for key in value.options()}
+        old = value.given()
         new = {key: anchored(item, folder) for key, item in old.items()}
         return value if all(new[key] is old[key] for key in old) else value.replace(**new)
+    if isinstance(value, Mapping):
+        table = {key: anchored(item, folder) for key, item in value.items()}
+        return value if all(table[key] is value[key] for key in value) else table
     if isinstance(value, tuple):
         items = tuple(anchored(item, folder) for item in value)
         return value if all(a is b for a, b in zip(items, value, strict=True)) else items

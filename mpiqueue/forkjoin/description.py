@@ -144,6 +144,10 @@ class ForkJoin(Servers):
         kept = words * (1 + 2 * BATCHES // self.replications) + records + bins // self.replications
         return 8 * (3 * words + 2 * bins + TILE * self.held_tiles), 8 * kept
 
+    @property
+    def engine_name(self) -> str:
+        return "maxplus"
+
     def engine(self, case: Case, group: Group) -> Engine:
         from mpiqueue.engines.maxplus.forkjoin import ForkJoinEngine, Join
 

@@ -12,10 +12,17 @@ from mpiqueue.stats.summary import Summary
 from mpiqueue.theory.relaxation import relaxation
 
 #: The metrics that grow with a backlog.
-_GROWING = ("wait", "delay", "response", "length")
-_SKEWED = (*_GROWING, "loss", "join_wait", "response_m2", "response_m3", "response_m4")
+GROWING = ("wait", "delay", "response", "length")
 #: The metrics that are made of rare events in a lightly loaded queue, and what such an event is.
-_EVENTS = {"wait": "waited", "loss": "was lost"}
+_EVENTS = {
+    "wait": "waited",
+    "loss": "was lost",
+    "abandonment": "gave up",
+    "baulking": "baulked",
+    "blocked": "was blocked",
+    "downtime": "was down",
+}
+_SKEWED = (*GROWING, *_EVENTS, "join_wait", "response_m2", "response_m3", "response_m4")
 #: A standard error of a fifth of the estimate is that of this many independent events.
 _FEWEST_EVENTS = 25
 #: Of two or three units, a large standard error says little.
@@ -34,7 +41,7 @@ def overload(summary: Summary, traffic: Floats, *, system: bool) -> None:
     """Places whose traffic is 1 or more. `system` says whether they hold up the whole system."""
     overloaded = traffic >= 1
     if overloaded.any():
-        summary.withdraw(_GROWING, np.append(overloaded, system), percentiles=True)
+        summary.withdraw(GROWING, np.append(overloaded, system), percentiles=True)
         summary.note(
             f"The traffic at {summary.name(overloaded)} is 1 or more (up to {traffic.max():.4g}), "
             "so there is no steady state. Waits, delays and lengths there "
@@ -45,7 +52,7 @@ def overload(summary: Summary, traffic: Floats, *, system: bool) -> None:
 def near_overload(summary: Summary, close: NDArray[np.bool_]) -> None:
     """Places whose measured traffic has an interval that reaches 1."""
     if close.any():
-        summary.withdraw(_GROWING, np.append(close, True), percentiles=True)
+        summary.withdraw(GROWING, np.append(close, True), percentiles=True)
         summary.note(
             f"The traffic at {summary.name(close)} is too near 1 for this run to show a steady "
             "state. Waits, delays and lengths there and end to end describe this run only, and "
@@ -57,7 +64,7 @@ def heavy_tails(summary: Summary, infinite: NDArray[np.bool_], erratic: NDArray[
     """Places, and then the system, that a service time without a second moment reaches
     (`infinite`), or one without a fourth (`erratic`)."""
     if infinite.any():
-        summary.withdraw(_GROWING, infinite, percentiles=False)
+        summary.withdraw(GROWING, infinite, percentiles=False)
         summary.note(
             f"A service time with infinite variance makes the mean wait at "
             f"{summary.name(infinite[:-1])} infinite. Those means describe this run only, and have "
@@ -131,7 +138,7 @@ def _drifting(summary: Summary, case: Case, system: bool) -> None:
     claimed = ~np.isnan(summary.standard_errors("delay")[:-1])
     growing, biased = found.growing & claimed, found.biased & claimed & ~found.growing
     if growing.any():
-        summary.withdraw(_GROWING, np.append(growing, system), percentiles=True)
+        summary.withdraw(GROWING, np.append(growing, system), percentiles=True)
         summary.note(
             f"The wait at {summary.name(growing)} grows all through the run, so there is no "
             "steady state or the run is far too short to reach it. Waits, delays and lengths "
@@ -149,7 +156,8 @@ def _drifting(summary: Summary, case: Case, system: bool) -> None:
 def rare_events(summary: Summary, metric: str, impossible: Callable[[], NDArray[np.bool_]]) -> None:
     """A mean of waits or losses that happened in only a few separate excursions, or in none.
 
-    `impossible` gives the model's own places at which no such event can happen.
+    `impossible` gives the model's own places at which no such event can happen. It may add the
+    system; otherwise an event anywhere counts as one there.
     """
     if not summary.units:
         return
@@ -157,7 +165,7 @@ def rare_events(summary: Summary, metric: str, impossible: Callable[[], NDArray[
     few = estimate**2 <= _FEWEST_EVENTS * error**2
     if few.any():
         exact = impossible()
-        few &= ~np.append(exact, exact.all())
+        few &= ~np.append(exact, exact.all())[: len(few)]
     if not few.any():
         return
     cause = None if estimate[few].any() else f"Nobody {_EVENTS[metric]}"
@@ -203,7 +211,7 @@ def _doubt_rare(
         )
     few = few & ~patchy & (summary.units >= _FEWEST_UNITS)
     if few.any():
-        for name in _GROWING if metric == "wait" else [metric]:
+        for name in GROWING if metric == "wait" else [metric]:
             summary.too_short[name] = few
         summary.caution(
             f"The {metric} at {summary.name(_own(few))} comes from too few separate excursions "

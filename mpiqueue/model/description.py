@@ -298,6 +298,11 @@ class Description(Options, ABC):
     def engine(self, case: Case, group: Group) -> Engine:
         """The fastest engine that supports the model."""
 
+    @property
+    def engine_name(self) -> str:
+        """That engine's name, for the result."""
+        return self.model
+
     def shared_seconds(self, customers: int, ranks: int) -> float:
         """About how long one replication takes on a group of ranks. Only the ratios matter, and an
         infinite time says that its engine cannot share a replication among so many."""

@@ -44,7 +44,7 @@ class Layout:
         #: Gives each station's loss from a short trial run, for where no formula does.
         self.measure_losses: Callable[[], Floats | None] | None = None
         self.names = [station.name for station in stations]
-        self.servers = [station.servers or 1 for station in stations]
+        self.servers = [int(station.servers or 1) for station in stations]
         self.capacities = [s.capacity if isinstance(s.capacity, int) else None for s in stations]
         self.index = {name: index for index, name in enumerate(self.names)}
         if len(self.index) < len(stations):
@@ -76,13 +76,7 @@ class Layout:
 
     def _sorted(self) -> list[int]:
         graph = {index: [other for other, _ in own] for index, own in enumerate(self.feeders)}
-        try:
-            return list(graphlib.TopologicalSorter(graph).static_order())
-        except graphlib.CycleError as error:
-            cycle = " → ".join(self.names[index] for index in error.args[1])
-            raise InputError(
-                f"the stations form a cycle, {cycle}; a network must be feed-forward"
-            ) from None
+        return list(graphlib.TopologicalSorter(graph).static_order())
 
     def _check(self, index: int) -> None:
         name, capacity, servers = self.names[index], self.capacities[index], self.servers[index]

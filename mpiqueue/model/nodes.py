@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, Literal, TypeVar
 
-from mpiqueue.core.errors import InputError
-from mpiqueue.core.options import Option, Options, count, number, optional, positive
+from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.core.options import Option, Options, count, items, number, optional, positive
 from mpiqueue.core.printing import has_controls
 from mpiqueue.core.toml import parse_toml
 from mpiqueue.stats.datasets import SYSTEM
@@ -17,7 +17,29 @@ MOST_NODES = 10**4
 #: Probabilities may miss 1 by this much, so that thirds can be typed.
 SLACK = 1e-6
 
-parse_servers = count(1, 10**6)
+MOST_CLASSES = 1000
+
+DISCIPLINES = ("fifo", "lifo", "random", "priority", "ps", "sjf", "srpt")
+#: The rules of dispatch that look at the candidates, and all of them.
+COMPARING = ("shortest", "least-work")
+RULES = ("random", "round-robin", *COMPARING)
+
+
+def one_of(kind: str, *words: str) -> Callable[[Any], str]:
+    def parse(value: Any) -> str:
+        if (word := str(value).lower()) not in words:
+            raise InputError(unknown(kind, str(value), words))
+        return word
+
+    return parse
+
+
+parse_discipline = one_of("discipline", *DISCIPLINES)
+parse_full = one_of("action", "lose", "block")
+
+
+def parse_servers(value: Any) -> int | Literal["inf"]:
+    return "inf" if str(value).lower() == "inf" else count(1, 10**6)(value)
 
 
 def parse_capacity(value: Any) -> int | Literal["none"]:
@@ -32,13 +54,13 @@ def parse_sources(value: Any) -> Repeated:
 
 def _name(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
-        raise InputError("expected a station's name")
+        raise InputError("expected a name")
     if not str(value).strip() or has_controls(str(value)):
         raise InputError("a name must be printable text, and not blank")
     return str(value)
 
 
-def _to(value: Any) -> str | dict[str, float]:
+def _name_or_chances(value: Any) -> str | dict[str, float]:
     if isinstance(value, list | tuple):
         raise InputError("expected a name, or probabilities such as { b = 0.5, c = 0.5 }")
     if not isinstance(value, Mapping):
@@ -49,6 +71,28 @@ def _to(value: Any) -> str | dict[str, float]:
     if (total := math.fsum(chances.values())) > 1 + SLACK:
         raise InputError(f"the probabilities add up to {total:.7g}, which is above 1")
     return chances
+
+
+def _to(value: Any) -> str | dict[str, float] | tuple[str, ...]:
+    if not isinstance(value, list | tuple):
+        return _name_or_chances(value)
+    names = tuple(map(_name, value))
+    if not names or len(set(names)) < len(names):
+        raise InputError("list each station to choose among once; for fixed shares, use a table")
+    return names
+
+
+def _baulk(value: Any) -> tuple[float, ...]:
+    chances = tuple(number(chance, "a probability") for chance in items(value))
+    if not chances or not 0 <= min(chances) <= max(chances) <= 1:
+        raise InputError("expected a probability for each number present, such as [0, 0.2, 0.5, 1]")
+    return chances
+
+
+def _initial(value: Any) -> int | dict[str, int]:
+    if isinstance(value, Mapping):
+        return {_name(name): count(0)(customers) for name, customers in value.items()}
+    return count(0)(value)
 
 
 def _slots(value: Any) -> tuple[str, ...]:
@@ -66,7 +110,9 @@ def _scale(value: Any) -> float:
 class Node(Options):
     """Where customers go next."""
 
-    to = Option(optional(_to), None, "NAME", "a station, or a table of stations' probabilities")
+    to = Option(optional(_to), None, "NAME", "a station, a table of probabilities, or a list")
+    balance = Option(optional(one_of("rule", *RULES)), None, "RULE", "how to choose from a list")
+    choices = Option(optional(count(1, 10**6)), None, "D", "how many to compare (default: all)")
     slots = Option(optional(_slots), None, "NAMES", "a station for each equal slot of the cycle")
     cycle = Option(optional(positive), None, "TIME", "how long all the slots take (default 1)")
 
@@ -75,12 +121,32 @@ class Node(Options):
             raise InputError("give to or slots, not both")
         if self.slots is None and self.cycle is not None:
             raise InputError('needs slots, such as ["a", "b", "b"]', "cycle", self.cycle)
+        if self.balance is not None and not self._lists():
+            cause = 'needs a list of stations to choose among, such as to = ["a", "b"]'
+            raise InputError(cause, "balance", self.balance)
+        if self.choices is not None:
+            if not (candidates := self._compared()):
+                cause = 'is for a rule that compares stations, "shortest" or "least-work"'
+                raise InputError(cause, "choices", self.choices)
+            if self.choices > max(candidates):
+                cause = f"there are only {max(candidates):,} to choose among"
+                raise InputError(cause, "choices", self.choices)
+
+    def _lists(self) -> list[tuple[str, ...]]:
+        routes = (vars(self).get(key) for key in ("to", "lost_to", "abandoned_to"))
+        return [route for route in routes if isinstance(route, tuple)]
+
+    def _compared(self) -> list[int]:
+        """How many candidates there are in each choice that compares them."""
+        return list(map(len, self._lists())) if self.balance in COMPARING else []
 
     @property
     def shares(self) -> Mapping[str, float]:
         """The share of customers for each station named. The rest leave the network."""
         if self.slots is not None:
             return {name: self.slots.count(name) / len(self.slots) for name in set(self.slots)}
+        if isinstance(self.to, tuple):
+            return dict.fromkeys(self.to, 1 / len(self.to))
         return {self.to: 1.0} if isinstance(self.to, str) else MappingProxyType(self.to or {})
 
 
@@ -90,6 +156,7 @@ class Source(Node):
     arrivals = Option(parse_sources, None, "LAW", "the time between arrivals")
     size = Option(optional(parse_law), None, "LAW", "a service time that the customer keeps")
     repeat = Option(optional(count(1, MOST_NODES)), None, "N", "independent sources alike")
+    class_ = Option(optional(_name), None, "NAME", "the class of its customers")
 
     def check(self) -> None:
         super().check()
@@ -111,14 +178,72 @@ class Source(Node):
         return min((law.length for law in laws if law.length is not None), default=None)
 
 
+class CustomerClass(Options):
+    """A kind of customer. With a population it is closed: nobody enters it, and nobody leaves."""
+
+    name = Option(_name, None, "NAME", "how sources, stations and results refer to it")
+    priority = Option(optional(count(-(10**9), 10**9)), None, "N", "smaller goes first")
+    patience = Option(optional(parse_law), None, "LAW", "how long it waits, at any station")
+    population = Option(optional(count(1, 10**6)), None, "N", "the customers of a closed class")
+    start = Option(optional(_name), None, "NAME", "the station where those begin each cycle")
+
+    def check(self) -> None:
+        if self.name is None:
+            raise InputError('needs a name, as in name = "gold"')
+        if self.population is not None and self.start is None:
+            raise InputError('has a population, so it needs a station, as in start = "think"')
+        if self.start is not None and self.population is None:
+            raise InputError("has a start, so it needs its customers, as in population = 20")
+
+
+class ClassAtStation(Node):
+    """What one class does differently at a station."""
+
+    service = Option(optional(parse_law), None, "LAW", "its service time")
+    patience = Option(optional(parse_law), None, "LAW", "how long it waits")
+    become = Option(
+        optional(_name_or_chances), None, "NAME", "its next class, or a table of probabilities"
+    )
+
+
+def _classes_at(value: Any) -> dict[str, ClassAtStation]:
+    if not isinstance(value, Mapping):
+        raise InputError("expected a table for each class, as in [station.class.gold]")
+    tables = {}
+    for name, table in value.items():
+        try:
+            tables[_name(name)] = _table(ClassAtStation, table)
+        except InputError as error:
+            raise InputError(str(error), value=name) from None
+    return tables
+
+
 class Station(Node):
-    """A FIFO queue. Without `service` it serves each customer for its size times `scale`."""
+    """A queue, or a pool of them. Without `service`, that takes the size times `scale`."""
 
     name = Option(_name, None, "NAME", "how routes and results refer to it")
     service = Option(optional(parse_law), None, "LAW", "the service time")
     scale = Option(optional(_scale), None, "X", "service time for a size of 1 (default 1)")
     capacity = Option(optional(parse_capacity), None, "K|none", "room, counting those in service")
     servers = Option(optional(parse_servers), None, "C", "servers that share the queue")
+    discipline = Option(optional(parse_discipline), None, "NAME", "who is served next")
+    preempt = Option(
+        optional(one_of("preemption", "resume", "restart")), None, "HOW", "by a higher priority"
+    )
+    full = Option(optional(parse_full), None, "lose|block", "what befalls one who finds it full")
+    patience = Option(optional(parse_law), None, "LAW", "how long a customer waits to start")
+    baulk = Option(optional(_baulk), None, "P,...", "the chance of not joining, by number present")
+    lost_to = Option(optional(_to), None, "NAME", "where those go who find it full, or baulk")
+    abandoned_to = Option(optional(_to), None, "NAME", "where those go who give up")
+    failure = Option(optional(parse_law), None, "LAW", "each server's time to failure")
+    repair = Option(optional(parse_law), None, "LAW", "the time to repair a server")
+    failure_when = Option(
+        optional(one_of("choice", "always", "busy")), None, "WHEN", "when a server can fail"
+    )
+    repeat = Option(optional(count(1, 10**6)), None, "N", "stations alike, which form a pool")
+    dispatch = Option(optional(one_of("rule", *RULES)), None, "RULE", "how to choose in the pool")
+    initial = Option(optional(_initial), None, "N", "customers there at time 0")
+    class_ = Option(optional(_classes_at), None, "TABLES", "what each class does differently")
 
     def check(self) -> None:
         super().check()
@@ -128,35 +253,47 @@ class Station(Node):
             raise InputError(f'"{SYSTEM}" stands for the whole network; choose another name')
         if self.service is not None and self.scale is not None:
             raise InputError("scale applies to the customers' sizes; leave out it or service")
+        for key, needed, example in (
+            ("failure", "repair", '"exp:2"'),
+            ("repair", "failure", '"exp:100"'),
+            ("failure_when", "failure", '"exp:100"'),
+            ("dispatch", "repeat", "4"),
+        ):
+            if getattr(self, key) is not None and getattr(self, needed) is None:
+                raise InputError(f"{key} needs {needed} too, as in {needed} = {example}")
+
+    def _compared(self) -> list[int]:
+        return super()._compared() + [self.repeat or 1] * (self.dispatch in COMPARING)
 
 
-N = TypeVar("N", bound=Node)
+N = TypeVar("N", bound=Options)
 
 
-def nodes(kind: type[N]) -> Callable[[Any], tuple[N, ...]]:
+def _table(kind: type[N], item: Any) -> N:
+    if isinstance(item, kind):
+        return item
+    if isinstance(item, str):
+        try:
+            item = parse_toml(f"table = {item}")["table"]
+        except tomllib.TOMLDecodeError:
+            item = None
+    if not isinstance(item, Mapping):
+        keys = ", ".join(kind.options())
+        raise InputError(f'expected a table, {{ key = "value", ... }}, with keys from {keys}')
+    return kind(**{str(key): value for key, value in item.items()})
+
+
+def nodes(kind: type[N], most: int = MOST_NODES) -> Callable[[Any], tuple[N, ...]]:
     """A parser of a list of tables. As a flag, each is a TOML inline table."""
-
-    def one(item: Any) -> N:
-        if isinstance(item, kind):
-            return item
-        if isinstance(item, str):
-            try:
-                item = parse_toml(f"table = {item}")["table"]
-            except tomllib.TOMLDecodeError:
-                item = None
-        if not isinstance(item, Mapping):
-            keys = ", ".join(kind.options())
-            raise InputError(f'expected a table, {{ key = "value", ... }}, with keys from {keys}')
-        return kind(**{str(key): value for key, value in item.items()})
 
     def parse(value: Any) -> tuple[N, ...]:
         listed = value if isinstance(value, list | tuple) else [value]
-        if not 1 <= len(listed) <= MOST_NODES:
-            raise InputError(f"there must be from 1 to {MOST_NODES:,}", value=len(listed))
+        if not 1 <= len(listed) <= most:
+            raise InputError(f"there must be from 1 to {most:,}", value=len(listed))
         parsed = []
         for position, item in enumerate(listed, 1):
             try:
-                parsed.append(one(item))
+                parsed.append(_table(kind, item))
             except InputError as error:
                 label = item.get("name", position) if isinstance(item, Mapping) else item
                 raise InputError(str(error), value=label) from None

@@ -1,6 +1,7 @@
 """What the planner knows of any model: its queues, and a forecast for each metric."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -58,6 +59,10 @@ class View:
     #: The places' metrics that a run also estimates for the system.
     overall: tuple[str, ...] = ("length", "throughput", "loss")
     cautions: list[str] = field(default_factory=list)
+    #: For any metric that does not follow the rules of `applies`, the places that have it.
+    masks: dict[str, Mask] = field(default_factory=dict)
+    #: Whether the forecasts come from a pilot run, rather than from formulas.
+    measured: bool = False
 
     @property
     def places(self) -> NDArray[np.generic]:
@@ -72,6 +77,8 @@ class View:
 
     def applies(self, metric: str) -> Mask:
         """The places, the system among them, that have this metric."""
+        if (mean := re.split("_p|_within_", metric)[0]) in self.masks:
+            return self.masks[mean]
         own = (self.traffic > 0) & (self.bounded if metric == "loss" else True)
         response = metric.startswith("response")
         return np.append(own & (not response), response or metric in self.overall)
@@ -99,7 +106,7 @@ class View:
         for time, positive in ("wait", busy), ("response", np.ones(len(busy))):
             mean, variance = self.forecasts[time]
             unstable = np.append(self.overloaded, self.overloaded.any())
-            for target in targets:
+            for target in (x for x in targets if level_name(time, x) not in self.forecasts):
                 with np.errstate(all="ignore"):
                     late = np.clip(positive * np.exp(-target * positive / mean), 1e-12, 1 - 1e-12)
                     clustered = late * (1 - late + late * np.log(late)) * variance / mean**2

@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from mpiqueue.core.numbers import counted, plural
 from mpiqueue.streams.law import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _LAWS = {
     "bernoulli": "0 or twice the mean",
@@ -27,6 +30,27 @@ class MetricWords(NamedTuple):
     caption: str = ""
     #: That plot is left out if no estimate is above this.
     dull: float = 0
+
+
+class Box(NamedTuple):
+    name: str
+    servers: str  #: in words
+    utilisation: float  #: NaN where the servers are unlimited
+    length: float
+
+
+class Arrow(NamedTuple):
+    """A route between two boxes. None stands for the outside."""
+
+    sender: int | None
+    receiver: int | None
+    outcome: str  #: at the sender: "served", "lost" or "abandoned"
+    flow: float
+
+
+class Diagram(NamedTuple):
+    boxes: list[Box]
+    arrows: list[Arrow]
 
 
 class Words:
@@ -55,6 +79,10 @@ class Words:
     def listings(self) -> Iterator[list[dict[str, Any]]]:
         """Tables of the model's parts, with a row for each."""
         return iter(())
+
+    def diagram(self, data: "xr.Dataset") -> Diagram | None:
+        """The model's parts and the flows between them, if it is worth drawing."""
+        return None
 
     @property
     def in_series(self) -> bool:

@@ -1,86 +1,64 @@
-"""The description of a feed-forward network of queues."""
+"""The description of a network of queues."""
 
-import functools
-import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from mpiqueue.core.errors import InputError, rounded_down, unknown
+from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.core.options import Option, count, one_or_each, optional
 from mpiqueue.engines.feedforward.settings import (
-    FEWEST_SEGMENTS,
     MOST_SEGMENTS,
-    Settings,
-    ample_segments,
 )
 from mpiqueue.model.description import Case, Description, Engine, statistics
 from mpiqueue.model.layout import Layout
 from mpiqueue.model.nodes import (
+    MOST_CLASSES,
     MOST_NODES,
+    CustomerClass,
     Source,
     Station,
     nodes,
     parse_capacity,
+    parse_discipline,
+    parse_full,
     parse_servers,
     parse_sources,
 )
-from mpiqueue.model.servers import check_listed, fewer
+from mpiqueue.model.servers import check_listed
+from mpiqueue.model.topology import Defaults, Topology, has_cycle
+from mpiqueue.network.feedforward import FeedForward
 from mpiqueue.parallel.group import Group
-from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
-from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
-from mpiqueue.streams.text import parse_laws
+from mpiqueue.streams.text import parse_law, parse_laws
 
 if TYPE_CHECKING:
     from mpiqueue.model.view import View
     from mpiqueue.model.words import Words
+    from mpiqueue.network.general.model import General
     from mpiqueue.stats.summary import Summary
 
+#: Those of the feed-forward engine.
 METHODS = ("exact", "psm-d", "psm-s", "psm-scan")
-
-#: A longer series is timed on about this many of its stations.
-_TIMED_STATIONS = 50
-#: Every round sorts again all who wait for a merge. This many get a warning, and are refused.
-_LARGE_BACKLOG, _LARGEST_BACKLOG = 10**6, 2 * 10**7
-
-#: A trial run, which measures the losses that no formula gives, has this many customers. In a
-#: large network it has fewer, for about that many services.
-_TRIAL, _SHORTEST_TRIAL, _TRIAL_SERVICES = 1 << 18, 1 << 12, 1 << 24
-
-
-def _trial_losses(model: "Network") -> Floats | None:
-    """Each station's loss in a short run. Its seed is fixed, so that the warm-up is too."""
-    if model.replayed:
-        return None
-    customers = max(min(_TRIAL, _TRIAL_SERVICES // model.width), _SHORTEST_TRIAL)
-    trial = model.replace(seed=0, stats=(), replications=1, warmup=customers // 4)
-    trial.layout.measure_losses = None
-    case = trial.case_of(customers, trial.load())
-    engine, only = trial.engine(case, Group()), range(1)
-    state = engine.start(only)
-    engine.advance(state, only, 0, case.warmup)
-    sums = engine.advance(state, only, case.warmup, customers - case.warmup).sums
-    arrived, served = sums["arrived"][0, :-1], sums["served"][0, :-1]
-    return (arrived - served) / np.maximum(arrived, 1)
+#: The keys that need the event engine, unless they have these values.
+_GENERAL_KEYS = {"discipline": "fifo", "full": "lose"} | dict.fromkeys(
+    ("class", "preempt", "patience", "baulk", "lost_to", "abandoned_to", "failure", "initial")
+)
 
 
 def _method(value: Any) -> str:
-    if value not in METHODS:
-        raise InputError(unknown("method", str(value), METHODS))
+    if value not in (*METHODS, "events"):
+        raise InputError(unknown("method", str(value), (*METHODS, "events")))
     return value
 
 
 class Network(Description):
-    """A feed-forward network of FIFO stations, which lose the customers that find them full.
+    """A network of stations, with any routes, classes of customers, and rules of service.
 
     The flags describe stations in series; without any, seven M/M/1/10 queues at traffic 1.
-    For any other shape, list sources and stations, best in a job file.
+    For any other shape, list sources, stations and classes, best in a job file.
     """
 
     model = "network"
@@ -113,7 +91,23 @@ class Network(Description):
         one_or_each(parse_servers),
         1,
         "C,...",
-        "servers at each station: one number for all, or one for each in turn (default 1)",
+        "servers at each station, or inf: one value for all, or one for each in turn (default 1)",
+    )
+    discipline = Option(
+        optional(parse_discipline),
+        None,
+        "NAME",
+        "who is served next: fifo (the default), lifo, random, priority, ps (processor sharing), "
+        "sjf (shortest job) or srpt (shortest remaining time)",
+    )
+    patience = Option(
+        optional(parse_law), None, "LAW", "a customer whose service has not begun by then leaves"
+    )
+    full = Option(
+        optional(parse_full),
+        None,
+        "lose|block",
+        "a customer who finds a station full is lost (the default), or keeps its server upstream",
     )
     source = Option(
         optional(nodes(Source)),
@@ -129,11 +123,19 @@ class Network(Description):
         'a station, such as \'{ name = "a", service = "exp:1", to = { b = 0.5, c = 0.5 } }\'',
         many=True,
     )
+    class_ = Option(
+        optional(nodes(CustomerClass, MOST_CLASSES)),
+        None,
+        "TABLE",
+        "a class of customers, such as '{ name = \"gold\", priority = 1 }'",
+        many=True,
+    )
     method = Option(
         _method,
         "exact",
-        "|".join(METHODS),
-        "exact (the default), or an approximation by partial state matching",
+        "|".join((*METHODS, "events")),
+        "exact (the default) takes the quickest engine, and events the event engine even if "
+        "another could do; the rest approximate by partial state matching",
     )
     batches = Option(
         count(1, MOST_SEGMENTS),
@@ -158,29 +160,19 @@ class Network(Description):
         for key in ("service", "queues"):
             if self.station is not None and getattr(self, key) is not None:
                 raise InputError("is for stations in series, but the stations are listed", key)
-        layout = self.layout
-        for index, name in enumerate(layout.names):
-            if self.method == "exact" or layout.capacities[index] is None:
-                continue
-            service = layout.stations[index].service
-            if layout.servers[index] > 1:
-                cause = f'is for single servers, and station "{name}" has more; use exact'
-                raise InputError(cause, "method", self.method)
-            if self.method == "psm-s" and (service is None or service.name != "det"):
-                cause = f'needs det: service, which station "{name}" lacks; use exact or psm-d'
-                raise InputError(cause, "method", self.method)
+        if self.method.startswith("psm-") and self._general_feature:
+            raise InputError(
+                "supports only feed-forward networks of FIFO stations that lose the customers who "
+                f"find them full, and this one has {self._general_feature}; use exact",
+                "method",
+                self.method,
+            )
+        _ = self.kind  # which looks for its own faults
 
     @cached_property
-    def layout(self) -> Layout:
-        """The sources and stations with every default filled in, whichever way they were given."""
-        stations = self._series() if self.station is None else self._listed(self.station)
-        sources = [
-            source if source.shares else source.replace(to=stations[0].name)
-            for source in self.source or [Source(arrivals=self.arrivals or "exp:1")]
-        ]
-        layout = Layout(sources, stations)
-        layout.measure_losses = functools.partial(_trial_losses, self.fresh())
-        return layout
+    def stations(self) -> list[Station]:
+        """The stations with their servers and capacities, whichever way they were given."""
+        return self._series() if self.station is None else self._listed(self.station)
 
     def _listed(self, stations: Sequence[Station]) -> list[Station]:
         for key in ("servers", "capacity"):
@@ -211,154 +203,102 @@ class Network(Description):
                 name=n,
                 service=law,
                 servers=servers,
-                capacity=max(10, servers) if plain else capacity,
+                capacity=max(10, servers) if plain and servers != "inf" else capacity,
                 to=n + 1 if n < len(laws) else None,
             )
             for n, (law, servers, capacity) in enumerate(zip(laws, *columns, strict=True), 1)
         ]
 
-    def laws(self) -> Sequence[Law]:
-        laws = [station.service for station in self.layout.stations]
-        laws += [
-            law for source in self.layout.sources for law in (source.arrivals.law, source.size)
-        ]
-        return list(dict.fromkeys(filter(None, laws)))
+    @cached_property
+    def _general_feature(self) -> str | None:
+        """Something that only the event engine can run, in words."""
+        for node in (self, *(self.source or ()), *(self.station or ())):
+            for key, value in node.given().items():
+                if key in _GENERAL_KEYS and value not in (None, _GENERAL_KEYS[key]):
+                    words = f"{key} = {value}" if _GENERAL_KEYS[key] else f"the key {key}"
+                    return "classes" if key == "class" else words
+                if key == "repeat" and value and isinstance(node, Station):
+                    return "a pool"
+                if key == "to" and isinstance(value, tuple):
+                    return "a choice among stations"
+        if any(station.servers == "inf" for station in self.stations):
+            return "unlimited servers"
+        if self.station and has_cycle({station.name: station.shares for station in self.station}):
+            return "a cycle"
+        return None
 
-    def own_length(self) -> int:
-        """Sources' traces add up, and one that runs out falls silent."""
-        sources, stations = self.layout.sources, self.layout.stations
-        rows = sum(source.copies * (source.length or 0) for source in sources)
-        limits = [s.service.length for s in stations if s.service and s.service.length]
-        limits += [rows] if all(source.length for source in sources) else []
-        if limits and (self.customers or 0) > min(limits):
-            raise InputError(
-                f"the trace has only {min(limits):,} rows", "customers", self.customers
-            )
-        return self.customers or min(filter(None, [*limits, rows]), default=self.default_customers)
+    @cached_property
+    def kind(self) -> "FeedForward | General":
+        """The network as its engine sees it: the recursions if they can run it, as they are far
+        quicker, and otherwise the event engine."""
+        if not self._general_feature and self.method != "events":
+            return FeedForward(self)
+        from mpiqueue.network.general.model import General
+
+        return General(self, self.topology(), self.stats, self.max_length)
+
+    def topology(self) -> Topology:
+        classes = self.class_ or ()
+        closed = any(own.population for own in classes) and not self.arrivals
+        sources = self.source or ([] if closed else [Source(arrivals=self.arrivals or "exp:1")])
+        defaults = Defaults(self.discipline, self.full, self.patience)
+        return Topology(sources, self.stations, classes, defaults)
+
+    @property
+    def layout(self) -> Layout:
+        """The graph of a feed-forward network."""
+        assert isinstance(self.kind, FeedForward)
+        return self.kind.layout
+
+    @property
+    def engine_name(self) -> str:
+        return self.kind.engine_name
 
     @cached_property
     def width(self) -> int:
-        """The visits of a customer who is never lost, so that rates compare with other models'."""
-        rates = self.layout.source_rates
-        return max(round(float(self.layout.visits(rates[:, None]).sum() / rates.sum())), 1)
+        return self.kind.width
+
+    def laws(self) -> Sequence[Law]:
+        return self.kind.laws()
+
+    def own_length(self) -> int:
+        return self.kind.own_length()
 
     def watched(self, sums: Arrays) -> Floats:
-        return np.stack([sums["wait"][..., 0], sums["arrived"] - sums["served"]], 1)[..., :-1]
-
-    @property
-    def longest(self) -> int:
-        """Where the length distribution stops."""
-        return min(self.max_length, max(k or self.max_length for k in self.layout.capacities) + 1)
-
-    @cached_property
-    def settings(self) -> Settings:
-        """The network as the feed-forward engine takes it."""
-        return Settings(self.layout, self.method, self.batches, self.stats, self.longest)
+        return self.kind.watched(sums)
 
     def warmup_needed(self) -> float:
-        if not self.steady:
-            return 0
-        layout = self.layout
-        needed = max(4 * (layout.relaxation().sum() + layout.source_memory()), layout.filling())
-        return math.ceil(needed) if math.isfinite(needed) else math.inf
+        return self.kind.warmup_needed()
 
     def check_length(self, customers: int, clock: Clock) -> None:
-        layout = self.layout
-        for node in (*layout.sources, *layout.stations):
-            if node.slots and not len(node.slots) <= clock.ticks(node.cycle or 1) <= 2**57 / len(
-                node.slots
-            ):
-                cause = f"a cycle of {node.cycle or 1:g} does not suit a tick of {clock.tick:g}"
-                raise InputError(f"{cause}; give one nearer to the mean times")
-        growth = rest = 0.0
-        for load, capacity in zip(layout.loads, layout.capacities, strict=True):
-            excess = max(load.traffic - 1, 0) / layout.source_rates.sum()
-            if capacity is None:
-                growth += excess
-            else:
-                rest += min(capacity * load.mean, customers * excess)
-        clock.check_backlog(customers, growth, rest)
-        if customers * sum(layout.backlogs) > _LARGEST_BACKLOG:
-            most = _LARGEST_BACKLOG / sum(layout.backlogs)
-            cure = f"give that one a capacity, or run at most about {rounded_down(most)}"
-            raise InputError(f"{self._backlog(customers)}; {cure}", "customers", customers)
-
-    def _backlog(self, customers: int) -> str:
-        backlogs = self.layout.backlogs
-        return (
-            f"about {customers * sum(backlogs):.2g} customers would wait in memory to be merged at "
-            f'station "{self.layout.names[backlogs.index(max(backlogs))]}", '
-            "behind an overloaded station without a capacity"
-        )
+        self.kind.check_length(customers, clock)
 
     def memory(self, case: Case) -> tuple[int, int]:
-        layout = self.layout
-        places = len(layout.stations) + 1
-        words = 16 + 2 * len(self.within or ()) + (self.longest + 1) * ("lengths" in self.stats)
-        bins = 2 * BINS * ("percentiles" in self.stats)
-        # Customers are held one by one in a finite buffer, and on their way to a merge.
-        held = case.customers * sum(layout.backlogs)
-        for load, capacity in zip(layout.loads, layout.capacities, strict=True):
-            if capacity is not None and load.traffic > 1:
-                held += min(capacity, case.customers)
-        size = min(self.settings.round_size(case.clock), case.customers)
-        stretches = 2 + BATCHES * size // case.customers
-        if self.replications == 1:
-            # More segments are asked for so that more ranks can share a round.
-            size = min(size, size * FEWEST_SEGMENTS // self.batches)
-        flows = size * (6 if self.settings.streams and "lengths" not in self.stats else 16)
-        working = flows + 16 * int(held) + places * stretches * (words + bins)
-        kept = words * (1 + 2 * BATCHES // self.replications) + bins // self.replications
-        return 8 * working, 8 * places * kept
+        return self.kind.memory(case)
 
     def advice(self, case: Case, ranks: int) -> str | None:
-        if case.customers * sum(self.layout.backlogs) > _LARGE_BACKLOG:
-            return f"{self._backlog(case.customers)}, and the run slows down as they gather"
-        enough = ample_segments(ranks)
-        # More segments make for longer rounds, which cannot help a run of one round.
-        brief = case.customers <= self.settings.round_size(case.clock)
-        if ranks == 1 or 2 * self.batches >= enough or brief:
-            return None
-        return (
-            f"--batches {self.batches} is too few to keep {ranks:,} ranks busy; "
-            f"use --batches {enough}, or more replications"
-        )
+        return self.kind.advice(case, ranks)
 
     def engine(self, case: Case, group: Group) -> Engine:
-        from mpiqueue.engines.feedforward.engine import FeedForwardEngine
-
-        return FeedForwardEngine(self.settings, case, group)
+        return self.kind.engine(case, group)
 
     def shared_seconds(self, customers: int, ranks: int) -> float:
-        return self.settings.seconds(customers, customers * self.width, ranks)
+        return self.kind.shared_seconds(customers, ranks)
 
     def cost_shape(self) -> Hashable:
-        layout = self.layout
-        limited = (capacity is not None for capacity in layout.capacities)
-        kinds = frozenset(zip(layout.servers, limited, strict=True))
-        sources = sum(source.copies for source in layout.sources)
-        return self.stats, self.method, self.batches, self.within is None, kinds, sources
+        return self.kind.cost_shape()
 
     def miniature(self) -> Description:
-        listed = isinstance(self.servers, tuple) or isinstance(self.capacity, tuple)
-        if self.station is not None or listed or self.width <= _TIMED_STATIONS:
-            return self
-        if self.service is None or len(self.service) == self.service[0].repeat == 1:
-            return self.replace(queues=_TIMED_STATIONS)
-        return self.replace(service=fewer(self.service, _TIMED_STATIONS / self.width), queues=None)
+        return self.kind.miniature()
 
     def view(self) -> "View":
-        from mpiqueue.network.view import network_view
+        return self.kind.view()
 
-        return network_view(self)
+    def summarise(self, case: Case, records: Records) -> "Summary":
+        return self.kind.summarise(case, records)
 
     @classmethod
     def words(cls) -> type["Words"]:
         from mpiqueue.network.words import NetworkWords
 
         return NetworkWords
-
-    def summarise(self, case: Case, records: Records) -> "Summary":
-        from mpiqueue.network.summary import summarise
-
-        return summarise(self, case, records)

@@ -34,7 +34,7 @@ _TAIL_EXCURSIONS = 20
 #: the second, however little was asked.
 _LOOSEST = (Precision(5, relative=True), Precision(2.5, relative=True))
 #: Estimates that are neither skewed nor biased as a queue's length is.
-_FLOWS = ("utilisation", "throughput")
+_FLOWS = ("utilisation", "throughput", "visits", "downtime")
 #: At just the length needed, half of all runs would stop because their variance came out low, at a
 #: cost of 1% of coverage. With this margin nine in ten stop at once, for the same mean length.
 _MARGIN = 1.3

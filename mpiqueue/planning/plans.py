@@ -162,7 +162,7 @@ class CasePlanner:
             )
         return replace(
             found,
-            starting_length=float(1.5 * wait * throughput),
+            starting_length=math.nan if view.measured else float(1.5 * wait * throughput),
             metric=metric,
             place=view.label(place),
             mean=float(planner.forecast.mean[hardest]),
@@ -179,7 +179,7 @@ class CasePlanner:
         view, replications = planner.view, self.description.replications
         place = planner.places[hardest] if planner.places[hardest] < len(view.names) else busiest
         notes = []
-        if view.traffic[place] < _LIGHT_TRAFFIC:
+        if view.traffic[place] < _LIGHT_TRAFFIC and not view.measured:
             outcome = "The mean and the length may be out by a large factor."
             if view.solved[place] and not view.erratic[place]:
                 outcome = "Exact ones stand in here for all but the warm-up and the bias."
@@ -192,7 +192,7 @@ class CasePlanner:
                 "The heavy-traffic formulas do not hold for finite buffers. The plan scales "
                 "M/M/m/K instead, which is exact only for Poisson arrivals and exponential service."
             )
-        if not np.isfinite(planner.forecast.variance).all():
+        if not (view.measured or np.isfinite(planner.forecast.variance).all()):
             notes.append(
                 "The formulas give no run length where a law has an infinite variance, or a vast "
                 "buffer has traffic near 1. A run with a precision starts from a guess."

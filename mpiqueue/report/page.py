@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiqueue.analysis.load import Loaded
 from mpiqueue.core.numbers import counted, interval, listed_cases, predicted
-from mpiqueue.report import distributions, paths, places, sweeps, tables, words
+from mpiqueue.report import diagram, distributions, paths, places, sweeps, tables, words
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.markup import Html, document, gallery, section, tag
 from mpiqueue.stats.datasets import SYSTEM
@@ -32,7 +32,7 @@ def of_case(loaded: Loaded, number: int, source: str) -> Report:
     groups = {
         title: [plot for make in makers for plot in make(data)]
         for title, makers in {
-            "Estimates": (places.along, places.approximations, places.agreement),
+            "Estimates": (diagram.network, places.along, places.approximations, places.agreement),
             "Distributions": (
                 distributions.tails,
                 distributions.lengths,

@@ -36,6 +36,8 @@ def along(data: xr.Dataset) -> Iterator[Plot]:
     for metric, about in words.metrics.items():
         if about.caption and metric in data["metric"]:
             own = data[TABLES].sel(metric=metric).isel(place=slice(0, -1))
+            if not words.in_series:
+                own = own.isel(place=own["estimate"].notnull())
             if (own["estimate"] > about.dull).any():
                 yield _along(own, metric, words, _classical(data) if metric == "wait" else None)
 

@@ -17,7 +17,7 @@ from mpiqueue.stats.datasets import SYSTEM, Estimate
 from mpiqueue.store.result import Result
 
 _MOST_PLACES, _MOST_CASES, _MOST_NODES = 50, 1000, 200
-_MEANS = ("wait", "delay", "loss", "utilisation")
+_MEANS = ("wait", "delay", "response", "loss", "abandonment", "baulking", "utilisation", "blocked")
 
 
 def lookup(result: Result, metric: str, place: str) -> Estimate:

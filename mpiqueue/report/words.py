@@ -37,6 +37,8 @@ def capital(text: str) -> str:
 
 
 def place_name(noun: str, place: str) -> str:
+    if place.startswith(f"{SYSTEM}/"):
+        return f"class {place.partition('/')[2]}"
     return "the system" if place == SYSTEM else f"{noun} {place}"
 
 

@@ -175,6 +175,10 @@ class Tandem(Servers):
         kept = words * (1 + batches) + records + bins // self.replications
         return 8 * places * (2 * words + bins), 8 * places * kept
 
+    @property
+    def engine_name(self) -> str:
+        return "maxplus"
+
     def engine(self, case: Case, group: Group) -> Engine:
         from mpiqueue.engines.maxplus.series import SeriesEngine
 

@@ -8,6 +8,7 @@ from unittest import mock
 
 import pytest
 from interrupting import assert_same_results, strides
+from random_networks import BUSY
 from support import ROOT, assert_same_result, command, python
 
 import mpiqueue
@@ -26,6 +27,7 @@ MODELS = [
     QUEUE.replace(replications=3, stats="percentiles"),
     ForkJoin(arrivals="exp:2", service="exp:1", branches=3, customers=20_000, replications=2),
     Network(arrivals="exp:1", service="exp:1", queues=3, capacity=5, customers=20_000),
+    Network(**BUSY, customers=20_000, replications=2, stats="all"),
 ]
 
 

@@ -5,6 +5,7 @@ import plain_network as plain
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from random_networks import BUSY
 from support import assert_same_result
 
 from mpiqueue import Network, run
@@ -108,3 +109,11 @@ def test_a_callers_own_messages_are_left_alone(comm):
     comm.Send(np.array([7]), (comm.rank + 1) % comm.size)
     waiting.Wait()
     assert mine[0] == 7
+
+
+@pytest.mark.parametrize(("replications", "shared"), [(9, False), (1, True)])
+def test_a_general_network_is_the_same_on_any_ranks(comm, replications, shared):
+    model = Network(**BUSY, customers=2000, replications=replications, stats="percentiles")
+    result = together(model, comm) if shared else run(model, comm=comm)
+    if result is not None:
+        assert_same_result(result, run(model))

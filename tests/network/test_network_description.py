@@ -16,8 +16,8 @@ def station(name, **keys):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"station": [station("a", to="b"), station("b", to="a")]}, "cycle, a → b → a"),
-        ({"station": [station("a", to="a")]}, "cycle, a → a"),
+        ({"station": [station("a", to="b"), station("b", to="a")]}, "can never leave stations"),
+        ({"station": [station("a", to="a")]}, "can never leave station"),
         ({"station": [station("a", to="bank"), station("banks")]}, 'did you mean "banks"'),
         ({"station": [station("a", to={"b": 0.7, "c": 0.6})]}, "add up to 1.3"),
         ({"station": [station("a", to={"b": -1})]}, "negative"),

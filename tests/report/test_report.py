@@ -79,7 +79,7 @@ def drawn(job, make):
         (
             Network(customers=20000),
             "7 FIFO stations in series, each with 1 server and room for 10",
-            "delay wait loss utilisation theory running-mean",
+            "delay wait loss network utilisation theory running-mean",
         ),
         (
             ForkJoin(arrivals="exp:2", service="exp:1", branches=3, customers=20000),

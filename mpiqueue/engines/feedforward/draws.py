@@ -1,6 +1,5 @@
 """Which random numbers a network uses, and how they and the clock decide the routes."""
 
-import enum
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,22 +13,6 @@ from mpiqueue.native.draw import Kind, Sampler, Samplers
 from mpiqueue.native.scan import Ticks
 from mpiqueue.streams.atoms import thresholds
 from mpiqueue.streams.law import Law
-
-
-class Use(enum.IntEnum):
-    SERVICE = 0
-    ROUTE = 1
-    GAP = 2
-    SIZE = 3
-    FIRST_ROUTE = 4
-
-
-def stream(use: Use, node: int, copy: int = 0) -> int:
-    """The stream of a station, or of one copy of a source. The k-th customer there has its k-th
-    number. The first source's gaps and the services are a tandem's, for common random numbers."""
-    if use == Use.SERVICE:
-        return node + 1
-    return 0 if (use, node, copy) == (Use.GAP, 0, 0) else use << 28 | node << 14 | copy
 
 
 @dataclass

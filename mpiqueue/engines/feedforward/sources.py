@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpiqueue.core.errors import Error
-from mpiqueue.engines.feedforward.draws import Draws, RoundStart, Router, Use, stream
+from mpiqueue.engines.feedforward.draws import Draws, RoundStart, Router
 from mpiqueue.engines.feedforward.flow import ENTRY, NEVER, SIZE, TIME, Counts, Flow, Split
+from mpiqueue.model.addresses import Use, stream
 from mpiqueue.model.layout import Layout
 from mpiqueue.native import network as kernels
 from mpiqueue.native.draw import TOO_LONG

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiqueue.engines.feedforward import exact, partial
-from mpiqueue.engines.feedforward.draws import Draws, RoundStart, Router, Use, stream
+from mpiqueue.engines.feedforward.draws import Draws, RoundStart, Router
 from mpiqueue.engines.feedforward.exact import Queue, StationRound
 from mpiqueue.engines.feedforward.flow import SIZE, TIME, Flow, Split
 from mpiqueue.engines.feedforward.settings import Settings
 from mpiqueue.engines.feedforward.state import ARRIVED, State
 from mpiqueue.engines.feedforward.tallies import RoundTallies
+from mpiqueue.model.addresses import Use, stream
 from mpiqueue.model.description import Case
 from mpiqueue.model.layout import EXIT
 from mpiqueue.native.network import Outlet

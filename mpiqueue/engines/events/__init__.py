@@ -1,0 +1,1 @@
+"""The event engine, which runs the networks that no recursion can."""

@@ -1,0 +1,1 @@
+"""Networks that need the event engine: their flows, theory, summary and planning view."""

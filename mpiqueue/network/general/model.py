@@ -1,0 +1,241 @@
+"""What a `Network` does if it needs the event engine."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiqueue.core.errors import InputError, rounded_down
+from mpiqueue.engines.events.engine import EventEngine, Wanted
+from mpiqueue.engines.events.rows import Rows
+from mpiqueue.model.checks import MOST_INSIDE, check, in_words
+from mpiqueue.model.description import Case, Description, Engine
+from mpiqueue.model.topology import Topology
+from mpiqueue.network.general.flows import Flows
+from mpiqueue.network.general.pilot import Pilot, run_pilot
+from mpiqueue.parallel.group import Group
+from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.records import Records
+from mpiqueue.stats.stretches import BATCHES
+from mpiqueue.stats.tails import outlasting
+from mpiqueue.stats.tallies import Arrays
+from mpiqueue.streams.clock import Clock
+from mpiqueue.streams.law import Floats, Law
+from mpiqueue.theory.relaxation import relaxation
+
+if TYPE_CHECKING:
+    from mpiqueue.model.view import View
+    from mpiqueue.stats.summary import Summary
+
+#: The most services of a pilot run that finds a warm-up, and the fewest and most for a plan.
+_PILOT_SERVICES, _PLAN_SERVICES = 1 << 23, (1 << 21, 1 << 25)
+#: Even the shortest run may have a pilot of so many customers.
+_SHORT_PILOT = 1 << 15
+#: Bytes for a customer: in the engine, and in the states before and after a stride.
+_CUSTOMER_BYTES = 540
+#: At the end of a warm-up, the busy servers may fall short by this share of their usual scatter.
+_SHORTFALL = 0.01
+
+
+class General:
+    """Most methods are those of `Description`. Raises InputError if the network has a fault."""
+
+    engine_name = "events"
+
+    def __init__(self, model: Description, net: Topology, stats: Sequence[str], most: int) -> None:
+        check(net)
+        self.model, self.net, self.rows = model, net, Rows(net)
+        room = max(place.queues * place.capacity for place in net.places)
+        longest = int(min(most, room + 1)) * ("lengths" in stats)
+        self.wanted = Wanted("percentiles" in stats, len(model.within or ()), longest)
+
+    @cached_property
+    def flows(self) -> Flows:
+        return Flows(self.net)
+
+    @cached_property
+    def _laws(self) -> list[Law]:
+        return self.net.laws()
+
+    def laws(self) -> Sequence[Law]:
+        return self._laws
+
+    @cached_property
+    def width(self) -> int:
+        return max(round(self.flows.width), 1)
+
+    def own_length(self) -> int:
+        """Sources' traces add up, and one that runs out falls silent. A trace at a station has to
+        last for all the visits, whose number may be random."""
+        net, asked = self.net, self.model.customers
+        rows = sum(source.copies * (source.length or 0) for source in net.sources)
+        limits = [rows] if not net.closed and all(x.length for x in net.sources) else []
+        if limits and (asked or 0) > rows:
+            raise InputError(f"the trace has only {rows:,} rows", "customers", asked)
+        visits = self.flows.by_place(np.max(list(self.flows.visits.values()), axis=0))
+        for step in net.steps:
+            for length in (
+                law.length for law in (step.service, step.patience) if law and law.length
+            ):
+                served: float = length - sum(initial.customers for initial in net.initials)
+                if self._revisited:
+                    served = served / max(visits[step.place], 1) * max(1 - 8 / length**0.5, 0.5)
+                limits.append(max(int(served), 1))
+        return asked or min(filter(None, [*limits, rows]), default=self.model.default_customers)
+
+    @cached_property
+    def _revisited(self) -> bool:
+        return self.net.has_cycle()
+
+    def watched(self, sums: Arrays) -> Floats:
+        """Amounts over time, which unlike those of customers belong wholly to their phase."""
+        rows = self.rows
+        queued = sums["area"] - sums["busy"] - sums["blocked"]
+        queued[:, rows.journeys] = 0
+        # What rounding leaves of the difference where nobody waits must not pass for a trend.
+        queued[queued < 1e-9 * sums["area"]] = 0
+        return np.stack([queued, sums["area"], sums["ended"][..., 1:].sum(axis=-1)], 1)[..., :-1]
+
+    def on_places(self, steps: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """[place]: the stations and classes' journeys that include any of some steps, and those."""
+        net = self.net
+        chains = np.zeros(len(net.homes), bool)
+        for chain, reached in net.chains.items():
+            chains[chain] = steps[list(reached)].any()
+        return self.rows.gathered(np.append(steps, chains)[None], np.logical_or)[0]
+
+    @cached_property
+    def has_formula(self) -> bool:
+        """Whether each station is much like a lone queue with known traffic."""
+        net = self.net
+        return (
+            not (net.initials or self.flows.sheds.any())
+            and all(route.fixed_shares for route in net.routes)
+            and all(
+                place.discipline in ("fifo", "lifo", "random", "ps")
+                and place.dispatch == "random"
+                and place.failure is None
+                for place in net.places
+            )
+        )
+
+    def _pilot(self, least: float, most: float) -> Pilot:
+        model, clock = self.model, self.model.load()
+        case = Case(model, 2**58, 0, clock, tuple(law.sampler(clock) for law in self.laws()))
+        return run_pilot(self.net, case, self.on_places(self.flows.starved), least, most)
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        """It is not much longer than one replication, however many there are."""
+        model, most = self.model, _PILOT_SERVICES / self.width
+        if model.precision is None:
+            most = min(most, max(self.own_length(), _SHORT_PILOT))
+        return self._pilot(0, most)._replace(batches={})
+
+    def long_pilot(self) -> Pilot:
+        least, most = (services / self.width for services in _PLAN_SERVICES)
+        return self._pilot(least, most)
+
+    def relaxation(self) -> Floats:
+        """[place]: about how long each remembers its state, in the customers that a run counts."""
+        if not self.has_formula:
+            return self.pilot.relaxation
+        flows, net = self.flows, self.net
+        rates, queues = flows.by_place(flows.rates), np.array([x.queues for x in net.places])
+        laws = map(flows.service_laws, range(len(net.steps)))
+        scvs = np.array([max(law.scv for law in own) for own in laws])
+        with np.errstate(all="ignore"):
+            squares = np.where(flows.rates > 0, flows.rates * flows.means**2 * (1 + scvs), 0)
+            means = flows.by_place(flows.rates * flows.means) / rates
+            mixed = np.where(rates > 0, flows.by_place(squares) / rates / means**2 - 1, 0)
+            # To be safe, every station's arrivals are taken to be as bursty as anything upstream.
+            burstiest = max(1, mixed.max(), *(x.arrivals.law.scv for x in net.sources))
+            own = relaxation(flows.traffic(flows.rates), burstiest + mixed)
+            # A customer who comes back again and again is like one long service.
+            own = own * np.maximum(queues * flows.rate / rates, 1)
+        return self.rows.spread(np.where(rates > 0, own, 0), 0)
+
+    def warmup_needed(self) -> float:
+        if not self.model.steady:
+            return 0
+        if not self.has_formula:
+            return self.pilot.warmup
+        flows = self.flows
+        # The network must also fill, which takes as long as a customer's services do.
+        filling = 0.0
+        for step in np.flatnonzero(flows.rates).tolist():
+            busy, visits = flows.rates[step] * flows.means[step], flows.rates[step] / flows.rate
+            share = _SHORTFALL / math.sqrt(max(busy, 1))
+            longest = max(outlasting(law, share) / law.mean for law in flows.service_laws(step))
+            filling += visits * flows.means[step] * longest * flows.rate
+        needed = 4 * self.relaxation()[self.rows.stations].sum() + filling
+        return math.ceil(needed) if math.isfinite(needed) else math.inf
+
+    def check_length(self, customers: int, clock: Clock) -> None:
+        net, flows = self.net, self.flows
+        for route in (x for x in net.routes if x.slots):
+            if not len(route.slots) <= clock.ticks(route.cycle) <= 2**57 / len(route.slots):
+                cause = f"a cycle of {route.cycle:g} does not suit a tick of {clock.tick:g}"
+                raise InputError(f"{cause}; give one nearer to the mean times")
+        if not net.closed and customers * flows.backlog > MOST_INSIDE:
+            where = in_words(net.names[i] for i in np.flatnonzero(flows.sure_traffic > 1))
+            most = rounded_down(0.95 * MOST_INSIDE / flows.backlog)
+            raise InputError(
+                f"the traffic at {where} is up to {flows.sure_traffic.max():.4g}, so more "
+                f"customers would pile up than the {MOST_INSIDE:,} that a run keeps in memory; "
+                f"lower the load, or run at most about {most}",
+                "customers",
+                customers,
+            )
+
+    def memory(self, case: Case) -> tuple[int, int]:
+        net, places, replications = self.net, len(self.rows), self.model.replications
+        words, bins = self.wanted.words(places), 2 * BINS * places * self.wanted.percentiles
+        inside = (
+            sum(initial.customers for initial in net.initials) + case.customers * self.flows.backlog
+        )
+        objects = sum(x.queues * (1 + x.servers if x.failure else 1) for x in net.places)
+        working = _CUSTOMER_BYTES * (min(inside, MOST_INSIDE) + objects) + 8 * 5 * (words + bins)
+        return int(working), 8 * (words * (1 + 2 * BATCHES // replications) + bins // replications)
+
+    def advice(self, case: Case, ranks: int) -> str | None:
+        if ranks == 1 or self.model.replayed:
+            return None
+        return f"one rank runs each replication of this network; use --replications {ranks} or more"
+
+    def engine(self, case: Case, group: Group) -> Engine:
+        return EventEngine(self.net, case, group, self.wanted)
+
+    def shared_seconds(self, customers: int, ranks: int) -> float:
+        return 1.0 if ranks == 1 else math.inf
+
+    def cost_shape(self) -> Hashable:
+        """The features in use, and the sizes to within a factor of about four."""
+        kinds = frozenset(
+            (x.discipline, x.preempt, x.blocks, x.dispatch, x.failure is None, x.lost_to.leaves)
+            for x in self.net.places
+        )
+        servers = sum(x.queues * min(x.servers, 100) for x in self.net.places)
+        impatient = any(step.patience for step in self.net.steps)
+        return self.wanted, kinds, impatient, round(math.log(servers, 4))
+
+    def miniature(self) -> Description:
+        return self.model
+
+    @cached_property
+    def _view(self) -> "View":
+        from mpiqueue.network.general.view import measured_view
+
+        return measured_view(self)
+
+    def view(self) -> "View":
+        return replace(self._view, cautions=list(self._view.cautions))
+
+    def summarise(self, case: Case, records: Records) -> "Summary":
+        from mpiqueue.network.general.summary import summarise
+
+        return summarise(self, case, records)
