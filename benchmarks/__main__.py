@@ -3,11 +3,12 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import cost, growth, harness, plot, races, ranks
+from benchmarks import cost, events, growth, harness, plot, races, ranks
 
 SECTIONS = {
     "simulators": races.simulators,
     "models": races.models,
+    "events": events.events,
     "laws": races.laws,
     "ranks": ranks.two_ranks,
     "growth": growth.growth,
