@@ -173,7 +173,7 @@ def test_memory_is_flat_in_overload(method, capacity):
     model = Network(service="det:1.3", queues=2, capacity=capacity, method=method)
 
     def peak(rounds):
-        customers = rounds * model.settings.round_size(model.prepare().clock)
+        customers = rounds * model.kind.settings.round_size(model.prepare().clock)
         case = model.replace(customers=customers).prepare()
         engine = model.engine(case, Group())
         state = engine.start(range(1))
