@@ -2,6 +2,7 @@
 # make test   run the tests
 # make lint   run ruff, mypy and the check of the layers
 # make bench  measure speed against other simulators
+# make wheel  build a manylinux wheel in dist/, which installs without a compiler
 
 PYTHON ?= python3
 RANKS ?= $(shell getconf _NPROCESSORS_ONLN)
@@ -9,7 +10,7 @@ BIN := .venv/bin
 SOURCES := setup.cfg setup.py $(shell find mpiqueue/native/src -name '*.[ch]')
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: run test lint bench clean
+.PHONY: run test lint bench wheel clean
 
 run: .venv/installed-mpich
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m mpiqueue.tandem
@@ -25,6 +26,14 @@ lint: .venv/installed-mpich,analysis,dev
 
 bench: .venv/installed-mpich,analysis,bench
 	$(BIN)/python -m benchmarks
+
+# auditwheel refuses the tag if the kernels need a newer C library than glibc 2.17.
+wheel: | $(BIN)/pip
+	$(BIN)/pip install --quiet build auditwheel patchelf
+	rm -rf build/wheel
+	$(BIN)/python -m build --outdir build/wheel
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --plat manylinux_2_17_$$(uname -m) \
+		--only-plat --wheel-dir dist build/wheel/*.whl
 
 clean:
 	rm -rf .venv build dist *.egg-info mpiqueue/native/*.so

@@ -51,10 +51,15 @@ def _library(name: str) -> ctypes.CDLL:
     return library
 
 
-@functools.cache
-def available() -> tuple[str, ...]:
+def supported() -> tuple[str, ...]:
     """The instruction sets that this processor runs, the fastest last."""
     return INSTRUCTION_SETS[: _library("portable").mq_widest() + 1]
+
+
+@functools.cache
+def available() -> tuple[str, ...]:
+    """The supported instruction sets, less any that the compiler could not build."""
+    return tuple(x for x in supported() if importlib.util.find_spec(f"mpiqueue.native._{x}"))
 
 
 def instruction_set() -> str:

@@ -11,6 +11,11 @@
 #ifndef MQ_SIMD_H
 #define MQ_SIMD_H
 
+/* GCC 8 has all that the kernels use. Keep it so: it is the stock compiler of RHEL 8. */
+#if !defined(__GNUC__) || (!defined(__clang__) && __GNUC__ < 8)
+#error "the compiler is too old"
+#endif
+
 #include <math.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -28,6 +33,10 @@ typedef __m512i x86_int;
 #define WIDTH 8
 #define X86(name) _mm256_##name
 typedef __m256i x86_int;
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#define WIDTH 4
+#define NEON
 #else
 #define WIDTH 4
 #endif
@@ -74,6 +83,18 @@ INLINE vi64 load_i64(const int64_t *from)
 }
 
 INLINE void store_i64(int64_t *to, vi64 x) { memcpy(to, &x, sizeof x); }
+
+/* The nearest floats, ties to even. */
+INLINE vf32 to_f32(vi32 x)
+{
+#if defined(X86)
+    return X86(cvtepi32_ps)((x86_int)x);
+#elif defined(NEON)
+    return (vf32)vcvtq_f32_s32((int32x4_t)x);
+#else
+    return (vf32){x[0], x[1], x[2], x[3]};
+#endif
+}
 
 /* x, forced into a register. The compiler would otherwise load it again for each use. */
 INLINE vi64 loaded(vi64 x)
@@ -140,6 +161,8 @@ INLINE vi64 max_i64(vi64 a, vi64 b)
     return (vi64)_mm512_max_epi64((x86_int)a, (x86_int)b);
 #elif defined(MQ_AVX2)
     return (vi64)_mm256_blendv_pd((vf64)b, (vf64)a, (vf64)(a > b));
+#elif defined(NEON)
+    return (vi64)vbslq_s64((uint64x2_t)(a > b), (int64x2_t)a, (int64x2_t)b);
 #else
     return (vi64){max64(a[0], b[0]), max64(a[1], b[1])};
 #endif
@@ -151,6 +174,8 @@ INLINE vi64 min_i64(vi64 a, vi64 b)
     return (vi64)_mm512_min_epi64((x86_int)a, (x86_int)b);
 #elif defined(MQ_AVX2)
     return (vi64)_mm256_blendv_pd((vf64)a, (vf64)b, (vf64)(a > b));
+#elif defined(NEON)
+    return (vi64)vbslq_s64((uint64x2_t)(a > b), (int64x2_t)b, (int64x2_t)a);
 #else
     return (vi64){min64(a[0], b[0]), min64(a[1], b[1])};
 #endif
@@ -160,6 +185,8 @@ INLINE vf64 min_f64(vf64 a, vf64 b)
 {
 #ifdef X86
     return X86(min_pd)(a, b);
+#elif defined(NEON)
+    return (vf64)vbslq_f64((uint64x2_t)(a < b), (float64x2_t)a, (float64x2_t)b);
 #else
     return (vf64){a[0] < b[0] ? a[0] : b[0], a[1] < b[1] ? a[1] : b[1]};
 #endif
@@ -170,6 +197,8 @@ INLINE vf32 fused_f32(vf32 a, vf32 b, vf32 c)
 {
 #ifdef X86
     return X86(fmadd_ps)(a, b, c);
+#elif defined(NEON)
+    return (vf32)vfmaq_f32((float32x4_t)c, (float32x4_t)a, (float32x4_t)b);
 #else
     for (int i = 0; i < WIDTH; i++) c[i] = fmaf(a[i], b[i], c[i]);
     return c;
@@ -233,6 +262,8 @@ INLINE vu64 multiply_low(vu64 x, uint32_t factor)
 {
 #ifdef X86
     return (vu64)X86(mul_epu32)((x86_int)x, (x86_int)splat_u32(factor));
+#elif defined(NEON)
+    return (vu64)vmull_n_u32(vmovn_u64((uint64x2_t)x), factor);
 #else
     return (x & UINT32_MAX) * factor;
 #endif
@@ -247,7 +278,7 @@ INLINE void split_f32(vf32 x, vf32 *mantissa, vf32 *exponent)
     *exponent = _mm512_getexp_ps(x);
 #else
     *mantissa = (vf32)(((vi32)x & 0x007fffff) | 0x3f800000);
-    *exponent = __builtin_convertvector(((vi32)abs_f32(x) >> 23) - 127, vf32);
+    *exponent = to_f32(((vi32)abs_f32(x) >> 23) - 127);
 #endif
 }
 
@@ -263,6 +294,9 @@ INLINE void round_to_i64(vf32 x, vi64 *low, vi64 *high)
 #if defined(MQ_AVX2)
     vf64 a = _mm256_cvtps_pd(_mm256_castps256_ps128(x));
     vf64 b = _mm256_cvtps_pd(_mm256_extractf128_ps(x, 1));
+#elif defined(NEON)
+    vf64 a = (vf64)vcvt_f64_f32(vget_low_f32((float32x4_t)x));
+    vf64 b = (vf64)vcvt_high_f64_f32((float32x4_t)x);
 #else
     vf64 a = {x[0], x[1]}, b = {x[2], x[3]};
 #endif
@@ -306,6 +340,10 @@ INLINE void round_interleaved(vf32 x, vi64 *low, vi64 *high)
     vu64 whole = (vu64)X86(cvtps_epi32)(x);
     *low = (vi64)(whole & UINT32_MAX);
     *high = (vi64)(whole >> 32);
+#elif defined(NEON)
+    vu64 whole = (vu64)vcvtnq_s32_f32((float32x4_t)x);
+    *low = (vi64)(whole & UINT32_MAX);
+    *high = (vi64)(whole >> 32);
 #else
     round_to_i64((vf32){x[0], x[2], x[1], x[3]}, low, high);
 #endif
@@ -320,8 +358,12 @@ INLINE vf64 to_f64(vi64 x)
     vf64 high = (vf64)(((vu64)x >> 32) | 0x4530000000000000);
     vf64 low = (vf64)_mm256_blend_epi32((x86_int)x, (x86_int)splat_i64(0x4330000000000000), 0xaa);
     return (high - 0x1.00000001p84) + low;
+#elif defined(MQ_AVX512)
+    return _mm512_cvtepi64_pd((x86_int)x);
+#elif defined(NEON)
+    return (vf64)vcvtq_f64_s64((int64x2_t)x);
 #else
-    return __builtin_convertvector(x, vf64);
+    return (vf64){x[0], x[1]};
 #endif
 }
 
@@ -364,7 +406,8 @@ INLINE void look_up(const float (*table)[4], vi32 index, vf32 columns[4])
         rows[i] = _mm512_insertf32x4(rows[i], _mm_loadu_ps(table[index[i + 8]]), 2);
         rows[i] = _mm512_insertf32x4(rows[i], _mm_loadu_ps(table[index[i + 12]]), 3);
 #else
-        rows[i] = _mm256_loadu2_m128(table[index[i + 4]], table[index[i]]);
+        rows[i] = _mm256_castps128_ps256(_mm_loadu_ps(table[index[i]]));
+        rows[i] = _mm256_insertf128_ps(rows[i], _mm_loadu_ps(table[index[i + 4]]), 1);
 #endif
     }
     vf64 a = (vf64)X86(unpacklo_ps)(rows[0], rows[1]), b = (vf64)X86(unpacklo_ps)(rows[2], rows[3]);

@@ -136,8 +136,9 @@ INLINE void transpose_halves(x86_int x[4])
 INLINE void load_four(const int64_t *values, const int64_t cuts[HALF], x86_int x[4])
 {
     EACH_OF_FOUR(j) {
-        x[j] = _mm512_castsi256_si512(_mm256_loadu_epi64(values + cuts[j]));
-        x[j] = _mm512_inserti64x4(x[j], _mm256_loadu_epi64(values + cuts[j + 4]), 1);
+        x[j] = _mm512_castsi256_si512(_mm256_loadu_si256((const void *)(values + cuts[j])));
+        const __m256i upper = _mm256_loadu_si256((const void *)(values + cuts[j + 4]));
+        x[j] = _mm512_inserti64x4(x[j], upper, 1);
     }
     transpose_halves(x);
 }
@@ -147,8 +148,8 @@ INLINE void store_four(int64_t *values, const int64_t cuts[HALF], x86_int x[4])
 {
     transpose_halves(x);
     EACH_OF_FOUR(j) {
-        _mm256_storeu_epi64(values + cuts[j], _mm512_castsi512_si256(x[j]));
-        _mm256_storeu_epi64(values + cuts[j + 4], _mm512_extracti64x4_epi64(x[j], 1));
+        _mm256_storeu_si256((void *)(values + cuts[j]), _mm512_castsi512_si256(x[j]));
+        _mm256_storeu_si256((void *)(values + cuts[j + 4]), _mm512_extracti64x4_epi64(x[j], 1));
     }
 }
 

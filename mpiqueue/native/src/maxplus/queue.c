@@ -137,9 +137,11 @@ void replay_coins(tile *times, const coins *c, int64_t last[LANES], queue_moment
         }
         SIDE_BY_SIDE(i) {
             const vf64 *w = waits[i], *h = heads[i], work = s * h[0];
-            const vf64 delays[4] = {work, w[1] + s * (2 * h[1] + work),
-                                    w[2] + s * (3 * h[2] + s * (3 * h[1] + work)),
-                                    w[3] + s * (4 * h[3] + s * (6 * h[2] + s * (4 * h[1] + work)))};
+            vf64 delays[4]; /* GCC 9 rejects these as an initialiser */
+            delays[0] = work;
+            delays[1] = w[1] + s * (2 * h[1] + work);
+            delays[2] = w[2] + s * (3 * h[2] + s * (3 * h[1] + work));
+            delays[3] = w[3] + s * (4 * h[3] + s * (6 * h[2] + s * (4 * h[1] + work)));
             add_group(&m->wait, group + i, w);
             add_group(&m->delay, group + i, delays);
             store_i64(last + (group + i) * HALF, departure[i]);

@@ -43,7 +43,7 @@ typedef struct {
 
 INLINE row_words next_row(vu32 state[4], int kind)
 {
-    vf32 uniform = __builtin_convertvector((vi32)next_word(state), vf32);
+    vf32 uniform = to_f32((vi32)next_word(state));
     return (row_words){uniform, kind == MIXTURE ? next_word(state) : splat_u32(0)};
 }
 
@@ -81,7 +81,7 @@ INLINE vf32 interpolate(const float (*table)[4], int bits, vf32 uniform)
 {
     int shift = 23 - bits;
     vi32 size = (vi32)max_f32(abs_f32(uniform), splat_f32(0x1p-33f)) - ((127 + TABLE_FLOOR) << 23);
-    vf32 t = __builtin_convertvector(size & ((1 << shift) - 1), vf32) * (1.0f / (1 << shift));
+    vf32 t = to_f32(size & ((1 << shift) - 1)) * (1.0f / (1 << shift));
     vf32 c[4];
     INVARIANT_FOR(i, WIDTH, size[i] >= 0 && size[i] >> shift <= (31 - TABLE_FLOOR) << bits);
     look_up(table, (size >> shift) * 2 + (vi32)((vu32)uniform >> 31), c);
