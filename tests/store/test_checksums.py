@@ -75,7 +75,7 @@ def test_other_readers_and_huge_datasets_are_guarded_chunk_by_chunk(here, monkey
     damaged = bytearray(Path("a.h5").read_bytes())
     damaged[offset + 6] ^= 16
     Path("a.h5").write_bytes(damaged)
-    with h5py.File("a.h5") as file, pytest.raises(OSError, match="filter"):
+    with h5py.File("a.h5") as file, pytest.raises(OSError, match=r"filter|Fletcher32"):
         file["departure"][()]
     loaded = mpiqueue.load("a.h5")
     for read in (

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -62,12 +63,19 @@ def _proven_mark(cells: Any) -> str | None:
     return None if not len(decisive) else "point" if point[decisive[0]] else "comma"
 
 
+def _nfkc(cells: Any) -> Any:
+    """Unicode's normal form KC. Older versions of Arrow leave letters decomposed, so ask first."""
+    if pc.utf8_normalize("é", "NFKC").as_py() == "é":
+        return pc.utf8_normalize(cells, "NFKC")
+    return pa.array([x and unicodedata.normalize("NFKC", x) for x in cells.to_pylist()], cells.type)
+
+
 def _normalised(cells: Any) -> Any:
     """Without padding, and with full-width digits and typographic spaces and signs made plain."""
     if not pc.all(pc.string_is_ascii(cells)).as_py():
         # A superscript, such as a footnote's, must not turn into one more digit.
         cells = pc.replace_substring_regex(cells, r"\p{No}", "?")
-        cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
+        cells = pc.replace_substring(_nfkc(cells), "−", "-")
     cells = pc.ascii_trim_whitespace(cells)
     cause = f"is over {LONGEST_VALUE:,} bytes long; correct it or remove the row"
     refuse(pc.greater(pc.binary_length(cells), LONGEST_VALUE), cause)
