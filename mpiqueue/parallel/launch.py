@@ -3,10 +3,13 @@
 import os
 import sys
 import time
+from typing import Any
 
-from mpiqueue.core.errors import Error
+from mpiqueue.core.errors import Error, InputError, unknown
 from mpiqueue.parallel.group import Group
-from mpiqueue.parallel.launcher import launched
+from mpiqueue.parallel.launcher import alone, launched
+
+_THREAD_LEVELS = ("single", "funneled", "serialized", "multiple")
 
 
 def is_first_rank() -> bool:
@@ -21,28 +24,66 @@ def _lacks_pmix(library: str) -> bool:
     return only_pmix and "MPICH configure:" in library and "pmix" not in library.lower()
 
 
-def world() -> Group:
-    """All the processes of this job. A single process needs no MPI library."""
-    size = launched()[1]
+def _library() -> Any:
+    """mpi4py.MPI, loaded but not started, so that it can be checked in between."""
     try:
         import mpi4py
 
-        # Load the library first and start it second, so that it can be checked in between.
         mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        if size == 1:
-            return Group()
         raise Error(
-            f"{size} processes were launched, but no MPI library loads "
-            f"({str(error).splitlines()[0]}); load your cluster's MPI module, "
+            f"no MPI library loads ({str(error).splitlines()[0]}); load your cluster's MPI module, "
             "set MPI4PY_LIBMPI to its libmpi.so, or install the mpich extra"
         ) from None
-    if not MPI.Is_initialized():
-        if _lacks_pmix(MPI.Get_library_version()):
+    return MPI
+
+
+def _thread_level() -> str:
+    """The level that mpi4py has been told to ask for, or else the least that will do.
+
+    Only the main thread calls MPI, though Arrow and BLAS have others. Asking for more can cost the
+    fast network: Open MPI drops a UCX that was built without threads.
+    """
+    import mpi4py
+
+    told = vars(mpi4py.rc)
+    threads = os.environ.get("MPI4PY_RC_THREADS", told.get("threads", True))
+    if str(threads).lower() in ("0", "false", "no", "off", "n"):
+        return "single"
+    level = os.environ.get("MPI4PY_RC_THREAD_LEVEL") or told.get("thread_level", "funneled")
+    if level not in _THREAD_LEVELS:
+        raise InputError(f"MPI4PY_RC_THREAD_LEVEL: {unknown('level', level, _THREAD_LEVELS)}")
+    return level
+
+
+def world() -> Group:
+    """All the processes of this job. A single process never starts MPI."""
+    loaded = sys.modules.get("mpi4py.MPI")
+    if alone() and not (loaded and loaded.Is_initialized()):
+        return Group()
+    try:
+        mpi = _library()
+    except Error as error:
+        if (size := launched()[1]) == 1:
+            return Group()
+        raise Error(f"{size} processes were launched, but {error}") from None
+    if not mpi.Is_initialized():
+        if _lacks_pmix(mpi.Get_library_version()):
             raise Error(f"the processes were launched through PMIx, so {_mismatch()}")
-        MPI.Init_thread()
-    return joined(MPI.COMM_WORLD)
+        mpi.Init_thread(getattr(mpi, f"THREAD_{_thread_level().upper()}"))
+    return joined(mpi.COMM_WORLD)
+
+
+def describe_library() -> str:
+    """The MPI library that is in use, or would be. Raises Error if none loads."""
+    mpi = _library()
+    vendor, version = mpi.get_vendor()
+    text = f"{vendor} {'.'.join(map(str, version))}"
+    if not mpi.Is_initialized():
+        return f"{text}, not started"
+    levels = {getattr(mpi, f"THREAD_{x.upper()}"): x for x in _THREAD_LEVELS}
+    return f"{text}, thread level {levels[mpi.Query_thread()]}"
 
 
 def joined(comm: object) -> Group:
