@@ -72,6 +72,7 @@ ReturnToService=2
 SlurmdParameters=config_overrides
 NodeName=$host NodeAddr=127.0.0.1 CPUs=${LOCAL_SLURM_CPUS:-8} RealMemory=16000
 PartitionName=local Nodes=ALL Default=YES MaxTime=INFINITE State=UP
+PartitionName=short Nodes=ALL MaxTime=5 State=UP
 EOF
 }
 
@@ -108,7 +109,7 @@ stop() {
     local name
     # Running jobs outlive slurmd, so cancel them first.
     if alive slurmctld; then
-        timeout 10 scancel --partition=local || true
+        for name in local short; do timeout 10 scancel --partition=$name || true; done
         retry 20 queue_empty || echo "local-cluster: some jobs did not end" >&2
     fi
     for name in slurmd slurmctld munged; do

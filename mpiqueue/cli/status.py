@@ -9,6 +9,7 @@ from mpiqueue.core.errors import InputError
 from mpiqueue.core.numbers import counted, listed_cases
 from mpiqueue.core.printing import printable
 from mpiqueue.experiment.prepared import PreparedCase
+from mpiqueue.experiment.slurm import ids
 from mpiqueue.experiment.slurm.status import (
     DONE,
     FAILED,
@@ -49,7 +50,11 @@ def main(arguments: list[str]) -> int:
             f"  {state:<8}{job_status.count(state):>9,}  {_where(job_status, state)}".rstrip()
             for state in STATES
         ]
-        problems = [*_failures(job_status), *job_status.stored_work.unusable.values()]
+        problems = [
+            *job_status.blocked(),
+            *_failures(job_status),
+            *job_status.stored_work.unusable.values(),
+        ]
         problems += job_status.stored_work.duplicates.values()
         if not flags.all and (more := len(problems) - _MOST_LISTED) > 0:
             problems[_MOST_LISTED:] = [f"and {more:,} more; --all lists them"]
@@ -67,7 +72,7 @@ def _where(job_status: JobStatus, state: str) -> str:
     if not tasks:
         return ""
     text = f"in {counted(len(tasks), 'task')}"
-    text += f" of array {', '.join(sorted({name.partition('_')[0] for name in tasks}))}"
+    text += f" of array {', '.join(sorted({ids.shown(ids.array_of(x)) for x in tasks}))}"
     waits = {task.state.reason for task in tasks.values() if task.state} - {"", "None"}
     return text + (
         f" (waiting for: {', '.join(sorted(waits))})" if state == QUEUED and waits else ""
@@ -96,7 +101,7 @@ def _failures(job_status: JobStatus) -> list[str]:
             tasks[task.name] = task
             units[task.name].append((member, part))
     return [
-        f"Task {task.name} ({_cases(units[task.name])}): {reason}{_see(task)}"
+        f"Task {ids.shown(task.name)} ({_cases(units[task.name])}): {reason}{_see(task)}"
         for task, reason in zip(tasks.values(), reasons(list(tasks.values())), strict=True)
     ]
 
@@ -110,11 +115,13 @@ def _next_step(job_status: JobStatus, writing: bool) -> str:
         return "Finished; mpiqueue show prints the result."
     if writing:
         return "A run or a merge is writing it now."
+    if job_status.blocked():
+        return job_status.unblocking()
     if job_status.count(FAILED, MISSING):
         begun = ", from the checkpoints" * bool(job_status.stored_work.checkpoints)
         return f"mpiqueue submit or run does what has failed or is missing{begun}."
     if job_status.merges and job_status.merges[-1].queued:
-        return f"Job {job_status.merges[-1].name} will merge the result."
+        return f"Job {ids.shown(job_status.merges[-1].name)} will merge the result."
     if job_status.merges and job_status.count(DONE) == job_status.count(*STATES):
         merge = job_status.merges[-1]
         if merge.log.exists() and "\nWrote " not in merge.log.read_text(errors="replace"):

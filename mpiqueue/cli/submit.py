@@ -10,7 +10,7 @@ from mpiqueue.core.numbers import counted, duration
 from mpiqueue.experiment.jobfile import Job
 from mpiqueue.experiment.parts import Parts
 from mpiqueue.experiment.settings import Cluster
-from mpiqueue.experiment.slurm import commands
+from mpiqueue.experiment.slurm import commands, ids
 from mpiqueue.experiment.slurm.status import DONE, FAILED, MISSING, QUEUED, RUNNING, JobStatus
 from mpiqueue.experiment.slurm.submit import Order, order_for, send
 
@@ -39,10 +39,10 @@ def main(arguments: list[str]) -> int:
                 print(f"Would submit {_summary(order, job_status)}", file=sys.stderr)
                 return
             sent = send(order, job_status, [*stale, *job_status.stored_work.unusable])
-        print(
-            f"Submitted {f'array {sent.array}: ' * bool(sent.array)}{_summary(order, job_status)}"
-        )
-        print(f"Job {sent.merge} will merge into {job.out}; mpiqueue status shows the progress.")
+        array = f"array {ids.shown(sent.array)}: " if sent.array else ""
+        merge = ids.shown(sent.merge or "")
+        print(f"Submitted {array}{_summary(order, job_status)}")
+        print(f"Job {merge} will merge into {job.out}; mpiqueue status shows the progress.")
 
     return guarded(command)
 
@@ -52,7 +52,10 @@ def _nothing_to_send(job: Job, job_status: JobStatus) -> str | None:
         return f"Nothing to submit: it is all in {job.out}; add --force to run it again."
     merging = any(merge.queued for merge in job_status.merges)
     if merging and not job_status.count(FAILED, MISSING) and job_status.same_job():
-        return f"Nothing to submit: all of {job.out} is done or in the queue."
+        lines = [f"Nothing to submit: all of {job.out} is done or in the queue."]
+        if blocked := job_status.blocked():
+            lines += [*blocked, job_status.unblocking()]
+        return "\n".join(lines)
     return None
 
 

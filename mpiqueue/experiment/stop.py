@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -17,6 +18,8 @@ REQUEUE = 75
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 #: A terminal and a launcher may each pass on one Ctrl-C. Only a later one is a second.
 _ECHO = 1.0
+#: Seconds between looks at a watched file, which is on a file system that many tasks share.
+_LOOK_EVERY = 1.0
 _ACKNOWLEDGEMENT = b"\nstopping and saving the work; another Ctrl-C stops without saving\n"
 
 
@@ -25,9 +28,19 @@ class StopRequest:
         self.signal: int | None = None
         self.deadline = math.inf  #: on the monotonic clock
         self._received, self._acknowledges = 0.0, False
+        self._file, self._next_look = Path(), math.inf
 
     def raised(self) -> bool:
-        return self.signal is not None or time.monotonic() >= self.deadline
+        now = time.monotonic()
+        if now >= self._next_look and self.signal is None:
+            self._next_look = now + _LOOK_EVERY
+            with contextlib.suppress(OSError, KeyError):  # it may be absent, or still empty
+                self._handle(signal.Signals[f"SIG{self._file.read_text().strip()}"], None)
+        return self.signal is not None or now >= self.deadline
+
+    def watch(self, file: Path) -> None:
+        """Act on a signal whose name, such as USR1, appears in this file."""
+        self._file, self._next_look = file, 0.0
 
     def expect_end(self, seconds: float) -> None:
         """Stop early enough to save the work before a time limit."""

@@ -108,10 +108,10 @@ def test_python_gets_its_keyboard_interrupt(here):
 
 def test_a_run_stops_before_the_time_limit(here, capsys, monkeypatch):
     monkeypatch.setenv("SLURM_JOB_ID", "7")
-    monkeypatch.setattr(commands, "_ask", lambda *_: "0:00\n")
+    monkeypatch.setattr(commands, "ask", lambda *_: "0:00\n")
     status, _, error = command(capsys, *FLAGS)
     assert (status, error.split(";")[0]) == (75, "stopped before the time limit")
-    monkeypatch.setattr(commands, "_ask", lambda *_: "1-00:00:00\n")
+    monkeypatch.setattr(commands, "ask", lambda *_: "1-00:00:00\n")
     assert "Resumed" in command(capsys, *FLAGS)[1]
 
 

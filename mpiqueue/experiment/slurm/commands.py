@@ -4,10 +4,12 @@ import os
 import re
 import shutil
 import subprocess
+import time
 from pathlib import Path
 from typing import NamedTuple
 
 from mpiqueue.core.errors import Error, InputError
+from mpiqueue.experiment.slurm import ids
 from mpiqueue.experiment.stop import StopRequest
 
 #: The states of a job that has left the queue.
@@ -17,8 +19,10 @@ _ENDED = {
 }
 #: The options of sbatch whose variable SBATCH_... is not named after them.
 _VARIABLES = {"array": "ARRAY_INX", "mem": "MEM_PER_NODE", "time": "TIMELIMIT"}
-#: SLURM's own default for MaxArraySize.
-_USUAL_ARRAY_SIZE = 1001
+#: What a job or a launcher leaves in the environment of what it starts,
+_INHERITED = re.compile(r"SLURMD?_|SRUN_DEBUG|PMIX?_|OMPI_COMM_WORLD_|MV2_COMM_WORLD_|MPI_LOCAL")
+#: and the settings among those names, which are the site's or the user's.
+_SETTINGS = re.compile(r"SLURM_(CONF|CLUSTERS$|JWT$)|PMIX_(MCA_|INSTALL_PREFIX$)")
 
 
 class State(NamedTuple):
@@ -32,11 +36,20 @@ class State(NamedTuple):
 
 
 def _environment(script: str) -> dict[str, str]:
-    """Without a user's defaults that would hide jobs from squeue, or override the script's own
-    directives, as sbatch lets them."""
+    """The environment for one of SLURM's commands, which sbatch passes on to the job.
+
+    It lacks a user's defaults that would hide jobs or partitions, or that sbatch would prefer to
+    the script's own directives. Inside an allocation it also lacks all that describes that
+    allocation, which srun and MPI would take for the new job's.
+    """
     options = re.findall(r"^#SBATCH --([\w-]+)", script, re.MULTILINE)
-    own = {f"SBATCH_{_VARIABLES.get(x, x.upper().replace('-', '_'))}" for x in options}
-    return {k: v for k, v in os.environ.items() if k not in own and not k.startswith("SQUEUE_")}
+    dropped = {f"SBATCH_{_VARIABLES.get(x, x.upper().replace('-', '_'))}" for x in options}
+    dropped |= {x for x in os.environ if x.startswith(("SQUEUE_", "SINFO_"))}
+    if any(x in os.environ for x in ("SLURM_JOB_ID", "SLURM_JOBID", "PMI_RANK", "PMIX_RANK")):
+        dropped |= {x for x in os.environ if _INHERITED.match(x) and not _SETTINGS.match(x)}
+        if "SLURM_STEP_ID" not in os.environ:  # only srun sets this; otherwise it is a setting
+            dropped.discard("SLURM_MPI_TYPE")
+    return {name: value for name, value in os.environ.items() if name not in dropped}
 
 
 def _call(*words: str, script: str = "", timeout: float = 120) -> str:
@@ -60,7 +73,7 @@ def _call(*words: str, script: str = "", timeout: float = 120) -> str:
     return done.stdout.decode(errors="replace")
 
 
-def _ask(*words: str) -> str:
+def ask(*words: str) -> str:
     """An answer that one can do without."""
     try:
         return _call(*words, timeout=20)
@@ -74,78 +87,75 @@ def check_present() -> None:
 
 
 def submit(script: str, *options: str) -> str:
-    """The new job's id."""
+    """The new job's id, with its cluster's name if sbatch gives one."""
     answer = _call("sbatch", "--parsable", *options, script=script)
-    if not (found := re.search(r"^(\d+)(;.*)?$", answer, re.MULTILINE)):
+    if not (found := re.search(r"^\d+(;\S+)?$", answer, re.MULTILINE)):
         raise Error(f"sbatch gave no job id: {answer.strip()}")
-    return found[1]
+    return found[0]
 
 
 def cancel(job: str) -> None:
-    _ask("scancel", job)
+    number, cluster = ids.split(job)
+    ask("scancel", *ids.flags(cluster), number)
 
 
 def states(jobs: list[str]) -> dict[str, State]:
-    """What the controller knows of some jobs, by id, or by JOB_INDEX for an array's tasks."""
-    if not jobs:
-        return {}
-    try:
-        options = ("--noheader", "--array", "--states=all", "--format=%i|%T|%r")
-        lines = _call("squeue", *options, f"--jobs={','.join(jobs)}").splitlines()
-    except Error as error:
-        if "Invalid job id" not in str(error) and "was not found" not in str(error):
-            raise
-        return {}  # it ended long ago, or these files were copied from the cluster
-    rows = (line.strip().split("|") for line in lines)
-    return {row[0]: State(*row[1:]) for row in rows if len(row) == 3}
+    """What the controllers know of some jobs, by their ids or those of an array's tasks."""
+    options = ("--noheader", "--array", "--states=all", "--format=%i|%T|%r")
+    found: dict[str, State] = {}
+    for cluster, numbers in ids.by_cluster(jobs).items():
+        try:
+            text = _call("squeue", *ids.flags(cluster), *options, f"--jobs={','.join(numbers)}")
+        except Error as error:
+            if "Invalid job id" not in str(error) and "was not found" not in str(error):
+                raise
+            continue  # they ended long ago, or these files were copied from the cluster
+        rows = (line.strip().split("|") for line in text.splitlines())
+        found |= {ids.on(cluster, row[0]): State(*row[1:]) for row in rows if len(row) == 3}
+    return found
 
 
 def history(jobs: list[str]) -> dict[str, State]:
     """The states of some past jobs, from the accounts if the cluster keeps them."""
     options = ("--noheader", "--parsable2", "--allocations", "--format=JobID,State")
-    lines = _ask("sacct", *options, f"--jobs={','.join(jobs)}").splitlines() if jobs else []
-    rows = (re.match(r"([\d_]+)\|(\w+)", line) for line in lines)
-    return {row[1]: State(row[2]) for row in rows if row}
+    found: dict[str, State] = {}
+    for cluster, numbers in ids.by_cluster(jobs).items():
+        text = ask("sacct", *ids.flags(cluster), *options, f"--jobs={','.join(numbers)}")
+        rows = re.findall(r"^([\d_]+)\|(\w+)", text, re.MULTILINE)
+        found |= {ids.on(cluster, number): State(state) for number, state in rows}
+    return found
 
 
-def largest_array() -> int:
-    text = _ask("scontrol", "show", "config")
-    sizes = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", text)
-    return min(map(int, sizes), default=_USUAL_ARRAY_SIZE)
-
-
-def longest_time(partition: str | None) -> float | None:
-    """The time limit, in seconds, of a partition or of the default one."""
-    rows = [line.split() for line in _ask("sinfo", "--noheader", "--format=%P %l").splitlines()]
-    limits = [
-        _seconds(row[-1])
-        for row in rows
-        if row and (row[0].rstrip("*") in partition.split(",") if partition else "*" in row[0])
-    ]
-    return min(filter(None, limits), default=None)
-
-
-def _seconds(text: str) -> float | None:
-    """From [DAYS-][HOURS:]MINUTES:SECONDS."""
-    if not (found := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text.strip())):
+def seconds(text: str) -> float | None:
+    """A time in any of SLURM's forms: M, M:S, H:M:S, D-H, D-H:M or D-H:M:S. None if unlimited."""
+    if not (found := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text.strip())):
         return None
-    return sum(int(x or 0) * y for x, y in zip(found.groups(), (86400, 3600, 60, 1), strict=True))
+    parts = list(map(int, found[2].split(":")))
+    units = (3600, 60, 1) if found[1] or len(parts) == 3 else (60, 1)
+    return 86400 * int(found[1] or 0) + sum(x * y for x, y in zip(parts, units, strict=False))
 
 
 def watch_time_limit(stop_request: StopRequest) -> None:
-    """Ask for a stop before the end of the SLURM job that this process is in, if any."""
+    """Ask for a stop before the end of the SLURM job that this process is in, if any.
+
+    squeue knows of a limit that was changed after the start. SLURM_JOB_END_TIME, which older
+    versions of SLURM lack, serves when the controller does not answer.
+    """
     if job := os.environ.get("SLURM_JOB_ID"):
         # The id of an array's last task is also that of the whole array.
         array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
         name = f"{array}_{task}" if array and task else job
-        left = _seconds(_ask("squeue", "--noheader", "--format=%L", f"--jobs={name}"))
+        answer = ask("squeue", "--noheader", "--format=%L", f"--jobs={name}").split()[-1:]
+        left, end = seconds("".join(answer)), os.environ.get("SLURM_JOB_END_TIME", "")
+        if not answer and end.isdigit():
+            left = max(int(end) - time.time(), 0)
         if left is not None:
             stop_request.expect_end(left)
 
 
 def refuse_while_queued(arrays: list[str], out: Path) -> None:
     """Raise InputError if the tasks of some arrays may still write parts of a file."""
-    queued = {name.partition("_")[0] for name, state in states(arrays).items() if state.queued}
+    queued = {ids.array_of(name) for name, state in states(arrays).items() if state.queued}
     if queued:
-        cure = f"wait for it, or end it with scancel {' '.join(sorted(queued))}"
+        cure = f"wait for it, or end it with {ids.cancelling(queued)}"
         raise InputError(f"SLURM is still working towards {out}; {cure}")

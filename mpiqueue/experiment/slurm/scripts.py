@@ -9,17 +9,28 @@ import sys
 from pathlib import Path
 
 from mpiqueue.experiment.settings import Cluster
+from mpiqueue.experiment.slurm import commands
 from mpiqueue.experiment.slurm.submission import Submission
 from mpiqueue.experiment.stop import REQUEUE
 
-# In the background, because the shell runs no trap while it waits for a foreground command.
+# A signal reaches the task through a file, because a launcher may not pass it on: Intel's mpirun is
+# a shell script, which would die of it. For the same reason the launcher starts with the signals
+# ignored. It runs in the background, as the shell runs no trap during a foreground command.
+_BEFORE_SETUP = """\
+stop={stop}
+rm -f "$stop"
+trap 'echo USR1 >"$stop"; signalled=1' USR1
+"""
 _TASK = """\
-{command} &
+trap 'echo TERM >"$stop"; signalled=1' TERM
+(
+trap '' USR1 TERM
+{command}
+) &
 run=$!
-trap 'kill -USR1 $run; signalled=1' USR1
-trap 'kill -TERM $run; signalled=1' TERM
 signalled=1
 while ((signalled)); do signalled=0; wait $run; status=$?; done
+rm -f "$stop"
 
 # The run has saved its work before the time limit: queue this task again.
 if ((status == {requeue})); then
@@ -31,16 +42,27 @@ exit $status
 
 def array_script(submission: Submission, cluster: Cluster, name: str, seconds: float) -> str:
     throttle = f"%{cluster.throttle}" if cluster.throttle else ""
+    limit = cluster.time or math.ceil(seconds / 60)
     options = {
         "job-name": name,
         "array": f"0-{len(submission.tasks) - 1}{throttle}",
         "nodes": cluster.nodes or 1,
         "ntasks": cluster.ranks,
-        "time": cluster.time or math.ceil(seconds / 60),
+        "time": limit,
+        "signal": f"B:USR1@{_warning(commands.seconds(str(limit)) or math.inf)}",
     }
+    stop = submission.stop_file("%a")
+    name = stop.name.replace("%a", "$SLURM_ARRAY_TASK_ID")
+    first = _BEFORE_SETUP.format(stop=f'{shlex.quote(str(stop.parent))}/"{name}"')
     words = [_launcher(cluster), _task(submission), '"$SLURM_ARRAY_TASK_ID"']
     body = _TASK.format(command=" ".join(filter(None, words)), requeue=REQUEUE)
-    return _script(submission, cluster, options, "%a", body)
+    return _script(submission, cluster, options, "%a", body, first)
+
+
+def _warning(limit: float) -> int:
+    """Seconds before the time limit for SLURM's own signal, in case the task cannot find the limit
+    out. SLURM may send it up to a minute sooner, so it must be late enough for a short task."""
+    return int(min(max(limit / 20, 10), 120))
 
 
 def merge_script(submission: Submission, cluster: Cluster, name: str, seconds: float) -> str:
@@ -61,7 +83,12 @@ def _launcher(cluster: Cluster) -> str:
 
 
 def _script(
-    submission: Submission, cluster: Cluster, own: dict[str, object], log: str, body: str
+    submission: Submission,
+    cluster: Cluster,
+    own: dict[str, object],
+    log: str,
+    body: str,
+    first: str = "",
 ) -> str:
     folder, name = str(submission.log(log).parent), submission.log(log).name
     # SLURM fills in no %a if the path has a backslash, and a directive has only one line.
@@ -80,6 +107,7 @@ def _script(
     if not plain:
         name = name.replace("%a", "$SLURM_ARRAY_TASK_ID")
         lines.append(f'exec >>{shlex.quote(folder)}/"{name}" 2>&1')
+    lines += [first] * bool(first)
     if cluster.setup:
         lines += ["set -e", *cluster.setup, "set +e", ""]
     return "\n".join([*lines, body])
@@ -87,6 +115,6 @@ def _script(
 
 def _quoted(value: str) -> str:
     """A value in a directive, which sbatch reads by rules of its own."""
-    if re.fullmatch(r"[\w%./:,+-]*", value):
+    if re.fullmatch(r"[\w%./:,+@-]*", value):
         return value
     return '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from mpiqueue.experiment.inventory import without
 from mpiqueue.experiment.parts import Parts, StoredWork
 from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep
-from mpiqueue.experiment.slurm import commands
+from mpiqueue.experiment.slurm import advice, commands, ids
 from mpiqueue.experiment.slurm.submission import Submission, Unit, submissions
 
 DONE, RUNNING, QUEUED, FAILED, MISSING = STATES = ("done", "running", "queued", "failed", "missing")
@@ -20,7 +20,7 @@ _LOG_TAIL = 4000
 class Task(NamedTuple):
     """A task of an array, or a merge."""
 
-    name: str  #: as SLURM's commands take it
+    name: str  #: its id
     state: commands.State | None  #: None once SLURM has forgotten it
     log: Path
     units: list[Unit]
@@ -87,7 +87,25 @@ class JobStatus:
 
     @property
     def queued_arrays(self) -> list[str]:
-        return sorted({task.name.partition("_")[0] for task in self.tasks if task.queued})
+        return sorted({ids.array_of(task.name) for task in self.tasks if task.queued})
+
+    def blocked(self) -> list[str]:
+        """A sentence for each job in the queue that waiting will not start, with its cure."""
+        pending = {
+            (ids.array_of(task.name), task.state.reason): None
+            for task in (*self.tasks, *self.merges)
+            if task.state is not None and task.state.name == "PENDING"
+        }
+        return [
+            f"Job {ids.shown(job)} cannot start ({reason}): {why}."
+            for job, reason in pending
+            if (why := advice.why_blocked(reason))
+        ]
+
+    def unblocking(self) -> str:
+        """What to do when some job is blocked."""
+        jobs = [*self.queued_arrays, *(merge.name for merge in self.merges if merge.queued)]
+        return f"To submit again, first run {ids.cancelling(jobs)}; what is done is kept."
 
 
 def overrides_result(submission: Submission) -> bool:
@@ -103,7 +121,7 @@ def _tasks(submission: Submission, known: dict[str, commands.State]) -> list[Tas
         return []
     # Tasks that were cancelled before they began are listed only as their array.
     whole = known.get(submission.array)
-    names = [f"{submission.array}_{index}" for index in range(len(submission.tasks))]
+    names = [ids.task(submission.array, index) for index in range(len(submission.tasks))]
     return [
         Task(name, known.get(name, whole), submission.log(index), submission.tasks[index])
         for index, name in enumerate(names)
@@ -112,7 +130,7 @@ def _tasks(submission: Submission, known: dict[str, commands.State]) -> list[Tas
 
 def reasons(tasks: list[Task]) -> list[str]:
     """Why each of some tasks ended without its work done."""
-    past = commands.history(sorted({x.name.partition("_")[0] for x in tasks if x.state is None}))
+    past = commands.history(sorted({ids.array_of(x.name) for x in tasks if x.state is None}))
     return [_reason(task.state or past.get(task.name), task.log) for task in tasks]
 
 

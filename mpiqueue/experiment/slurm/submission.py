@@ -59,6 +59,10 @@ class Submission:
     def log(self, task: int | str) -> Path:
         return self.path.parent / "logs" / f"{self.number}-{task}.log"
 
+    def stop_file(self, task: int | str) -> Path:
+        """Where a task's batch script writes the name of a signal, to have the task stop."""
+        return self.log(task).with_suffix(".stop")
+
     def write(self) -> None:
         fields = {key: value for key, value in asdict(self).items() if key != "path"}
         with whole_file(self.path, replace=True) as temporary:

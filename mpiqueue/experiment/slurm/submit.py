@@ -11,7 +11,8 @@ from mpiqueue.core.errors import Error, InputError
 from mpiqueue.experiment.jobfile import Job
 from mpiqueue.experiment.parts import REMOVE_OR_FORCE
 from mpiqueue.experiment.prepared import PreparedCase
-from mpiqueue.experiment.slurm import commands, packing, scripts
+from mpiqueue.experiment.slurm import advice, commands, ids, packing, scripts
+from mpiqueue.experiment.slurm.limits import limits_for
 from mpiqueue.experiment.slurm.status import FAILED, MISSING, JobStatus
 from mpiqueue.experiment.slurm.submission import Submission, Unit
 
@@ -44,12 +45,13 @@ def order_for(job: Job, job_status: JobStatus) -> Order:
         return 1 if cluster.units_per_task else each(member.number)
 
     room = cluster.units_per_task or packing.TASK_SECONDS
-    tasks = packing.pack(wanted, cost, room, max(commands.largest_array(), 1))
+    limits = limits_for(cluster)
+    tasks = packing.pack(wanted, cost, room, limits.tasks)
     seconds = max(
         (sum(each(x.case) * len(x.replications) for x in task) for task in tasks), default=0
     )
     submission = _submission(job, job_status, tasks)
-    longest = min(commands.longest_time(cluster.partition) or _LONGEST, _LONGEST)
+    longest = min(limits.seconds or _LONGEST, _LONGEST)
     name = re.sub(r"[^\w.-]+", "_", job.path.stem)
     limit = min(_START_SECONDS + _MARGIN * seconds, longest)
     array = scripts.array_script(submission, cluster, name, limit) if tasks else None
@@ -67,7 +69,7 @@ def _check(job: Job, job_status: JobStatus) -> None:
         if task.queued and any(unit.stop > counts.get(unit.case_id, 0) for unit in task.units):
             raise InputError(
                 f"SLURM is still running another version of this job towards {job.out}; choose "
-                f"another output file, or end it with scancel {' '.join(job_status.queued_arrays)}"
+                f"another output file, or end it with {ids.cancelling(job_status.queued_arrays)}"
             )
     if not job.settings.force:
         job_status.stored_work.refuse(job_status.stored_work.unusable, REMOVE_OR_FORCE)
@@ -110,22 +112,28 @@ def send(order: Order, job_status: JobStatus, discard: list[Path]) -> Submission
     submission = order.submission
     submission.log(0).parent.mkdir(parents=True, exist_ok=True)
     submission.write()
+    # A job can depend only on those of its own cluster, so all go where the first has gone.
+    arrays = job_status.queued_arrays
+    cluster = ids.split(arrays[-1])[1] if arrays else ""
     try:
         if order.array_script is not None:
-            submission = dataclasses.replace(submission, array=commands.submit(order.array_script))
+            array = commands.submit(order.array_script, *ids.flags(cluster))
+            submission, cluster = dataclasses.replace(submission, array=array), ids.split(array)[1]
+            arrays.append(array)
             job_status.parts.discard(discard)
             submission.write()
         # After any end, not only a good one: a failed task would leave the merge pending for ever.
-        arrays = [*job_status.queued_arrays, *filter(None, [submission.array])]
-        after = [f"--dependency=afterany:{':'.join(arrays)}"] if arrays else []
-        submission = dataclasses.replace(
-            submission, merge=commands.submit(order.merge_script, *after)
-        )
+        numbers = ids.by_cluster(arrays).get(cluster)
+        after = [f"--dependency=afterany:{':'.join(numbers)}"] if numbers else []
+        merge = commands.submit(order.merge_script, *after, *ids.flags(cluster))
+        submission = dataclasses.replace(submission, merge=merge)
     except Error as error:
         if submission.array is not None:
             cure = "submit again for the merge, or run mpiqueue merge when it ends"
-            raise Error(f"{error}; array {submission.array} is queued: {cure}") from None
+            raise Error(f"{error}; array {ids.shown(submission.array)} is queued: {cure}") from None
         submission.path.unlink()
+        if remedy := advice.for_refusal(str(error), len(submission.tasks)):
+            raise Error(f"{error}; {remedy}") from None
         raise
     job_status.parts.discard(discard)
     submission.write()

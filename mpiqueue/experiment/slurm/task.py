@@ -39,6 +39,7 @@ def submitted_task(
 ) -> Scheduler:
     settings, prepared = Settings(**submission.settings), submission.prepared(index)
     check_machine(settings, world.size)
+    stop_request.watch(submission.stop_file(index))
     wanted: dict[str, list[range]] = defaultdict(list)
     for unit in submission.tasks[index]:
         wanted[unit.case_id].append(unit.replications)

@@ -57,7 +57,7 @@ def cluster(here, monkeypatch):
     monkeypatch.setattr(commands, "cancel", fake.cancelled.append)
     monkeypatch.setattr(commands, "states", lambda jobs: fake.states)
     monkeypatch.setattr(commands, "check_present", lambda: None)
-    monkeypatch.setattr(commands, "_ask", lambda *_: "")
+    monkeypatch.setattr(commands, "ask", lambda *_: "")
     monkeypatch.setattr("mpiqueue.parallel.launch.world", Group)
     fake.path = lambda number: here / f"a.h5.parts/submission-{number}.json"
     fake.run = lambda number, *tasks: [task.main(fake.path(number), str(x)) for x in tasks]

@@ -1,6 +1,8 @@
 """Against a real SLURM: the one that slurm/local-cluster.sh starts, and never any other."""
 
 import os
+import pty
+import shlex
 import subprocess
 import sys
 import time
@@ -62,7 +64,8 @@ def job(tmp_path, monkeypatch, capsys):
         monkeypatch.setenv(name, value)
     Path("my $job.toml").write_text(JOB)
     yield lambda name, *flags: command(capsys, name, "my $job.toml", *flags)
-    call("scancel", "--partition=local")
+    for partition in ("local", "short"):
+        call("scancel", f"--partition={partition}")
 
 
 def check_result(ranks):
@@ -128,3 +131,71 @@ def test_the_scripts_to_copy(job, monkeypatch, words):
     Path("my $job.toml").write_text(JOB)
     call("sbatch", *words[:-1], ROOT / "slurm" / words[-1], "my $job.toml")
     check_result(2)
+
+
+@pytest.mark.parametrize(
+    "allocation", [("salloc", "--mem=1G"), ("srun", "--mpi=pmi2", "--mem=1G")], ids=lambda x: x[0]
+)
+def test_submitting_from_inside_an_allocation(job, allocation):
+    flags = ("--tasks", 2, "--launcher", "srun --mpi=pmi2", "--sbatch=--mem-per-cpu=500M")
+    call(*allocation, sys.executable, "-m", "mpiqueue", "submit", "my $job.toml", *flags)
+    check_result(2)
+
+
+SMALL_RUN = f"{shlex.quote(sys.executable)} -m mpiqueue.tandem --queues 2 --customers 9 --force"
+
+
+def test_one_process_needs_no_mpi(job):
+    assert "on 1 rank" in call("srun", "--mpi=pmix", "-n1", "bash", "-c", SMALL_RUN)
+    twice = call("srun", "--mpi=pmi2", "-n1", "bash", "-c", f"{SMALL_RUN} && {SMALL_RUN}")
+    assert twice.count("on 1 rank") == 2
+
+
+def test_commands_typed_at_the_shell_of_srun(job):
+    # Only the first task has the terminal. The others' shells find no input, and end.
+    launchers = ["", "srun --overlap --mpi=pmi2 -n 2", "SLURM_OVERLAP=1 mpirun -n 3"]
+    typed = "; ".join(f"{x} {SMALL_RUN} >{i}.txt 2>&1 </dev/null" for i, x in enumerate(launchers))
+    keyboard, terminal = pty.openpty()
+    words = ["srun", "--mpi=pmi2", "-n", "4", "--pty", "bash", "--norc"]
+    with subprocess.Popen(words, stdin=terminal, stdout=terminal, stderr=terminal) as shell:
+        try:
+            os.read(keyboard, 1)  # the prompt
+            os.write(keyboard, f"{typed}; exit\n".encode())
+            shell.wait(60)
+        finally:
+            shell.terminate()
+            os.close(keyboard)
+            os.close(terminal)
+    for index in range(3):
+        assert f" {index + 1} rank" in Path(f"{index}.txt").read_text()
+
+
+def test_the_time_limit_fits_the_partition_however_it_is_chosen(job, monkeypatch):
+    assert "--time=5\n" not in job("submit", "--dry-run")[1]
+    assert "--time=5\n" in job("submit", "--dry-run", "--sbatch=--partition=short")[1]
+    monkeypatch.setenv("SBATCH_PARTITION", "short")
+    job("submit")
+    check_result(1)
+
+
+def test_a_job_that_can_never_start_is_explained_and_the_cure_works(job):
+    job("submit", "--partition", "short", "--time", 60)
+    wait_until(lambda: "cannot start (PartitionTimeLimit)" in job("status")[1])
+    call(*job("submit")[1].partition("first run ")[2].partition(";")[0].split())
+    assert "6 replications in 1 task" in job("submit", "--partition", "short")[1]
+    check_result(1)
+
+
+def test_a_signal_requeues_a_task_whose_launcher_is_a_script(job):
+    # As Intel's mpirun is. The first attempt signals its own batch shell, as SLURM would.
+    script = Path("launcher")
+    script.write_text(
+        '#!/bin/sh\n[ "$SLURM_RESTART_COUNT" ] || kill -USR1 "$SLURM_TASK_PID" $$\n'
+        'mpirun -n 2 "$@" <&0\nexit $?\n'
+    )
+    script.chmod(0o755)
+    assert "--signal=B:USR1@" in job("submit", "--dry-run")[1]
+    job("submit", "--tasks", 2, "--launcher", "./launcher")
+    check_result(2)
+    log = Path("results/my $job.h5.parts/logs/1-0.log").read_text()
+    assert log.index("stopped by SIGUSR1") < log.index("Finished")
