@@ -14,6 +14,7 @@ COMMANDS = {
     "submit": "send a job file to SLURM as an array",
     "status": "say which parts of a job are done, running, failed or missing",
     "merge": "join a submitted job's parts into one result file",
+    "doctor": "check MPI, the hosts and the folders, under the job's launcher",
     "show": "print the estimates in a result file",
     "report": "write a result's plots as an HTML page",
     "papers": "rerun a paper's experiments and compare",

@@ -118,6 +118,11 @@ def _folder(source: Path | NDArray[Any]) -> Path:
     )
 
 
+def usual_folder() -> Path:
+    """The cache of a trace in the working directory."""
+    return _folder(Path("trace"))
+
+
 def _entry(folder: Path, key: object, kind: str) -> Path:
     return folder / f"{hashlib.sha256(ascii((_VERSION, key)).encode()).hexdigest()}.{kind}"
 
