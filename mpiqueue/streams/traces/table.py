@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError, unknown
@@ -29,7 +30,11 @@ class Block(NamedTuple):
     def where(self, kept: NDArray[np.bool_]) -> "Block":
         if kept.all():
             return self
-        cells = self.cells[kept] if isinstance(self.cells, np.ndarray) else self.cells.filter(kept)
+        cells = (
+            self.cells[kept]
+            if isinstance(self.cells, np.ndarray)
+            else self.cells.filter(pa.array(kept))
+        )
         marked = None if self.marked is None else self.marked[kept]
         ranged = isinstance(self.places, range)
         places = self.places[0] + np.flatnonzero(kept) if ranged else np.array(self.places)[kept]
