@@ -78,17 +78,20 @@ INLINE bool finish(const segments *s, int64_t segment, int64_t from, int64_t *to
     const segments own = *s;
     const int64_t to = own.cuts[segment + 1];
     int64_t last = top[-1];
-    for (int64_t i = from; i < to; i++) {
-        if (!single && i % 1024 == 0) poll_stop(); /* a customer's cost grows with the servers */
-        int64_t arrival = own.arrivals[i], service = own.services[i];
-        if (correcting && arrival >= until) return false;
-        int64_t departure = single ? admit_single(&top, &last, own.width, arrival, service)
-                                   : admit_several(&top, &own, arrival, service);
-        if (correcting) {
-            int64_t earlier = own.departures[i];
-            until = max64(until, choose(departure != earlier, max64(departure, earlier), 0));
+    for (int64_t i = from; i < to;) {
+        /* A customer's cost grows with the servers. A call in the inner loop would slow it. */
+        if (!single) poll_stop();
+        for (const int64_t end = single ? to : min64(i + 1024, to); i < end; i++) {
+            int64_t arrival = own.arrivals[i], service = own.services[i];
+            if (correcting && arrival >= until) return false;
+            int64_t departure = single ? admit_single(&top, &last, own.width, arrival, service)
+                                       : admit_several(&top, &own, arrival, service);
+            if (correcting) {
+                int64_t earlier = own.departures[i];
+                until = max64(until, choose(departure != earlier, max64(departure, earlier), 0));
+            }
+            own.departures[i] = departure;
         }
-        own.departures[i] = departure;
     }
     memcpy(own.finals + (segment + 1) * own.width, top - own.width, own.width * sizeof *top);
     return true;
