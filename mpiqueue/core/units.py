@@ -1,6 +1,7 @@
 """Times and rates that may carry a unit, such as 3min or 180/h. They convert to seconds."""
 
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -27,6 +28,26 @@ def time(value: Any, name: str = "a time") -> float:
 def rate(value: Any, name: str = "a rate") -> float:
     """A finite number, which may end in a slash and a unit of time."""
     return _converted(value, name, per=True)
+
+
+def split(text: str) -> tuple[str, str]:
+    """A number's text and its unit, such as "min" or "/h". The unit is empty if there is none."""
+    found = _WITH_UNIT.fullmatch(text)
+    return (found[1], found[2] + found[3]) if found else (text, "")
+
+
+def in_one_unit(values: Sequence[Any]) -> tuple[list[float], str] | None:
+    """Times, or rates, as numbers of the commonest unit among them, and that unit. None if they
+    are anything else, or if none has a unit."""
+    named = [unit for value in values if (unit := split(str(value))[1])]
+    if not named:
+        return None
+    unit = max(named, key=named.count)
+    read = rate if unit.startswith("/") else time
+    try:
+        return [float(f"{read(value) / read(f'1{unit}'):.12g}") for value in values], unit
+    except InputError:
+        return None
 
 
 def _converted(value: Any, name: str, *, per: bool) -> float:

@@ -20,6 +20,7 @@ from mpiqueue.streams.continuous import Gamma, Tabulated
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.onoff import OnOff
 from mpiqueue.streams.phases import Mixture
+from mpiqueue.streams.shifted import Shifted
 
 #: Gauss–Legendre points in a panel: where R has a closed form, and where it is a third integral.
 _FINE, _COARSE = 16, 6
@@ -36,19 +37,16 @@ class _Grid(NamedTuple):
 
 def value(law: Law, branches: int) -> float:
     """T(0), the mean of the longest of the tasks."""
-    law, scale = _in_means(law)
+    if isinstance(law, Shifted):
+        return law.shift + value(law.base, branches)
+    law, scale = law.in_means()
     return scale * _value(law, branches, *law.checksums().values())
 
 
 def derivative(law: Law, branches: int) -> float:
     """T′(0), with respect to the rate of Poisson arrivals."""
-    law, scale = _in_means(law)
+    law, scale = law.in_means()
     return scale**2 * _derivative(law, branches, *law.checksums().values())
-
-
-def _in_means(law: Law) -> tuple[Law, float]:
-    """The law with a mean of 1, and its own mean, so that a sweep of means integrates once."""
-    return (law.replace(mean=1), law.mean) if "mean" in law.parameters else (law, 1.0)
 
 
 # A law's text does not say what its files hold, so their digests are part of the caches' keys.
@@ -67,6 +65,8 @@ def _value(law: Law, branches: int, *_digests: str) -> float:
 def _derivative(law: Law, branches: int, *_digests: str) -> float:
     if math.isinf(law.moment(2)):
         return math.inf
+    if not law.mean:
+        return 0.0
     if not isinstance(law, Tabulated | Mixture):
         return _listed_derivative(law, branches)
     (x, weights, end), overrun = _overrun(law)

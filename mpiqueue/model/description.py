@@ -116,7 +116,7 @@ class Case:
 
     @cached_property
     def input_notes(self) -> list[str]:
-        """What to say about those files: rows left out, and units that look mixed."""
+        """What to say about the laws and those files, such as rows that were left out."""
         return list(dict.fromkeys(x for law in self.description.laws() for x in law.notes()))
 
     @cached_property

@@ -189,13 +189,13 @@ class Layout:
             mean, own = laws[0].mean, max(law.scv for law in laws)
             if station.service is None and rate:
                 mean = float(rates @ sizes) / rate
-                own = float(rates @ sizes**2) / rate / mean**2 * (1 + own) - 1
+                own = float(rates @ sizes**2) / rate / mean**2 * (1 + own) - 1 if mean else 0.0
                 mean *= station.scale or 1
             traffic, capacity = rate * mean / servers, self.capacities[index]
             kept = 1 / max(traffic, 1)
             if capacity is not None and losses is not None:
                 kept = min(kept, 1 - float(losses[index]))
-            elif capacity is not None and rate:
+            elif capacity is not None and traffic:
                 kept = 1 - erlang.mmck(rate, mean, servers, capacity).loss
             upstream[index] = max(scv, own)
             loads[index] = Load(rate, mean, traffic, scv + own, rate * kept)

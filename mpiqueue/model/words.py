@@ -17,7 +17,10 @@ _LAWS = {
     "gamma": "gamma",
     "h2": "hyperexponential",
     "lognormal": "lognormal",
+    "normal": "normal, cut at zero,",
     "pareto": "Pareto",
+    "pert": "PERT",
+    "triangular": "triangular",
     "uniform": "uniform",
     "weibull": "Weibull",
 }
@@ -109,13 +112,15 @@ def law_words(text: str) -> str:
     if name in ("trace", "empirical"):
         verb = "replayed" if name == "trace" else "resampled"
         return f"{verb} from {first}" + f" ({', '.join(others)})" * bool(others)
-    if name == "det":
+    if name != "scipy" and others and others[-1].startswith("shift="):
+        base, _, shift = text.rpartition(",shift=")
+        return f"{shift} plus a time that is {law_words(base)}"
+    if name == "det" and "=" not in first:
         return f"always {first}"
-    if name not in _LAWS or "=" in first:
+    if name not in _LAWS:
         return f"drawn from {text}"
-    return f"{_LAWS[name]} with " + " and ".join(
-        [f"mean {first}", *(other.replace("=", " ") for other in others)]
-    )
+    *most, last = (x.replace("=", " ") if "=" in x else f"mean {x}" for x in (first, *others))
+    return f"{_LAWS[name]} with {', '.join(most)}{' and ' * bool(most)}{last}"
 
 
 def _repeated(text: str) -> tuple[str, int]:

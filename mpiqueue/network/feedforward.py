@@ -71,6 +71,9 @@ class FeedForward:
             if model.method == "psm-s" and (service is None or service.name != "det"):
                 cause = f'needs det: service, which station "{name}" lacks; use exact or psm-d'
                 raise InputError(cause, "method", model.method)
+            if model.method == "psm-s" and service is not None and not service.mean:
+                cause = f'needs a service time above 0 at station "{name}"; use exact or psm-d'
+                raise InputError(cause, "method", model.method)
 
     @cached_property
     def layout(self) -> Layout:

@@ -160,7 +160,7 @@ def _method_notes(summary: Summary, model: Network) -> None:
         if service is None or service.length is not None:
             # A customer gets another's service time, and that loses how it ties in with the rest.
             large[index] = loss[index] > _LARGE_ERROR / 10
-        elif not service.exponential and sums["served"][index]:
+        elif not service.exponential and service.mean and sums["served"][index]:
             served = summary.clock.time(sums["busy"][index]) / sums["served"][index]
             error = abs(served / service.mean - 1)
             if method == "psm-s":
@@ -186,7 +186,9 @@ def _known(layout: Layout) -> dict[int, erlang.Steady]:
         if not load.rate or len(laws) > 1:
             continue
         law = laws.pop()
-        if law.exponential:
+        if not load.mean:
+            known[index] = erlang.Steady.of(load.rate, 0.0, servers, 0.0, 0.0)
+        elif law.exponential:
             known[index] = erlang.mmck(load.rate, load.mean, servers, capacity)
         elif capacity == servers:
             loss = erlang.erlang_b(load.rate * load.mean, servers)

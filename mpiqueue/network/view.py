@@ -53,7 +53,7 @@ def network_view(model: Network) -> View:
     each = queues.forecasts()
     each["loss"] = Forecast(np.zeros(len(rates)), np.zeros(len(rates)))
     overloaded = np.array(layout.overloaded)
-    for index in np.flatnonzero((bounded | (servers > 1)) & ~overloaded & (rates > 0)).tolist():
+    for index in np.flatnonzero((bounded | (servers > 1)) & ~overloaded & (traffic > 0)).tolist():
         _birth_death(each, layout, index, near_total[index])
 
     forecasts = with_system(each, reach @ layout.source_rates / total, total)

@@ -234,6 +234,8 @@ class Planner:
 
 def _customers_to_even_out(law: Law) -> float:
     """A long service S adds about S² to the waits. This many S² have a sum of skewness 1."""
+    if not law.mean:
+        return 0.0
     fourth, sixth = (law.moment(order) / law.mean**order for order in (4, 6))
     return (sixth / fourth) ** 2 / fourth if sixth < 1e100 else math.inf
 

@@ -12,6 +12,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from mpiqueue.analysis.axes import CASE
+from mpiqueue.core import units
 from mpiqueue.core.cells import spelled
 from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.core.printing import short
@@ -89,7 +90,18 @@ def _numeric(data: xr.Dataset) -> list[str]:
     return [name for name in _swept(data) if data[name].dtype.kind in "iuf" and name != "seed"]
 
 
+def _without_units(data: xr.Dataset) -> xr.Dataset:
+    """Keys swept over values such as "3min" as numbers, with the unit in the key's name."""
+    for name in _swept(data):
+        found = units.in_one_unit(data[name].values.tolist()) if name != NAME else None
+        if found is not None and len(set(found[0])) == len(found[0]):
+            words = found[1].replace("/", "per ")
+            data = data.assign_coords({name: found[0]}).rename({name: f"{name} ({words})"})
+    return data
+
+
 def plots(data: xr.Dataset, cases: Sequence[Result], chosen: list[Measure]) -> Iterator[Plot]:
+    data = _without_units(data)
     for measure in chosen:
         own = data[TABLES].sel(metric=measure.metric, place=measure.place)
         yield _curves(own, measure) if _numeric(data) else _listed(own, cases, measure)

@@ -23,7 +23,7 @@ def outlasting(law: Law, share: float) -> float:
 
     The time left of a service under way has the density P(S > t) / E[S].
     """
-    if law.exponential:
+    if law.exponential or not law.mean:
         return -law.mean * math.log(min(share, 1))
     times = np.append(0, np.exp2(np.arange(-8 * _STEPS, _OCTAVES * _STEPS) / _STEPS))
     tail = law.survival(times * law.mean)
@@ -38,7 +38,7 @@ def unseen_share(law: Law, draws: float, order: int = 2) -> float:
     A single server's mean wait is in proportion to E[S²]. Most runs lack that share of it, and
     their own scatter cannot tell. An infinite moment gives 0, as it has cautions of its own.
     """
-    if law.exponential or law.moment(4) < _LIGHT * law.mean**4 or math.isinf(law.moment(order)):
+    if law.exponential or law.moment(4) <= _LIGHT * law.mean**4 or math.isinf(law.moment(order)):
         return 0.0
     times = np.exp2(np.arange(_OCTAVES * _STEPS) / _STEPS)
     tail = law.survival(times * law.mean)

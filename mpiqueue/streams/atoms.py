@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from fractions import Fraction
 from typing import Any
 
@@ -9,10 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiqueue.core.errors import InputError
-from mpiqueue.core.options import number
 from mpiqueue.native.draw import Kind, Sampler
 from mpiqueue.streams.clock import Clock
-from mpiqueue.streams.law import Floats, Law
+from mpiqueue.streams.law import Floats, Law, read_number
 
 
 def read_list(law: Law, key: str, example: str) -> tuple[float, ...]:
@@ -20,8 +20,14 @@ def read_list(law: Law, key: str, example: str) -> tuple[float, ...]:
     if key not in law.parameters:
         raise InputError(f"{law.name} needs its {key}, as in {law.name}:{example}")
     given = law.parameters[key]
-    parts = given.split("/") if isinstance(given, str) else np.ravel(given).tolist()
-    values = tuple(number(part, f"each of the {key}") for part in parts)
+    # A slash before a letter belongs to a rate's unit, as in 10/h/2/min.
+    parts = re.split("/(?! *[a-z])", given) if isinstance(given, str) else np.ravel(given).tolist()
+    values = tuple(read_number(key, part, f"each of the {key}") for part in parts)
+    if (
+        len({str(x).strip()[-1].isalpha() for x, value in zip(parts, values, strict=True) if value})
+        > 1
+    ):
+        raise InputError(f"give each of the {key} a unit, or none of them")
     if not values or min(values) < 0:
         raise InputError(f"the {key} must not be negative or missing")
     law.parameters[key] = values
@@ -67,8 +73,19 @@ class Deterministic(Atoms):
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        self.mean = self._positive("mean")
+        if given.keys() == {"mean"} and read_number("mean", given["mean"], "the mean") == 0:
+            self.mean = self.parameters["mean"] = 0.0
+        else:
+            self.mean = self._mean()
         self.values, self.probabilities = np.array([self.mean]), np.ones(1)
+
+    def as_arrivals(self) -> Law:
+        if self.mean == 0:
+            raise InputError(
+                "the time between arrivals cannot be 0; for customers who are all there at the "
+                "start, use a tandem without arrivals"
+            )
+        return self
 
     @property
     def scv(self) -> float:
@@ -85,7 +102,7 @@ class Bernoulli(Atoms):
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        self.mean = self._positive("mean")
+        self.mean = self._mean()
         self.values, self.probabilities = np.array([0, 2 * self.mean]), np.full(2, 0.5)
 
     def sampler(self, clock: Clock) -> Sampler:
@@ -96,7 +113,7 @@ class Discrete(Atoms):
     """Listed values, equally likely unless `probs` is given. A mean rescales them."""
 
     name = "discrete"
-    keys = ("mean", "values", "probs")
+    keys = ("mean", "rate", "values", "probs", "shift")
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
@@ -105,12 +122,11 @@ class Discrete(Atoms):
         probabilities = np.full(len(values), 1 / len(values))
         if "probs" in given:
             probabilities = read_probabilities(self, len(values), example)
-        self.mean = math.fsum(values * probabilities)
-        if self.mean == 0:
-            raise InputError("the mean must be positive")
-        if "mean" in given:
-            values *= self._positive("mean") / self.mean
-            self.mean = self._positive("mean")
+        natural = math.fsum(values * probabilities)
+        if natural == 0:
+            raise InputError("the mean must be positive; for no time at all, write det:0")
+        self.mean = self._mean(natural)
+        values *= self.mean / natural
         order = [i for i in np.argsort(values, kind="stable") if probabilities[i] > 0]
         self.values, self.probabilities = values[order], probabilities[order]
 

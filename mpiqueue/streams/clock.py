@@ -25,8 +25,8 @@ _FINEST_MEAN, _FINEST_SPAN = 1e13, 1e17
 
 @dataclass(frozen=True)
 class Clock:
-    """A tick of 10^-digits time units: the largest that is at most a millionth of every mean,
-    and that holds the values of every trace exactly if the range allows."""
+    """A tick of 10^-digits time units: the largest that is at most a millionth of every mean
+    but 0, and that holds the values of every trace exactly if the range allows."""
 
     digits: int
     #: The most customers between two rebasings.
@@ -34,7 +34,9 @@ class Clock:
 
     @classmethod
     def for_means(cls, means: Sequence[float]) -> "Clock":
-        smallest, largest = min(means), max(means)
+        if not any(means):
+            raise InputError("every time in the model is 0, so there is nothing to simulate")
+        smallest, largest = min(filter(None, means)), max(means)
         if not 1e-30 <= smallest <= largest <= 1e30:
             raise InputError("means must lie between 1e-30 and 1e30; choose another unit of time")
         if largest > smallest * _WIDEST_RATIO:

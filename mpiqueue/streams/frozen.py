@@ -10,11 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiqueue.core.errors import InputError
-from mpiqueue.streams.atoms import Discrete
+from mpiqueue.native.draw import Kind, Sampler
+from mpiqueue.streams.atoms import Discrete, thresholds
+from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.continuous import Tabulated
 from mpiqueue.streams.law import Floats, Law, spell
 
 _MOST_ATOMS = 100_000
+#: About how many points a `Histogram` is drawn from, and how many its quadrature has.
+_POINTS, _NODES = 1 << 16, 1200
 #: What the constructor of a scipy distribution can change about its numbers.
 _SETTINGS = ("a", "b", "xtol", "moment_type", "shapes")
 
@@ -91,6 +95,61 @@ class Frozen(Tabulated):
             return self.quadrature()[0]
 
 
+class Histogram(Frozen):
+    """A `scipy.stats.rv_histogram` that no table fits, since its quantiles jump at an empty bin.
+
+    It is drawn as a list of evenly spaced points in each bin.
+    """
+
+    def __init__(self, distribution: Any) -> None:
+        super().__init__(distribution)
+        # SciPy keeps the edges before any loc and scale, and has no public name for them.
+        own, (low, high) = distribution.dist._hbins, distribution.support()
+        edges = low + (own - own[0]) * ((high - low) / (own[-1] - own[0]))
+        chances = np.diff(distribution.dist.cdf(own))
+        used = chances > 0
+        self._starts, self._widths = edges[:-1][used], np.diff(edges)[used]
+        self._chances = chances[used]
+
+    def _shape(self) -> NDArray[Any]:
+        return np.array([self._starts, self._widths, self._chances])
+
+    def _at(self, shares: Floats) -> Floats:
+        """The values at these shares of the way through each bin, bin by bin."""
+        return (self._starts[:, None] + self._widths[:, None] * shares).ravel()
+
+    def moment(self, order: int) -> float:
+        values, weights = self.quadrature()
+        return float(weights @ values**order)
+
+    @cached_property
+    def _quadrature(self) -> tuple[Floats, Floats]:
+        nodes, weights = np.polynomial.legendre.leggauss(
+            min(max(_NODES // len(self._starts), 4), 100)
+        )
+        return self._at((nodes + 1) / 2), np.outer(self._chances, weights / 2).ravel()
+
+    def sampler(self, clock: Clock) -> Sampler:
+        points = max(_POINTS // len(self._starts), 16)
+        values = self._at((np.arange(points) + 0.5) / points)
+        words = np.concatenate([np.zeros(1, np.uint64), thresholds(self._chances)])
+        steps = np.diff(words, append=np.uint64(2**64 - 1)) // np.uint64(points)
+        starts = words[:, None] + steps[:, None] * np.arange(points, dtype=np.uint64)
+        return Sampler(Kind.DISCRETE, clock.ticks(1.0), len(values), values, starts.ravel()[1:])
+
+
+def _continuous(distribution: Any) -> Law:
+    import scipy.stats
+
+    law = Frozen(distribution)
+    if isinstance(distribution.dist, scipy.stats.rv_histogram):
+        try:
+            _ = law.table
+        except InputError:
+            return Histogram(distribution)
+    return law
+
+
 def from_scipy(distribution: Any) -> Law:
     if np.ndim(distribution.mean()) or not 0 < distribution.mean() < math.inf:
         raise InputError("the distribution needs one positive, finite mean")
@@ -98,7 +157,7 @@ def from_scipy(distribution: Any) -> Law:
     if low < 0:
         raise InputError("the distribution has negative values; truncate it at 0")
     if not hasattr(distribution, "pmf"):
-        return Frozen(distribution)
+        return _continuous(distribution)
     if hasattr(distribution.dist, "xk"):
         values = distribution.dist.xk + (low - distribution.dist.xk[0])
         return Discrete(values=values, probs=distribution.dist.pk)

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiqueue.core.errors import InputError
-from mpiqueue.core.options import number
 from mpiqueue.native.draw import Sampler
 from mpiqueue.streams.clock import Clock
-from mpiqueue.streams.law import Floats, Law
+from mpiqueue.streams.law import Floats, Law, read_number
 from mpiqueue.streams.phases import Mixture
 
 _EXAMPLE = "onoff:batch=30,gap=1,idle=500"
@@ -33,21 +32,21 @@ class OnOff(Law):
     """
 
     name = "onoff"
-    keys = ("mean", "batch", "gap", "idle")
+    keys = ("mean", "rate", "batch", "gap", "idle", "shift")
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        for key in self.keys[1:]:
+        for key in ("batch", "gap", "idle"):
             if key not in given:
                 raise InputError(f"onoff needs its {key}, as in {_EXAMPLE}")
         self.batch, idle = self._positive("batch"), self._positive("idle")
-        gap = self.parameters["gap"] = number(given["gap"], "gap")
+        gap = self.parameters["gap"] = read_number("gap", given["gap"], "gap")
         if not 1 <= self.batch <= 1e6:
             raise InputError("batch, the mean number of packets, must lie between 1 and 1e6")
         if gap < 0:
             raise InputError("gap must not be negative")
         natural = gap + idle / self.batch
-        self.mean = self._positive("mean") if "mean" in given else natural
+        self.mean = self._mean(natural)
         self.gap, self.idle = gap * (self.mean / natural), idle * (self.mean / natural)
         self._pause = _Pause(self.batch, self.idle)
 

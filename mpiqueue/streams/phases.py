@@ -63,7 +63,7 @@ class Exponential(Mixture):
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        self.mean = self._positive("mean")
+        self.mean = self._mean()
         self._mix([self.mean], [1.0])
 
     @property
@@ -79,26 +79,27 @@ class BalancedH2(Mixture):
     """Two phases that each give half of the mean."""
 
     name = "h2"
-    keys = ("mean", "scv")
+    keys = ("mean", "rate", "scv", "sd", "shift")
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        self.mean, scv = self._positive("mean"), self._positive("scv", "4")
+        self.mean = self._mean()
+        scv = self._scv = self._given_scv(self.mean, "4")
         if not 1 <= scv <= 1e6:
-            raise InputError("h2 needs an scv from 1 to 1e6; below 1, use erlang or gamma")
+            raise self._bad_scv("h2 needs an scv from 1 to 1e6; below 1, use erlang or gamma", scv)
         rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
         self._mix([self.mean / (2 - 2 * rare), self.mean / (2 * rare)], [1 - rare, rare])
 
     @property
     def scv(self) -> float:
-        return self.parameters["scv"]
+        return self._scv
 
 
 class Hyperexponential(Mixture):
     """Any number of phases, by probability and rate. A mean rescales the rates."""
 
     name = "hyperexp"
-    keys = ("mean", "probs", "rates")
+    keys = ("mean", "rate", "probs", "rates", "shift")
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
@@ -108,5 +109,5 @@ class Hyperexponential(Mixture):
             raise InputError("the rates must be positive")
         probabilities = read_probabilities(self, len(rates), example)
         natural = math.fsum(probabilities / rates)
-        self.mean = self._positive("mean") if "mean" in given else natural
+        self.mean = self._mean(natural)
         self._mix(self.mean / natural / rates, probabilities)

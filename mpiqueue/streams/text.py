@@ -18,7 +18,10 @@ LAWS = {
     "bernoulli": "atoms.Bernoulli",
     "erlang": "continuous.Erlang",
     "h2": "phases.BalancedH2",
-    "uniform": "continuous.Uniform",
+    "uniform": "bounded.Uniform",
+    "triangular": "bounded.Triangular",
+    "pert": "bounded.Pert",
+    "normal": "continuous.Normal",
     "gamma": "continuous.Gamma",
     "lognormal": "continuous.Lognormal",
     "weibull": "continuous.Weibull",
@@ -35,9 +38,12 @@ MOST_REPEATS = 10**8
 HELP = """\
 a LAW is name:mean[,key=value...]:
   exp:0.6  det:1  bernoulli:1  erlang:1,k=2  h2:1,scv=8  uniform:1  gamma:1,scv=0.5
-  lognormal:1,scv=4  weibull:1,scv=2  pareto:1,shape=2.5
+  lognormal:1,scv=4  weibull:1,scv=2  pareto:1,shape=2.5  normal:1,sd=0.2  (cut at zero)
+  triangular:low=1,mode=2,high=6  pert:low=1,mode=2,high=6  gamma:shape=2,scale=3
   hyperexp:probs=0.05/0.95,rates=0.1/1.9  discrete:values=1/2/5,probs=0.5/0.3/0.2
   onoff:batch=2,gap=600,idle=86800  (bursts of arrivals)
+  rate= may replace a mean, and sd= an scv; shift=X adds X to every time
+  units convert to seconds: exp:3min  exp:rate=180/h  (us, ms, s, min, h, d)
 or a column of a table or a log (mpiqueue fit FILE lists them), replayed in order or resampled:
   trace:FILE,column=NAME[,unit=min]  empirical:FILE,column=END-START[,scale=X]
   keep=COLUMN:PATTERN, drop=COLUMN:PATTERN and missing=skip leave rows out
@@ -82,8 +88,11 @@ def _unknown_law(name: str) -> str:
         except ValueError:
             mean = "1"
         return f"name a distribution too, as in exp:{mean} or det:{mean}"
+    if re.fullmatch(r"\d+(\.\d+)? ?/?(us|ms|s|min|h|d)", name):
+        amount = "rate=" * ("/" in name) + name.replace(" ", "")
+        return f"name a distribution too, as in exp:{amount} or det:{amount}"
     if name.lower() in ("poisson", "exponential"):
-        return "write exp:MEAN; as arrivals, that is a Poisson process of rate 1/MEAN"
+        return "write exp:MEAN or exp:rate=RATE; as arrivals, that is a Poisson process"
     return unknown("distribution", name, LAWS)
 
 
@@ -122,7 +131,7 @@ def parse_repeated(value: Any) -> Repeated:
         raise InputError("expected text such as exp:1, a frozen scipy distribution or an array")
     law, parameters = _split(value)
     repeat = _repeat(parameters.pop("repeat", 1))
-    return Repeated(law(**parameters), repeat)
+    return Repeated(law.of(parameters), repeat)
 
 
 def parse_law(value: Any) -> Law:

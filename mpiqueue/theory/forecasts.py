@@ -66,8 +66,8 @@ def mg1(traffic: ArrayLike, service: str | Law, process: Process = "wait") -> Fo
 
 
 def shape_moments(law: Law) -> list[float]:
-    """Moments 2, 3 and 4 of the law scaled to mean 1."""
-    return [law.moment(order) / law.mean**order for order in (2, 3, 4)]
+    """Moments 2, 3 and 4 of the law scaled to mean 1. det:0 has the shape of any constant."""
+    return [law.moment(order) / law.mean**order if law.mean else 1.0 for order in (2, 3, 4)]
 
 
 def mg1_from_moments(rho: Floats, moments: Sequence[Any], process: Process) -> Forecast:

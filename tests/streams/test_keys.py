@@ -42,6 +42,8 @@ def test_laws_that_differ_have_different_keys():
     exponential = type(stats.expon)
     given = [
         *(histogram([1, 3]), histogram([3, 1]), histogram([1, 3], (0, 2, 4))),
+        *(histogram([1, 0, 2], (0, 1, 9, 10)), histogram([2, 0, 1], (0, 1, 9, 10))),
+        *("exp:1,shift=1", "exp:1,shift=2", "exp:rate=2", "exp:2"),
         *(histogram([1, 3])(scale=3), own_uniform(1), own_uniform(2), own_uniform(2, "expon")),
         *(stats.expon(), exponential(a=1, name="expon"), type(stats.halfnorm)(a=0, name="expon")),
         *(stats.gamma(2), stats.gamma(2 + 1e-15), stats.gamma(2, 1), stats.gamma(2, scale=2)),
@@ -81,7 +83,14 @@ def test_two_histograms_are_both_simulated(here):
 
 
 def test_a_law_that_cannot_be_tabulated_is_named_and_refused():
-    model = mpiqueue.Tandem(service=histogram([1, 0, 2], (0, 1, 1000, 1001)), queues=1)
+    class Split(stats.rv_continuous):
+        def _ppf(self, p):
+            return 3 * p + 999 * (p > 1 / 3)
+
+        def _munp(self, order):
+            return (1 + (1002 ** (order + 1) - 1000 ** (order + 1))) / (3 * order + 3)
+
+    model = mpiqueue.Tandem(service=Split(a=0, b=1002), queues=1)
     with pytest.raises(mpiqueue.InputError, match=r"scipy:.*too irregular"):
         mpiqueue.run(model)
 

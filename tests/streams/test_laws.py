@@ -25,6 +25,17 @@ CONTINUOUS = {
     "weibull:2,scv=5": stats.weibull_min(0.5, scale=1),
     "pareto:1,shape=2.5": stats.pareto(2.5, scale=0.6),
     "pareto:3,scv=0.125": stats.pareto(4, scale=2.25),
+    "normal:5,sd=0.5": stats.truncnorm(-10, np.inf, 5, 0.5),
+    "normal:1,sd=2": stats.truncnorm(-0.5, np.inf, 1, 2),
+    "triangular:low=1,mode=2,high=6": stats.triang(0.2, 1, 5),
+    "triangular:low=0,mode=0,high=3": stats.triang(0, 0, 3),
+    "triangular:low=2,mode=3,high=3": stats.triang(1, 2, 1),
+    "pert:low=1,mode=2,high=6": stats.beta(1.8, 4.2, 1, 5),
+    "pert:low=0,mode=4,high=4": stats.beta(5, 1, 0, 4),
+    "gamma:shape=2,scale=3": stats.gamma(2, scale=3),
+    "weibull:shape=1.5,scale=3": stats.weibull_min(1.5, scale=3),
+    "exp:2,shift=1": stats.expon(1, 2),
+    "gamma:rate=0.5,sd=1,shift=7": stats.gamma(4, 7, 0.5),
 }
 MIXTURES = ["h2:1,scv=8", "h2:1,scv=1", "hyperexp:probs=0.05/0.25/0.7,rates=0.1/1/10"]
 
@@ -37,6 +48,9 @@ def test_moments_and_distribution_function_match_scipy(text):
     assert law.mean == pytest.approx(reference.mean())
     assert law.scv == pytest.approx(reference.var() / reference.mean() ** 2)
     assert law.moment(2) == pytest.approx(reference.moment(2))
+    if not text.startswith("pareto"):
+        assert law.moment(4) == pytest.approx(reference.moment(4))
+    assert law.exponential == (text == "exp:0.6")
     values, weights = law.quadrature()
     transform = reference.expect(lambda x: np.exp(-0.7 * x))
     assert weights @ np.exp(-0.7 * values) == pytest.approx(transform, rel=1e-6)
@@ -53,7 +67,7 @@ def test_samples_follow_the_distribution_function(isa, text):
     assert abs(draws.mean() - law.mean) < 4 * law.mean * math.sqrt(law.scv / len(draws))
 
 
-@pytest.mark.parametrize("text", [text for text in CONTINUOUS if not text.startswith("exp")])
+@pytest.mark.parametrize("text", [x for x in CONTINUOUS if hasattr(parse_law(x), "table")])
 def test_tables_hold_the_tail_beyond_one_in_1e18(text):
     law = parse_law(text)
     bits, table = law.table
@@ -61,6 +75,10 @@ def test_tables_hold_the_tail_beyond_one_in_1e18(text):
         mantissa, exponent = math.frexp(tail)
         piece, t = divmod((exponent + TABLE_OCTAVES + 2 * mantissa - 1) * 2**bits, 1)
         found = law.mean * np.polynomial.polynomial.polyval(t, table[int(piece), 0].astype(float))
+        if text.startswith("normal"):
+            # SciPy's quantiles of a cut normal law lose their digits this far out.
+            assert CONTINUOUS[text].sf(found) == pytest.approx(tail, rel=1e-4)
+            continue
         assert found == pytest.approx(CONTINUOUS[text].isf(tail), rel=5e-7)
 
 
@@ -135,6 +153,25 @@ def test_spellings_of_one_law_are_equal():
         ("pareto:1,shape=1", "above 1"),
         ("discrete:values=1/2,probs=0.5/0.6", "add up to 1.1"),
         ("hyperexp:probs=1,rates=1/2", "2 are needed"),
+        ("exp:1,rate=2", "not both"),
+        ("exp:rate=0", "rate must be positive"),
+        ("exp:rate=1e-320", "too small"),
+        ("exp:rate=3min", "must be a rate, such as 3/min"),
+        ("exp:3/h", "must be a time"),
+        ("exp:3mins", 'did you mean "min"'),
+        ("180/h", "as in exp:rate=180/h"),
+        ("gamma:1,scv=2min", "finite number"),
+        ("gamma:1,scv=1,sd=1", "not both"),
+        ("gamma:1,shape=2,scale=3", "not both"),
+        ("weibull:scale=3,sd=1", "a scale goes with a shape"),
+        ("erlang:1,sd=0.6", "sd/mean, here 0.36"),
+        ("normal:1", "needs its sd"),
+        ("exp:1,shift=-1", "must not be negative"),
+        ("triangular:1,2,6", "as in triangular:low=1,mode=2,high=6"),
+        ("pert:low=1,mode=7,high=6", "between low and high"),
+        ("pert:low=1,mode=1,high=1", "low < high"),
+        ("discrete:values=1/2/5min", "each of the values a unit"),
+        ("exp:0", "must be positive"),
         ("exp:1,repeat=2", "no meaning here"),
         (stats.norm(5), "negative values"),
         (stats.pareto(0.5), "finite mean"),

@@ -257,7 +257,7 @@ class Trace(Recorded):
         # All customers arrive at time 0. A clock and a rate need a mean gap above zero, so this
         # gives one with which all would be there within the shortest mean service time.
         means = [x.mean for x in self._other_laws if not (isinstance(x, Trace) and x._arrivals)]
-        return (min(means, default=1.0) / min(self.length + 1, 1000)) ** order
+        return (min(filter(None, means), default=1.0) / min(self.length + 1, 1000)) ** order
 
     @property
     def _shares_time(self) -> bool:
