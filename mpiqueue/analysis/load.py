@@ -62,6 +62,9 @@ class Loaded:
     def __str__(self) -> str:
         return str(self.results)
 
+    def _repr_html_(self) -> str | None:
+        return self.results._repr_html_()
+
     def __repr__(self) -> str:
         partial = ", partial" * self.results.partial
         return f"<Loaded: {self.results.attributes['title']}{partial}; see .dataset and .table>"

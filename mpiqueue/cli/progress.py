@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mpiqueue.core.numbers import duration, quantity
+from mpiqueue.core.numbers import duration, progress_words
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun", "srun")
 _BAR_DELAY, _BAR_INTERVAL = 0.3, 0.1
@@ -60,8 +60,7 @@ class _Reporter:
         elapsed = now - self._first[0]
         if elapsed < self._due or not self._first[1] < done < total:
             return
-        rate = (done - self._first[1]) / elapsed
-        words = f"{quantity(rate)} services/s, {duration((total - done) / rate)} left"
+        words = progress_words(done - self._first[1], elapsed, total - done)
         if self._width:
             self._due = elapsed + _BAR_INTERVAL
             self._draw(done / total, words)

@@ -22,6 +22,11 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
+def progress_words(done: float, seconds: float, left: float) -> str:
+    """The speed of a run that has done so many services in this time, and the time it has left."""
+    return f"{quantity(done / seconds)} services/s, {duration(left * seconds / done)} left"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

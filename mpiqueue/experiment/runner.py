@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, overload
 
 from mpiqueue.core.atomic import check_writable, remove_leftovers, sole_writer
@@ -13,6 +13,7 @@ from mpiqueue.core.errors import Error, InputError, Stopped
 from mpiqueue.experiment import assembly
 from mpiqueue.experiment.agreement import agreed_settings, warn, warn_if_launched
 from mpiqueue.experiment.inventory import Inventory
+from mpiqueue.experiment.notebook import progress_bar
 from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, StoredWork
 from mpiqueue.experiment.prepared import PreparedSweep, prepare_model, prepare_sweep
 from mpiqueue.experiment.scheduler import Progress, Scheduler, run_cycles
@@ -101,12 +102,22 @@ def run(
     def prepare() -> tuple[PreparedSweep, Settings]:
         return prepare_sweep(model) if isinstance(model, Sweep) else prepare_model(model), settings
 
+    with called_from_python(world) as progress:
+        settings = agreed_settings(model, read, world)
+        if comm is None and out is not None:
+            warn_if_launched()
+        finished = run_job(prepare, world, progress)
+    if finished is None:
+        return None
+    return finished.results if isinstance(model, Sweep) else finished.results[0]
+
+
+@contextlib.contextmanager
+def called_from_python(world: Group) -> Iterator[Progress | None]:
+    """Deal with failures and signals as a script expects. A notebook gets a progress bar."""
     try:
-        with world.aborting(describe_failure):
-            settings = agreed_settings(model, read, world)
-            if comm is None and out is not None:
-                warn_if_launched()
-            finished = run_job(prepare, world)
+        with world.aborting(describe_failure), progress_bar() as progress:
+            yield progress
     except Stopped as stop:
         if stop.signal is not None:
             # The work is saved, so the signal can have the effect that the caller expects.
@@ -115,9 +126,6 @@ def run(
             signal.raise_signal(stop.signal)
         raise
     launcher.note_run()
-    if finished is None:
-        return None
-    return finished.results if isinstance(model, Sweep) else finished.results[0]
 
 
 def describe_failure(error: BaseException) -> tuple[str, int]:

@@ -89,5 +89,11 @@ class Result:
 
         return render(self)
 
+    def _repr_html_(self) -> str:
+        from mpiqueue.store.markup import as_html
+        from mpiqueue.store.table import sections
+
+        return as_html(sections(self))
+
     def __repr__(self) -> str:
         return f"<Result: {self.attributes['title']}>"

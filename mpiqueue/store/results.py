@@ -86,6 +86,12 @@ class Results(Sequence[Result]):
 
         return render_all(self)
 
+    def _repr_html_(self) -> str | None:
+        from mpiqueue.store.markup import as_html
+        from mpiqueue.store.sweep_table import sections_of_all
+
+        return as_html(sections_of_all(self, notebook=True)) if len(self) else None
+
     def __repr__(self) -> str:
         return f"<Results: {self.attributes['title']}>"
 

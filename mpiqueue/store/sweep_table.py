@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from mpiqueue.core.cells import rounded
 from mpiqueue.core.errors import InputError, unknown
@@ -10,7 +11,7 @@ from mpiqueue.core.printing import printable, short
 from mpiqueue.stats.datasets import SYSTEM, Estimate
 from mpiqueue.store.result import Result
 from mpiqueue.store.results import Difference, Results, differences
-from mpiqueue.store.table import WIDTH, align, render, speed, wrap
+from mpiqueue.store.table import WIDTH, align, joined, sections, speed, wrap
 
 #: A longer sweep shows only its first and last cases.
 _MOST_CASES = 40
@@ -18,17 +19,25 @@ _LONGEST_VALUE = 32
 _MOST_NOTES = 8
 
 
-def render_all(
+def render_all(results: Results, **choices: Any) -> str:
+    return joined(sections_of_all(results, **choices))
+
+
+def sections_of_all(
     results: Results,
     *,
     everything: bool = False,
     metrics: Sequence[str] = (),
     place: str | None = None,
     against: int | None = None,
-) -> str:
-    """The cases' estimates at one place, or with `against` their differences from that case."""
+    notebook: bool = False,
+) -> list[str]:
+    """The cases' estimates at one place, or with `against` their differences from that case.
+
+    A `notebook` has room for every metric, and no use for the flags of a command.
+    """
     if not (results.keys or metrics or place or against):
-        return render(results[0], everything=everything)
+        return sections(results[0], everything=everything)
     baseline = None if against is None else results.case(against)
     check_choice(results, metrics, place)
     cut = not everything and len(results) > _MOST_CASES
@@ -51,14 +60,20 @@ def render_all(
     if cut:
         rows.insert(-10, ["…"] + [""] * len(results.keys))
         cells.insert(-10, {})
+    if notebook:
+        metrics = list(dict.fromkeys(name for row in cells for name in row))
     table, hidden = _table(["case", *map(printable, results.keys)], rows, cells, metrics)
     legend = _legend(results, shown[0], place, against, methods - {"none"})
+    if notebook:
+        legend += " The results' case(N) gives a case in full."
+    elif against is None and results.keys:
+        legend += " In mpiqueue show, --case N gives a case in full and --against N differences."
     if hidden:
         legend += f" --metric shows any of {', '.join(hidden)}."
     if cut:
-        legend += f" {_MOST_CASES} of {len(results):,} cases are shown; --all lists every one."
-    sections = [_heading(results, shown[0]), table, wrap(legend), grouped_notes(notes, len(shown))]
-    return "\n\n".join(filter(None, sections))
+        legend += f" {_MOST_CASES} of {len(results):,} cases are shown"
+        legend += "." if notebook else "; --all lists every one."
+    return [_heading(results, shown[0]), table, wrap(legend), grouped_notes(notes, len(shown))]
 
 
 def check_choice(results: Iterable[Result], metrics: Sequence[str], place: str | None) -> None:
@@ -137,8 +152,6 @@ def _legend(
     if methods:
         kind = "a 95%" if against is None else "a paired 95%"
         text += f"; ± is {kind} interval from {' or '.join(sorted(methods))}"
-    if against is None and results.keys:
-        text += ". In mpiqueue show, --case N gives a case in full and --against N differences"
     return text + "."
 
 

@@ -16,11 +16,25 @@ WIDTH = 100
 _MOST_PLACES = 16
 
 
+class Aligned(str):
+    """A table as text. It keeps its `rows`, so that a notebook can show a real table."""
+
+    rows: Sequence[Sequence[str]]
+
+
 def render(result: Result, *, everything: bool = False) -> str:
     """The model, the estimates at each place and for the system, and any cautions."""
-    sections = [_heading(result), *_place_tables(result, everything), _system_table(result)]
-    sections += [_legend(result), "\n".join(wrap(f"Note: {note}") for note in result.notes)]
-    return "\n\n".join(filter(None, sections))
+    return joined(sections(result, everything=everything))
+
+
+def sections(result: Result, *, everything: bool = False) -> list[str]:
+    """The paragraphs and the `Aligned` tables of `render`. Some may be empty."""
+    parts = [_heading(result), *_place_tables(result, everything), _system_table(result)]
+    return [*parts, _legend(result), "\n".join(wrap(f"Note: {note}") for note in result.notes)]
+
+
+def joined(parts: Sequence[str]) -> str:
+    return "\n\n".join(filter(None, parts))
 
 
 def wrap(text: str) -> str:
@@ -65,7 +79,9 @@ def align(rows: Sequence[Sequence[str]]) -> str:
         pads = [" " * (width - display_width(x)) for x, width in zip(row, widths, strict=True)]
         cells = [row[0] + pads[0], *(pad + x for pad, x in zip(pads[1:], row[1:], strict=True))]
         lines.append("  ".join(cells).rstrip())
-    return "\n".join(lines)
+    text = Aligned("\n".join(lines))
+    text.rows = rows
+    return text
 
 
 def _columns(result: Result, metric: int, places: Sequence[int]) -> list[list[str]]:
@@ -105,8 +121,9 @@ def _place_tables(result: Result, everything: bool) -> Iterator[str]:
         table += columns
     if len(table) > 1:
         total = len(result["place"]) - 1
-        cut = f"\n({len(places)} of {total:,} shown; mpiqueue show --all lists every {noun})"
-        yield align(list(zip(*table, strict=True))) + (cut if len(places) < total else "")
+        yield align(list(zip(*table, strict=True)))
+        if len(places) < total:
+            yield f"({len(places)} of {total:,} shown; mpiqueue show --all lists every {noun})"
 
 
 def _system_table(result: Result) -> str:
