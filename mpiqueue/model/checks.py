@@ -21,6 +21,7 @@ def check(net: Topology) -> None:
     _check_sizes(net)
     _check_services(net)
     _check_overflow(net)
+    _check_zero_times(net)
     for class_, steps in net.chains.items():
         if net.homes[class_] is None:
             _check_open(net, class_, steps)
@@ -161,6 +162,25 @@ def _check_overflow(net: Topology) -> None:
             f"lost_to would send a customer round {in_words(net.names[i] for i in loop)} for ever, "
             "in no time; let some leave, or let them wait to retry at a station with "
             'servers = "inf"'
+        )
+
+
+def _check_zero_times(net: Topology) -> None:
+    """det:0 may be a service or a repair, as long as time can pass."""
+    for step in net.steps:
+        place = net.places[step.place]
+        if step.patience and str(step.patience) == "det:0":
+            cure = "for customers who never wait, set the capacity to the number of servers"
+            raise InputError(f"a patience cannot be 0; {cure}", "station", place.name)
+        if place.failure and str(place.failure) == "det:0":
+            cause = "the time to failure cannot be 0, as its servers would never work"
+            raise InputError(cause, "station", place.name)
+    instant = [index for index, step in enumerate(net.steps) if str(step.service) == "det:0"]
+    others = {EXIT, *range(len(net.steps))} - set(instant)
+    if loop := trapped(_successors(net, instant), others):
+        raise InputError(
+            f"customers would go round {_stations(net, loop)} for ever, in no time; give one of "
+            "those a service time above 0"
         )
 
 

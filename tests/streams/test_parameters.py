@@ -12,6 +12,11 @@ from mpiqueue.streams.text import parse_law
 from mpiqueue.tandem.theory import gim1_wait
 
 MODELS = [mpiqueue.Tandem, mpiqueue.Network, mpiqueue.ForkJoin]
+FAILING = {"name": "q", "service": "exp:1", "failure": "det:0", "repair": "exp:1"}
+CIRCLING = {
+    "class": [{"name": "c", "population": 2, "start": "q"}],
+    "station": [{"name": "q", "service": "det:0", "to": "q"}],
+}
 GAPPED = stats.rv_histogram(([1, 0, 2, 0, 4], [1, 2, 5, 5.5, 9, 11]), density=False)
 
 
@@ -128,6 +133,7 @@ def test_exact_theory_holds_for_shifted_cut_and_zero_times(model, law):
         "tandem --arrivals exp:1 --service det:0 --precision 5%",
         "forkjoin --service det:0 --customers 1000",
         "network --service det:0 --servers 3 --precision 5%",
+        "network --service det:0 --servers inf --customers 1000",
         "network --service det:0 --capacity 1 --customers 1000",
     ],
 )
@@ -143,6 +149,9 @@ def test_a_time_of_zero_can_be_planned_run_and_reported(here, capsys, words):
     ("model", "options", "words"),
     [
         *((model, {"arrivals": "det:0"}, "between arrivals cannot be 0") for model in MODELS),
+        (mpiqueue.Network, {"patience": "det:0"}, "patience cannot be 0"),
+        (mpiqueue.Network, {"station": [FAILING]}, "failure cannot be 0"),
+        (mpiqueue.Network, CIRCLING, "for ever, in no time"),
         (mpiqueue.Tandem, {"service": "det:0"}, "every time in the model is 0"),
         (mpiqueue.Network, {"service": "det:0", "capacity": 2, "method": "psm-s"}, "above 0"),
     ],

@@ -170,7 +170,8 @@ class General:
         for step in np.flatnonzero(flows.rates).tolist():
             busy, visits = flows.rates[step] * flows.means[step], flows.rates[step] / flows.rate
             share = _SHORTFALL / math.sqrt(max(busy, 1))
-            longest = max(outlasting(law, share) / law.mean for law in flows.service_laws(step))
+            laws = flows.service_laws(step)
+            longest = max((outlasting(x, share) / x.mean for x in laws if x.mean), default=0)
             filling += visits * flows.means[step] * longest * flows.rate
         needed = 4 * self.relaxation()[self.rows.stations].sum() + filling
         return math.ceil(needed) if math.isfinite(needed) else math.inf
