@@ -28,6 +28,15 @@ DIAMOND = [
     {"name": "b", "service": "exp:50", "servers": 30, "to": "c"},
     {"name": "c", "service": "exp:0.7"},
 ]
+#: For the event engine: feedback, patience, failures, a pool, sharing and blocking.
+GENERAL = [
+    {"name": "a", "service": "lognormal:0.5,scv=2", "patience": "exp:5", "to": "b"}
+    | {"discipline": "srpt", "failure": "exp:50", "repair": "exp:1"},
+    {"name": "b", "service": "h2:1.5,scv=4", "discipline": "ps", "to": "c"}
+    | {"repeat": 3, "dispatch": "shortest", "choices": 2},
+    {"name": "c", "service": "erlang:0.5,k=2", "discipline": "random", "to": {"a": 0.2, "d": 0.5}},
+    {"name": "d", "service": "exp:1", "capacity": 3, "full": "block"},
+]
 MODELS = {
     "laws": Tandem(service=LAWS, record="all", stats="all", max_length=20, **OPEN),
     "diagonal": Tandem(service=["exp:1,repeat=200", "bernoulli:1,repeat=200"], **SHORT),
@@ -38,6 +47,7 @@ MODELS = {
     "quorum": ForkJoin(branches=40, quorum=25, stats="all", record="all", **SHORT),
     "streamed": Network(customers=2e5, warmup=100, stats="percentiles"),
     "diamond": Network(station=DIAMOND, stats="all", max_length=50, **OPEN),
+    "general": Network(station=GENERAL, stats="percentiles", **OPEN),
     **{x: Network(method=x, stats="percentiles", **FINITE) for x in ("psm-d", "psm-s", "psm-scan")},
 }
 EXACT = ("departure", "histogram", "arrived", "served", "lost")

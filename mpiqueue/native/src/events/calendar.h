@@ -16,7 +16,7 @@
 #define NUMBER_BITS 59
 
 /* A value that the compiler cannot see into. It then makes each choice of a pass with a conditional
- * move, instead of merging them into a branch. */
+ * move, instead of merging them into a branch. GCC 9 needs x to involve no const variable. */
 #define OPAQUE(x) ({ __typeof__(x) value_ = (x); __asm__("" : "+r"(value_)); value_; })
 
 INLINE int64_t instant_key(phase p, int64_t number)
@@ -36,7 +36,7 @@ INLINE void set_leaf(calendar *c, int32_t slot, int64_t key, timer *t)
     INVARIANT(slot >= c->leaves && slot < 2 * c->leaves);
     *(event *)(tree + node) = (event){key, t};
     do {
-        const event other = *(event *)(tree + (node ^ sizeof(event)));
+        event other = *(event *)(tree + (node ^ sizeof(event)));
         if (UNLIKELY(other.key == key)) t = NULL;
         t = OPAQUE(other.key < key ? other.timer : t);
         key = OPAQUE(min64(key, other.key));

@@ -25,7 +25,7 @@ INLINE void join_plain(simulation *s, customer *c, queue *q, stage *at)
         schedule(s, &c->timer, c->remaining, ENDS, c->number);
     } else {
         c->timer.status = WAITING, c->next = NULL;
-        customer **const behind = OPAQUE((customer **)((uintptr_t)q->line.last + offsetof(customer, next)));
+        customer **behind = OPAQUE((customer **)((uintptr_t)q->line.last + offsetof(customer, next)));
         *OPAQUE(q->line.first ? behind : &q->line.first) = c;
         q->line.last = c;
     }
