@@ -11,6 +11,9 @@ from mpiqueue.stats.summary import PLACES, WHOLE, Summary, Values
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.law import spell
 
+#: About a millionth of the services round to no ticks at all, so a smaller share means nothing.
+_ROUNDED = 1e-5
+
 
 def level_name(time: str, target: float) -> str:
     """Such as wait_within_20."""
@@ -48,5 +51,8 @@ def check_levels(
     and is never lost, a level of 1 is certain."""
     for target in targets:
         cautions.rare_misses(summary, level_name("wait", target), never_waits)
+        response = level_name("response", target)
         if target:
-            cautions.rare_misses(summary, level_name("response", target), None)
+            cautions.rare_misses(summary, response, None)
+        elif summary.estimates(response)[0][-1] < _ROUNDED:
+            summary.withdraw([response], WHOLE, percentiles=False)
