@@ -62,6 +62,7 @@ class Outcome:
     records: list[Record] = field(default_factory=list)
     packs: list[Pack] = field(default_factory=list)
     seconds: float = 0.0
+    sharing: str = "none"
 
 
 @dataclass
@@ -88,10 +89,13 @@ def assign(work: list[Work], ranks: int, size: int | None, seconds: float) -> li
     services = sum(item.services for item in work) or 1
     if size is None:
         # The largest item's model stands for all, at the items' mean length.
-        model = max(work, key=lambda item: item.services).case.description
+        largest = max(work, key=lambda item: item.services).case
+        model = largest.description
         each = sum(item.services**2 // len(item.replications) for item in work) // services
         replications = sum(len(item.replications) for item in work)
         size = group_size(model, ranks, replications, max(each // model.width, 1))
+        if largest.sharing:  # who chooses a way wants to see it run, even where it does not pay
+            size = max(size, ranks // replications)
     groups = ranks // size
     parts: list[Work] = []
     for item in work:
@@ -174,7 +178,7 @@ class _Worker:
                 outcome.packs += filter(None, [item.pack])
             else:
                 try:
-                    outcome.records += joined(self._records(item, outcome.packs, interrupted))
+                    outcome.records += joined(self._records(item, outcome, interrupted))
                 except Error as error:
                     if self.group.size > 1:
                         raise
@@ -185,10 +189,10 @@ class _Worker:
                 report.outcomes.append(outcome)
 
     def _records(
-        self, item: Work, packs: list[Pack], interrupted: Callable[[], bool]
+        self, item: Work, outcome: Outcome, interrupted: Callable[[], bool]
     ) -> Iterator[Record]:
-        """The record of each pack as it finishes. Those that are to go on are put in `packs`."""
-        case, group = item.case, self.group
+        """The record of each pack as it finishes. Those that are to go on are put in `outcome`."""
+        case, group, packs = item.case, self.group, outcome.packs
         engine = case.description.engine(case, group)
         for chosen in packs_of(item.replications, engine.pack):
             if item.pack is not None:
@@ -209,6 +213,8 @@ class _Worker:
                         break
             except AbandonedError:
                 self.stopping = True
+            if group.size > 1:
+                outcome.sharing = getattr(engine, "sharing", "")
             if pack.done < pack.goal or grows(case):
                 packs.append(pack)
             if pack.done == pack.goal and group.leader:

@@ -11,6 +11,8 @@ class Effort(NamedTuple):
     ranks_per_run: int = 0
     host: str = ""
     instruction_set: str = ""
+    #: How the ranks shared each replication: "none" for one rank, and empty if it is not known.
+    sharing: str = ""
 
     def plus(self, other: "Effort") -> "Effort":
         """The time of both, at the place of the one that took longer."""

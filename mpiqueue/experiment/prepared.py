@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mpiqueue.core.errors import InputError
 from mpiqueue.core.options import plain
 from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.model.description import Case, Description, digest
@@ -54,6 +55,13 @@ class PreparedSweep:
     def distinct(self) -> dict[str, PreparedCase]:
         """The members by case id. A case that is listed twice is run once."""
         return {member.case_id: member for member in self.members}
+
+    def check_sharing(self, way: str | None) -> None:
+        """Refuse a way of sharing a replication among ranks that some case cannot use."""
+        for member in self.members:
+            if way and (cause := member.case.description.sharing_obstacle(way)):
+                where = f"in case {member.number}, " if self.keys else ""
+                raise InputError(where + cause, "sharing", way)
 
 
 def prepare_sweep(sweep: Sweep, numbers: Iterable[int] | None = None) -> PreparedSweep:

@@ -42,6 +42,7 @@ def run(
     force: bool = ...,
     ranks_per_run: int | None = ...,
     checkpoint_every: float | None = ...,
+    sharing: str | None = ...,
 ) -> Result: ...
 @overload
 def run(
@@ -53,6 +54,7 @@ def run(
     force: bool = ...,
     ranks_per_run: int | None = ...,
     checkpoint_every: float | None = ...,
+    sharing: str | None = ...,
 ) -> Results: ...
 @overload
 def run(
@@ -64,6 +66,7 @@ def run(
     force: bool = ...,
     ranks_per_run: int | None = ...,
     checkpoint_every: float | None = ...,
+    sharing: str | None = ...,
 ) -> Result | None: ...
 @overload
 def run(
@@ -75,6 +78,7 @@ def run(
     force: bool = ...,
     ranks_per_run: int | None = ...,
     checkpoint_every: float | None = ...,
+    sharing: str | None = ...,
 ) -> Results | None: ...
 def run(
     model: Description | Sweep,
@@ -85,6 +89,7 @@ def run(
     force: bool = False,
     ranks_per_run: int | None = None,
     checkpoint_every: float | None = None,
+    sharing: str | None = None,
 ) -> Result | Results | None:
     """Simulate a model or a Sweep, on the ranks of the mpi4py communicator `comm` or alone.
 
@@ -96,7 +101,11 @@ def run(
 
     def read() -> Settings:
         return Settings(
-            out=out, force=force, ranks_per_run=ranks_per_run, checkpoint_every=checkpoint_every
+            out=out,
+            force=force,
+            ranks_per_run=ranks_per_run,
+            checkpoint_every=checkpoint_every,
+            sharing=sharing,
         )
 
     def prepare() -> tuple[PreparedSweep, Settings]:
@@ -191,6 +200,7 @@ class _Run:
         stack: contextlib.ExitStack,
     ) -> None:
         check_machine(settings, world.size)
+        prepared.check_sharing(settings.chosen_sharing)
         self.prepared, self.stop_request = prepared, stop_request
         self.inventory, self.replace, self.stored, self.reused = Inventory(), False, False, 0.0
         self.parts = None if settings.out is None else Parts(settings.out)

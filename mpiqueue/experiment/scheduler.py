@@ -137,6 +137,9 @@ class Scheduler:
         case = max(work, key=lambda item: item.services).case
         if advice := case.description.advice(case, self._size):
             self._warn("ranks", advice)
+        if case.sharing and self._size == 1:
+            text = f"each replication has one rank, so none is shared by {case.sharing}"
+            self._warn("sharing", f"{text}; use more ranks, or set --ranks-per-run")
         return assignments
 
     def _warn(self, topic: str, text: str) -> None:
@@ -153,6 +156,8 @@ class Scheduler:
             case_id, services = self._waiting.popitem(last=False)
             self._later -= services
             case = self._members[case_id].runnable()
+            if way := self.settings.chosen_sharing:
+                case = dataclasses.replace(case, sharing=way)
             if grows(case) and (begun := self.inventory.unfinished.get(case_id)):
                 case = dataclasses.replace(case, customers=begun[0].pack(None).goal)
             self._open[case_id] = case
@@ -167,7 +172,7 @@ class Scheduler:
         scale = (time.monotonic() - self._start) / (sum(x.seconds for x in outcomes) or 1)
         place = (self.world.size, self._size, platform.node(), instruction_set())
         for outcome in outcomes:
-            self._enter(outcome, Effort(outcome.seconds * scale, *place))
+            self._enter(outcome, Effort(outcome.seconds * scale, *place, outcome.sharing))
         for report in reports:
             self.stop_request.signal = self.stop_request.signal or report.signal
             if report.failure is not None:

@@ -41,6 +41,7 @@ FIELDS: dict[type, dict[str, str]] = {
         "ranks_per_run": "ranks_per_run",
         "host": "host",
         "instruction_set": "instruction_set",
+        "sharing": "sharing",  # older files lack it
     },
 }
 
@@ -82,7 +83,7 @@ def stored_row(row: Row) -> dict[str, Any]:
         "last": row.replications.stop,
         "finished": row.finished,
         "customers": row.done,
-        **tree(row.effort),
+        **{key: x for key, x in tree(row.effort).items() if x or key != "sharing"},
     }
 
 

@@ -5,10 +5,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mpiqueue.core.errors import InputError
+from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.core.options import Option, Options, count, number, optional, switch
 from mpiqueue.core.printing import has_controls
 
+_SHARINGS = ("auto", "scan", "coupling", "wavefront")
 #: Such a name is a mistake, and with --force it could cost a job file or a trace.
 _OTHER_FORMATS = (".toml", ".csv", ".tsv", ".txt", ".json", ".npy", ".npz", ".gz", ".html", ".py")
 #: The options of sbatch that the array depends on, and the key that sets each, if any.
@@ -42,12 +43,25 @@ def _seconds(value: Any) -> float:
     return seconds
 
 
+def _sharing(value: Any) -> str:
+    if not isinstance(value, str) or value not in _SHARINGS:
+        raise InputError(unknown("way of sharing", str(value), _SHARINGS))
+    return value
+
+
 class Settings(Options):
     ranks_per_run = Option(
         optional(count(1, 2**31 - 1)),
         None,
         "N",
         "ranks that share one replication (default: whatever should finish soonest)",
+    )
+    sharing = Option(
+        optional(_sharing),
+        None,
+        "|".join(_SHARINGS),
+        "how ranks share one replication; scan is MPI's Exscan with the max-plus operator at "
+        "each queue (default auto: the quickest)",
     )
     checkpoint_every = Option(
         optional(_seconds),
@@ -59,6 +73,11 @@ class Settings(Options):
         optional(_result_file), None, "FILE", "the result file (default: a name under results/)"
     )
     force = Option(switch, False, None, "run again, and replace the file if it exists")
+
+    @property
+    def chosen_sharing(self) -> str | None:
+        """The way of sharing that was asked for, or None to leave it to the engine."""
+        return None if self.sharing == "auto" else self.sharing
 
 
 def _line(value: Any) -> str:

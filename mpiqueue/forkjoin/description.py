@@ -161,6 +161,16 @@ class ForkJoin(Servers):
             cost.Run(customers, self.width + 1, ranks, prefix=prefix).coupling()
         )
 
+    def sharing_obstacle(self, way: str) -> str | None:
+        if way == "wavefront":
+            return "a wavefront needs queues in series; use scan, coupling or auto"
+        if way == "coupling" and not (self.traffic().max() < 1 and self.relaxation() < math.inf):
+            return (
+                "a branch with traffic of 1 or more, or an infinite variance, may never forget "
+                "its start; use scan or auto"
+            )
+        return None
+
     def cost_shape(self) -> Hashable:
         return super().cost_shape(), self.quorum is None
 

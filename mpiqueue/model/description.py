@@ -41,6 +41,9 @@ class Engine(Protocol):
     A state is a dictionary of arrays whose first axis is the replication. It is the same on every
     rank and says nothing of ranks or slices, so a run can go on from it on any other group.
     Positions along a run are in the unit of `Case.horizon`: customers, or ticks in a run to a time.
+
+    An engine that shares a replication among ranks also has the attribute `sharing`, which names
+    the way that it has done most of its work so far, or is "none" if one rank did most of it.
     """
 
     #: How many replications to advance together.
@@ -84,6 +87,8 @@ class Case:
     #: The end of a run to a time, in ticks. `warmup` is then in ticks too, and `customers` is
     #: about how many arrive, which serves to foresee the run's cost.
     until: int | None = None
+    #: How ranks must share a replication, or None for the quickest way. It changes no number.
+    sharing: str | None = None
 
     @property
     def horizon(self) -> int:
@@ -307,6 +312,10 @@ class Description(Options, ABC):
         """About how long one replication takes on a group of ranks. Only the ratios matter, and an
         infinite time says that its engine cannot share a replication among so many."""
         return 1.0 if ranks == 1 else math.inf
+
+    def sharing_obstacle(self, way: str) -> str | None:
+        """Why ranks cannot share a replication in this way, and the cure. None if they can."""
+        return f"a {self.model} has no choice of how a run is shared; use auto"
 
     def cost_shape(self) -> Hashable:
         """What the cost of one service depends on, beside the laws and the size of the run. Cases

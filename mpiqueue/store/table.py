@@ -65,6 +65,8 @@ def speed(facts: Mapping[str, Any]) -> str:
     # A small run is not worth sharing among all the ranks.
     if facts.get("replications") == 1 and facts["ranks_per_run"] < facts["ranks"]:
         ranks = f"{facts['ranks_per_run']:,} of {ranks}"
+    if facts.get("sharing", "") not in ("", "none"):
+        ranks += f", shared by {facts['sharing']}"
     return (
         f"{duration(facts['seconds'])} on {ranks} "
         f"({facts['instruction_set']}): {quantity(facts['services_per_second'])} services a second"

@@ -185,7 +185,21 @@ class Tandem(Servers):
         return SeriesEngine(self, case, group, self.max_length)
 
     def shared_seconds(self, customers: int, ranks: int) -> float:
-        return cost.seconds(cost.Run(customers, self.width + 1, ranks))
+        stretches = BATCHES if self.batched else 1
+        return cost.seconds(cost.Run(customers, self.width + 1, ranks, stretches))
+
+    def sharing_obstacle(self, way: str) -> str | None:
+        if way != "scan" and "lengths" in self.stats:
+            return "the distribution of lengths needs a scan at each queue; use scan or auto"
+        if way == "coupling" and self.traffic().max() >= 1:
+            kind = "without arrivals" if self.arrivals is None else "with traffic of 1 or more"
+            return f"a series {kind} never forgets its start; use scan, wavefront or auto"
+        if way == "coupling" and not np.isfinite(self.variability()).all():
+            return (
+                "with an infinite variance, a series may take any time to forget its start; "
+                "use scan, wavefront or auto"
+            )
+        return None
 
     def miniature(self) -> Description:
         if self.width <= _TIMED_QUEUES:

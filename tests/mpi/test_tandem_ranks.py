@@ -112,6 +112,25 @@ def test_each_way_of_sharing_gives_the_same_result(comm, methods, model, size, e
         assert_same_result(result, mpiqueue.run(model))
 
 
+@pytest.mark.parametrize(
+    ("model", "way"),
+    [
+        *((_STABLE.replace(customers=2e5), way) for way in ("scan", "coupling", "wavefront")),
+        *((Tandem(queues=1, customers=5000), way) for way in ("scan", "wavefront")),
+        (Tandem(queues=250, customers=300), "scan"),
+        *((mpiqueue.ForkJoin(customers=2e5), way) for way in ("scan", "coupling")),
+    ],
+)
+def test_a_chosen_way_runs_and_changes_nothing(comm, model, way):
+    result = mpiqueue.run(model, comm=comm, sharing=way)
+    if result is not None:
+        alone = mpiqueue.run(model)
+        assert_same_result(result, alone)
+        assert result.attributes["key"] == alone.attributes["key"]
+        assert result.attributes["sharing"] == (way if comm.size > 1 else "none")
+        assert (f"shared by {way}" in str(result)) == (comm.size > 1)
+
+
 def test_the_scan_keeps_the_order_of_the_ranks(comm):
     from mpiqueue.parallel.mpi import group_of
 

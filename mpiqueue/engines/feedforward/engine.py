@@ -43,6 +43,7 @@ class FeedForwardEngine:
 
     def __init__(self, settings: Settings, case: Case, group: Group) -> None:
         self.settings, self.case, self.group, self.layout = settings, case, group, settings.layout
+        self.sharing = "coupling" if settings.method == "exact" else settings.method
         rebind()
         self._ranks, draws = Neighbours(group), Draws(case)
         self._sources = Sources(self.layout, draws, self._ranks)

@@ -1,6 +1,7 @@
 """Advances one source and a row of FIFO servers, round by round, whatever their connection."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +43,8 @@ class ServersEngine(ABC):
         self.model, self.clock, self.group, self.kernel = model, case.clock, group, kernel
         self.places, self.targets = model.width + 1, len(case.targets)
         kernel.count_within(case.targets)
+        #: The customers that the ranks have shared in each way.
+        self.shared = Counter[str]()
         self._recorded = None if model.record == "all" else model.recorded(case.customers) - 1
 
         #: The most customers for one call of `run`, and what a stride is a multiple of.
@@ -56,6 +59,10 @@ class ServersEngine(ABC):
         # Whole tiles of replications, and enough of them to hide Python's share of the time.
         wanted = LANES * max(STRIDE // (LANES * case.customers * self.places), 1)
         self.pack = 1 if group.size > 1 else min(wanted, fit // LANES * LANES or fit)
+
+    @property
+    def sharing(self) -> str:
+        return max(self.shared, key=self.shared.__getitem__, default="none")
 
     def replication_bytes(self, case: Case) -> int:
         """What each replication adds to the memory of a pack."""

@@ -60,8 +60,9 @@ class ForkJoinEngine(ServersEngine):
         if group.size > 1:
             slowest = float(relaxation(model.traffic(), model.variability()).max())
             prefix = prefix_for(slowest, model.width * group.size)
-            prefix = prefix if model.traffic().max() < 1 else math.inf
-            self._shared = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1))
+            if model.traffic().max() >= 1 or case.sharing == "scan":
+                prefix = math.inf
+            self._coupling = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1))
 
     def replication_bytes(self, case: Case) -> int:
         held = 8 * TILE * self.join.tiles  # shared by all the replications
@@ -98,5 +99,8 @@ class ForkJoinEngine(ServersEngine):
         if self.group.size == 1:
             stride.run_alone(first, count)
         else:
+            # With a whole slice as the prefix, coupling is the plain scan: reduce, scan and replay.
+            whole = self._coupling.prefix * self.group.size >= count
+            self.shared["scan" if whole else "coupling"] += count
             # The source feeds every branch, so the pairs always hold.
-            self._shared.run(stride, first, count)
+            self._coupling.run(stride, first, count)

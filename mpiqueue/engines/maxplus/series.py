@@ -51,7 +51,11 @@ class SeriesEngine(ServersEngine):
         self._lengths, self._longest = "lengths" in model.stats, longest
         stages, forced = model.width + 1, slices.forced_slice()
         shared = group.size > 1 and not self._lengths
-        as_wavefront = shared and cost.sharing(stages, group.size, math.inf, 0) == "wavefront"
+        self._chosen = case.sharing
+        # The way that serves wherever coupling does not.
+        way = self._chosen if self._chosen != "coupling" else None
+        quickest = cost.sharing(stages, group.size, math.inf, 0)
+        as_wavefront = shared and (way or quickest) == "wavefront"
         wavefront = forced or cost.LONGEST_WAVEFRONT_SLICE
         scanned = wavefront if as_wavefront else forced
         scanned = scanned or cost.scanned_slice(group, case.customers, stages)
@@ -68,7 +72,7 @@ class SeriesEngine(ServersEngine):
         self._scan = group.scanner(kernel.mine, kernel.preceding)
         self._wavefront = Wavefront(group, kernel, wavefront) if as_wavefront else None
         self._coupling, self._unasked = None, 0
-        if shared and math.isfinite(prefix := coupling_prefix(model, group.size)):
+        if shared and not way and math.isfinite(prefix := coupling_prefix(model, group.size)):
             self._coupling = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1))
         if self._lengths:
             self._recent, self.pack = RecentTimes(group, longest), 1
@@ -95,15 +99,19 @@ class SeriesEngine(ServersEngine):
     def run(self, stride: Stride, first: int, count: int) -> None:
         group, coupling = self.group, self._coupling
         if coupling is not None:
-            if cost.sharing(self.places, group.size, coupling.prefix, count) != "coupling":
+            way = self._chosen or cost.sharing(self.places, group.size, coupling.prefix, count)
+            if way != "coupling":
                 coupling.shorten()
             elif coupling.run(stride, first, count):
+                self.shared["coupling"] += count
                 return
             else:
                 abandon.if_stopped(group)
         if self._wavefront is not None:
+            self.shared["wavefront"] += count
             self._wavefront.run(stride, first, count)
         elif group.size > 1 or self._lengths:
+            self.shared["scan"] += count
             for part in slices.chunks(first, count, self._slice * group.size):
                 own = slices.share(*part, group, self._slice)
                 stride.select(*own)

@@ -33,7 +33,7 @@ class Wavefront:
         self._group, self._kernel, self._largest = group, kernel, largest
         self._neighbours = Neighbours(group)
         self._balancer = LoadBalancer(self._neighbours)
-        count = cost.BANDS * group.size
+        count = min(cost.BANDS * group.size, kernel.stages - 1)
         ends = (kernel.stages * band // count for band in range(count + 1))
         self._bands = list(itertools.pairwise(ends))
 

@@ -64,6 +64,7 @@ def _check(job: Job, job_status: JobStatus) -> None:
     if job.cluster.ranks % (job.settings.ranks_per_run or 1):
         cause = f"must divide the tasks, which are {job.cluster.ranks}"
         raise InputError(cause, "ranks_per_run", job.settings.ranks_per_run)
+    job_status.prepared.check_sharing(job.settings.chosen_sharing)
     counts = {x: len(member.replications) for x, member in job_status.prepared.distinct().items()}
     for task in job_status.tasks:
         if task.queued and any(unit.stop > counts.get(unit.case_id, 0) for unit in task.units):

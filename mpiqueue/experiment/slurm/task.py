@@ -66,6 +66,7 @@ def numbered_part(
 ) -> Scheduler:
     """Part I of N, for an array that the user has written."""
     check_machine(settings, world.size)
+    prepared.check_sharing(settings.chosen_sharing)
     check_writable(parts.out)
     stored_work = StoredWork(prepared, parts, force=settings.force)
     stored_work.refuse(stored_work.unusable, "move such files away, or choose another output file")

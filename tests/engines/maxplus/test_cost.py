@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpiqueue import ForkJoin, Network, Tandem
+from mpiqueue import ForkJoin, InputError, Network, Sweep, Tandem, run
 from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run
 from mpiqueue.engines.maxplus.wavefront import Wavefront
 from mpiqueue.experiment.cycle import group_size
@@ -65,6 +65,7 @@ def test_slices_grow_with_the_latency_and_shrink_to_fit_a_busy_node():
         (2, 1, 10**4, 2, 1),
         (64, 1, 10**7, 10, 64),  # the default run
         (2, 1, 10**5, 5000, 2),
+        (64, 1, 10**6, 5001, 64),  # the largest run of Greenberg, Schlunk and Whitt
     ],
 )
 def test_group_sizes(ranks, replications, customers, stages, size):
@@ -77,6 +78,24 @@ def test_other_models_size_their_own_groups(model):
     assert group_size(model, 64, 640, 10**8) == 1
     assert group_size(model, 64, 4, 10**10) == 16
     assert group_size(Network(batches=1), 4, 2, 10**9) == 1
+
+
+@pytest.mark.parametrize(
+    ("model", "way", "cause"),
+    [
+        (Tandem(), "coupling", "without arrivals never forgets"),
+        (Tandem(arrivals="exp:1"), "coupling", "traffic of 1 or more"),
+        (Tandem(stats="lengths"), "wavefront", "use scan"),
+        (ForkJoin(), "wavefront", "needs queues in series"),
+        (ForkJoin(arrivals="exp:1"), "coupling", "use scan"),
+        (Network(), "wavefront", "auto"),
+        (Sweep(Tandem(), grid={"arrivals": ["exp:2", "exp:1"]}), "coupling", "in case 2"),
+        (Tandem(), "scna", 'did you mean "scan"'),
+    ],
+)
+def test_a_way_that_a_model_cannot_use_is_refused(model, way, cause):
+    with pytest.raises(InputError, match=cause):
+        run(model, sharing=way)
 
 
 @settings(max_examples=300)
