@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 WORD = 2**64
 SERVICE, PATIENCE, ROUTE, CLASS, BALANCE, DISPATCH, BAULK, ORDER = range(8)
-END, BREAKDOWN, ARRIVAL, ENTRY, ABANDON = range(5)
+SHIFT, END, BREAKDOWN, ARRIVAL, ENTRY, ABANDON = range(6)
 
 
 class Deadlock(Exception):
@@ -60,7 +60,8 @@ class Simulator:
         self.classes = {own["name"]: own for own in job.get("class", [{"name": None}])}
         self.now = self.count = self.stamp = 0
         self.last, self.customers, self.turns, self.traces = math.inf, [], Counter(), {}
-        #: Every visit and journey that has ended, and the integrals over time.
+        #: Every visit and journey that has ended, and the integrals over time. A visit or a
+        #: response is (customer, place, outcome, wait, delay, arrival, departure).
         self.visits, self.journeys, self.responses, self.integrals = [], [], [], Counter()
         self.arrivals, self.lengths = Counter(), defaultdict(Counter)
 
@@ -75,16 +76,18 @@ class Simulator:
                 sizes = stream(table["size"], 3 << 28 | address) if "size" in table else None
                 key = derive(self.key, index << 20 | copy)
                 source = Thing(table=table, gaps=gaps, sizes=sizes, key=key, sent=0)
-                source.left = next(gaps)
+                source.left = self._gap(source)
                 self.sources.append(source)
         self._populate()
         self.first_services = self._first_services(job, stream)
 
     def _queues(self, index, name):
         table, queues = self.stations[name], []
-        count = float(table.get("servers", 1))
+        count = float(max(table.get("shifts", [table.get("servers", 1)])))
         for member in range(table.get("repeat", 1)):
             queue = Thing(name=name, table=table, count=count, servers=[], spare=0, rank=0)
+            queue.most, queue.count = count, table.get("shifts", [count])[0]
+            queue.next_shift = table.get("every", math.inf) * self.unit
             queue.capacity = table.get("capacity", math.inf)
             queue.discipline = table.get("discipline", "fifo")
             for own in range(int(count) if "failure" in table else 0):
@@ -151,6 +154,20 @@ class Simulator:
         values = law.removeprefix("det:").removeprefix("discrete:values=").split("/")
         return one_of(sorted(map(int, values)), word) * self.unit
 
+    def _gap(self, source):
+        """With rates, the gap passes on a clock that runs at the rate times the mean gap."""
+        gap, table, time = next(source.gaps, math.inf), source.table, self.now
+        if "rates" not in table or gap == math.inf:
+            return gap
+        values = table["arrivals"].removeprefix("det:").removeprefix("discrete:values=").split("/")
+        mean, every = Fraction(sum(map(int, values)), len(values)), table["every"] * self.unit
+        while True:
+            speed = Fraction(table["rates"][time // every % len(table["rates"])]) * mean
+            left = every - time % every
+            if speed and (ticks := math.floor(gap / speed + Fraction(1, 2))) < left:
+                return time + ticks - self.now
+            gap, time = max(gap - speed * left, 0), time + left
+
     def _own(self, customer, name):
         return self.stations[name].get("class", {}).get(customer.class_, {})
 
@@ -205,7 +222,8 @@ class Simulator:
                 queues = self.queues[name]
                 if table["balance"] == "shortest":
                     return sum(map(self._present, queues))
-                return sum(map(self._work, queues)) // (len(queues) * queues[0].count)
+                servers = len(queues) * queues[0].count
+                return sum(map(self._work, queues)) // servers if servers else math.inf
 
             rule, word = table.get("balance", "random"), self._word(customer, BALANCE)
             name = self._choose(
@@ -228,12 +246,26 @@ class Simulator:
         return max(sum(x.left for x in self._at(queue, "waiting", "served")) - queue.spare, 0)
 
     def _up(self, queue):
-        return sum(server.up for server in queue.servers) if queue.servers else queue.count
+        return sum(x.up for x in self._on_duty(queue)) if queue.servers else queue.count
+
+    def _on_duty(self, queue):
+        return queue.servers and queue.servers[: int(queue.count)]
+
+    def _change_shift(self, name):
+        for queue in self.queues[name]:
+            shifts, every = queue.table["shifts"], queue.table["every"] * self.unit
+            before, queue.count = queue.count, shifts[self.now // every % len(shifts)]
+            queue.next_shift = every
+            for server in self._on_duty(queue)[before:]:
+                server.free_since = self._tick()
+            self._serve(queue)
 
     def _running(self, customer):
         if customer.state != "served":
             return False
-        return customer.server.up if customer.server else self._up(customer.queue) > 0
+        if customer.queue.discipline == "ps":
+            return self._up(customer.queue) > 0
+        return not customer.server or customer.server.up
 
     def _priority(self, customer):
         return self.classes[customer.class_].get("priority", 0)
@@ -253,24 +285,28 @@ class Simulator:
         }.get(queue.discipline, lambda x: (x.left, x.joined))
         while waiting := self._at(queue, "waiting"):
             first, holders = min(waiting, key=order), self._at(queue, "served", "blocked")
-            free = [
-                x for x in queue.servers if x.up and all(own.server is not x for own in holders)
-            ]
-            if free or (not queue.servers and len(holders) < queue.count):
-                first.server = min(free, key=lambda x: x.free_since, default=None)
-                first.state, first.began, queue.rank = "served", self._tick(), first.rank
-                first.started, first.patience = min(first.started, self.now), math.inf
+            held = [x.server for x in holders]
+            free = [x for x in self._on_duty(queue) if x.up and x not in held]
+            if len(holders) < queue.count and (free or not queue.servers):
+                self._start(first, min(free, key=lambda x: x.free_since, default=None))
                 continue
-            if queue.discipline != "srpt" and "preempt" not in queue.table:
+            preempts = queue.discipline == "srpt" or "preempt" in queue.table
+            if not preempts or len(holders) > queue.count:
                 return
             worth = self._priority if queue.discipline == "priority" else lambda x: x.left
             running = list(filter(self._running, holders))
             victim = max(running, key=lambda x: (worth(x), x.began), default=None)
-            if victim is None or worth(victim) <= worth(first):
+            if victim is None or worth(victim) <= worth(first) or not victim.left:
                 return
+            self._start(first, victim.server)
             victim.state, victim.server = "waiting", None
             if queue.table.get("preempt") == "restart":
                 victim.left = victim.service
+
+    def _start(self, customer, server):
+        customer.server, customer.queue.rank = server, customer.rank
+        customer.state, customer.began = "served", self._tick()
+        customer.started, customer.patience = min(customer.started, self.now), math.inf
 
     def _share(self, queue, span):
         """Give each customer of a shared queue its part of a span of time."""
@@ -306,7 +342,8 @@ class Simulator:
 
     def _respond(self, customer, outcome):
         place = "system", customer.first_class
-        self.responses.append((customer.number, place, outcome, 0, self.now - customer.entered))
+        times = self.now - customer.entered, customer.entered, self.now
+        self.responses.append((customer.number, place, outcome, 0, *times))
 
     def _join(self, customer):
         queue = customer.queue
@@ -324,7 +361,7 @@ class Simulator:
     def _vacate(self, customer, outcome):
         queue, arrived = customer.queue, customer.arrived
         times = (customer.started - arrived, self.now - arrived) if outcome == "served" else (0, 0)
-        self.visits.append((customer.number, customer.place, outcome, *times))
+        self.visits.append((customer.number, customer.place, outcome, *times, arrived, self.now))
         if customer.server:
             customer.server.free_since = self._tick()
         customer.queue = customer.server = None
@@ -354,7 +391,7 @@ class Simulator:
         place = queue.name, customer.class_
         self._times(customer, queue.name)
         self.arrivals[place] += 1
-        self.visits.append((customer.number, place, outcome, 0, 0))
+        self.visits.append((customer.number, place, outcome, 0, 0, self.now, self.now))
         self._send(customer, self._route(customer, queue.table, "lost_to"), outcome)
 
     def _arrive(self, customer):
@@ -370,7 +407,7 @@ class Simulator:
         class_ = source.table.get("class") or self._only_open()
         customer = self._new(derive(source.key, source.sent), class_, self.initial + self.count)
         self.count, source.sent = self.count + 1, source.sent + 1
-        source.left = next(source.gaps, math.inf)
+        source.left = self._gap(source)
         customer.size = next(source.sizes) if source.sizes else None
         customer.destination = self._route(customer, source.table)
         self._arrive(customer)
@@ -398,6 +435,7 @@ class Simulator:
             self._turn_away(customer, target, outcome)
         else:
             customer.state, customer.target, customer.blocked = "blocked", target, self._tick()
+            self._serve(queue)
 
     def _let_in(self):
         blocked = lambda: (x for x in self.customers if x.state == "blocked")  # noqa: E731
@@ -434,7 +472,7 @@ class Simulator:
     def _ticking(self, server):
         if not server.up or server.queue.table.get("failure_when") != "busy":
             return True
-        served = self._at(server.queue, "served")
+        served = list(filter(self._running, self._at(server.queue)))
         return any(x.server is server or server.queue.discipline == "ps" for x in served)
 
     # ---- The clock
@@ -454,6 +492,8 @@ class Simulator:
                 sharers, up = len(self._at(queue, "served", "blocked")), int(self._up(queue))
                 delay = x.left if sharers <= up else -((queue.spare - x.left * sharers) // up)
                 yield max(delay, 0), END, x.number, lambda x: self._end(x, counted), x
+        for index, (name, queues) in enumerate(self.queues.items()):
+            yield queues[0].next_shift, SHIFT, index, self._change_shift, name
         for index, server in enumerate(self.servers):
             if self._ticking(server):
                 yield server.left, BREAKDOWN, index, self._fail_or_repair, server
@@ -468,6 +508,9 @@ class Simulator:
             self.integrals["downtime", server.queue.name] += span * (not server.up)
         for source in self.sources:
             source.left -= span
+        for queue in self.all_queues:
+            queue.next_shift -= span
+            self.integrals["duty", queue.name] += span * min(queue.count, 2**31 - 1)
         for x in self.customers:
             self.integrals["area", ("system", x.first_class)] += span
             self.integrals["area", x.place] += span
@@ -485,7 +528,7 @@ class Simulator:
         stuck = {x.queue for x in self.customers if x.state == "blocked"}
         for queue in list(stuck):
             blocked, present = len(self._at(queue, "blocked")), self._at(queue)
-            no_server = blocked == queue.count and queue.discipline != "ps"
+            no_server = blocked == queue.most and queue.discipline != "ps"
             may_go = any(x.state == "joining" or x.patience < math.inf for x in present)
             if may_go or not (no_server or blocked == len(present)):
                 stuck.remove(queue)
@@ -496,9 +539,14 @@ class Simulator:
         if stuck:
             raise Deadlock(self.now, {queue.name for queue in stuck})
 
-    def run(self, going_on, counted):
+    def run(self, going_on, counted, until=math.inf):
+        """Stops just before the time `until`, if it gets that far."""
         while going_on():
             span, _, _, action, whose = min(self._events(counted), key=lambda event: event[:3])
+            if self.now + span >= until:
+                if until > self.now:
+                    self._pass(until - self.now)
+                return
             if span:
                 self._pass(span)
             action(whose)

@@ -47,7 +47,9 @@ def job_with(features, seed):
         source["size"] = law(rng)
     for station in stations:
         if "capacity" in station and station["servers"] != "inf":
-            station["capacity"] += station["servers"] - 1
+            station["capacity"] += max(station.get("shifts", [station["servers"]])) - 1
+        if "shifts" in station:
+            del station["servers"]
     return job
 
 
@@ -243,6 +245,21 @@ def shortest(job, station, rng, rule="shortest"):
 @feature
 def least_work(job, station, rng):
     shortest(job, station, rng, "least-work")
+
+
+@feature
+def shifts(job, station, rng):
+    if station["servers"] != "inf":
+        station["shifts"] = rng.sample([0, station["servers"], rng.randint(0, 3)], 3)
+        station["every"] = rng.randint(1, 3)
+
+
+@feature
+def rates(job, station, rng):
+    for source in job.get("source", [])[:2]:
+        # With these means and rates no arrival falls between ticks.
+        source["arrivals"] = rng.choice(["det:2", "discrete:values=0/2", "discrete:values=1/2/3"])
+        source |= {"rates": rng.sample([0, 0.5, 1, 0.25], 3), "every": rng.randint(1, 4)}
 
 
 @feature

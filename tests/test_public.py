@@ -4,6 +4,7 @@ An addition goes into both. Anything else that fails here would break a user's p
 """
 
 import contextlib
+import functools
 import inspect
 import json
 import re
@@ -33,6 +34,8 @@ MODEL = mpiqueue.Tandem(arrivals="exp:1", service="exp:0.5", customers=1000)
 
 def spelled(owner, name):
     """A name, with the arguments and the defaults of anything that users call."""
+    if isinstance(getattr(type(owner), name, None), property | functools.cached_property):
+        return name
     value = getattr(owner, name)
     made_for_users = name in ("Error", "InputError", "Result", "Results")
     if made_for_users or not (inspect.isroutine(value) or inspect.isclass(value)):

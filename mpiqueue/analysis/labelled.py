@@ -46,7 +46,7 @@ def _labels(scale: h5py.Dataset) -> NDArray[Any]:
 
 def _contents(group: h5py.Group) -> tuple[dict[str, h5py.Dataset], dict[str, h5py.Dataset]]:
     """A group's scales, and its other datasets."""
-    found = {name: group[name] for name in group if name != hdf5.TALLIES}
+    found = {name: group[name] for name in group if name not in hdf5.GROUPS}
     scales = {name: item for name, item in found.items() if item.is_scale}
     return scales, {name: item for name, item in found.items() if name not in scales}
 

@@ -53,6 +53,20 @@ class Loaded:
 
         return table(self.results.keys, self.cases)
 
+    @cached_property
+    def windows(self) -> "pd.DataFrame":
+        """A row for each estimate in each window of time, as in `mpiqueue show --windows`."""
+        from mpiqueue.analysis.tidy import windows
+
+        return windows(self.results.keys, self.cases)
+
+    @cached_property
+    def visits(self) -> "pd.DataFrame":
+        """A row for each recorded visit. A sweep's also have their case and its swept values."""
+        from mpiqueue.analysis.tidy import visits
+
+        return visits(self.results.keys, self.cases)
+
     def case(self, number: int) -> "xr.Dataset":
         """Every dataset of the case with this number, from 1."""
         from mpiqueue.analysis.labelled import of_case

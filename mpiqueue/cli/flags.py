@@ -33,6 +33,8 @@ class Parser(argparse.ArgumentParser):
         # No abbreviations: a later flag would break the scripts that used them.
         keywords |= {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
         super().__init__(**keywords)
+        #: What to say of the keys whose flags another command has.
+        self.elsewhere: dict[str, str] = {}
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message.removeprefix('argument ')}; see {self.prog} --help")
@@ -64,6 +66,8 @@ class Parser(argparse.ArgumentParser):
             else:
                 words.append(word)
         found, extra = self.parse_known_args(words)
+        if extra and (key := extra[0].partition("=")[0][2:].replace("-", "_")) in self.elsewhere:
+            raise InputError(self.elsewhere[key], key)
         if extra and extra[0].startswith("-"):
             raise InputError(unknown("flag", extra[0].partition("=")[0], flags))
         if extra:

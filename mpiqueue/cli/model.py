@@ -7,7 +7,7 @@ from mpiqueue.cli.job import run_and_show
 from mpiqueue.experiment.prepared import PreparedSweep, prepare_sweep
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.sweep import Sweep
-from mpiqueue.model.description import Description
+from mpiqueue.model.description import FOR_NETWORKS, TIME_KEYS, Description
 from mpiqueue.models import model_named
 from mpiqueue.streams.text import HELP
 
@@ -21,6 +21,7 @@ def model_parser(model: type[Description]) -> Parser:
     )
     parser.add_options("the experiment", model)
     parser.add_options("how and where to run it", Settings)
+    parser.elsewhere = dict.fromkeys(TIME_KEYS, FOR_NETWORKS)
     return parser
 
 

@@ -17,6 +17,7 @@ from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep, grows
 from mpiqueue.native.draw import STREAM_VERSION
 from mpiqueue.stats.records import Records, Rows, joined
 from mpiqueue.stats.tallies import Record
+from mpiqueue.store import visits
 from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 
@@ -74,13 +75,24 @@ def write(
                 groups.write_root(outline)
             _write_parts(case, late, file, group, None if case_id in written else writer)
             written.add(case_id)
+            if result.record is not None:
+                visits.write(file[group or "/"], result.record, (file.check, between))
         writer.finish()
         if prepared.keys:
             file.attrs.update(_sweep_attributes(prepared, inventory))
-    if prepared.keys or not case.records.held:
+    if prepared.keys or result.record or not case.records.held:
         return hdf5.read_all(path)
     result.path = path
     return Results(result.attributes, [1], lambda _: result, path)
+
+
+def short_of_precision(member: PreparedCase, inventory: Inventory) -> bool:
+    """Whether a case that `extends`, and whose replications are all finished, should have more."""
+    pieces = sorted(inventory.finished[member.case_id], key=lambda x: x.replications[0])
+    with reader_for(pieces) as reader:
+        return member.case.description.wants_replications(
+            member.case, _records(member, pieces, reader)
+        )
 
 
 def _outline(case: _Assembled) -> tuple[Result, dict[str, Rows]]:
@@ -193,7 +205,11 @@ def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool)
     if swept:
         attributes |= {"case": member.number, "swept": json.dumps(member.values)}
     variables, find = summary.datasets()
-    return Result(attributes, variables, find=find)
+    result = Result(attributes, variables, find=find)
+    if (source := description.visit_record(case)) is not None:
+        chunks = functools.partial(source.chunks, records.replications)
+        result.record = visits.Visits(source.labels, chunks)
+    return result
 
 
 def _sweep_attributes(prepared: PreparedSweep, inventory: Inventory) -> dict[str, Any]:

@@ -5,6 +5,7 @@ a checkpoint those under way. A checkpoint is removed only once a later one is i
 """
 
 import contextlib
+import math
 import os
 import uuid
 from collections.abc import Iterable
@@ -101,7 +102,11 @@ class StoredWork:
         #: Files that are damaged or of another job, and then those that repeat another's work.
         self.unusable: dict[Path, str] = {}
         self.duplicates: dict[Path, str] = {}
-        self._counts = {x: len(member.replications) for x, member in prepared.distinct().items()}
+        members = prepared.distinct()
+        self._counts = {
+            case_id: math.inf if member.extends else len(member.replications)
+            for case_id, member in members.items()
+        }
         if not force and os.path.isfile(parts.out):  # noqa: PTH113 - as above
             self._read_result(parts.out, prepared.key)
         shards: list[Piece] = []
@@ -113,6 +118,9 @@ class StoredWork:
                 cause = f"{piece.path} repeats replications that {rival.path} holds"
                 self.duplicates[piece.path] = cause
         self.inventory.take_finished(shards)
+        for piece in (*self.inventory.all_finished(), *self.checkpoints):
+            if piece.replications.stop > len(members[piece.case_id].replications):
+                prepared.extend(piece.case_id, piece.replications.stop)
 
     def _foreign(self, pieces: list[Piece]) -> bool:
         return any(x.replications.stop > self._counts.get(x.case_id, 0) for x in pieces)

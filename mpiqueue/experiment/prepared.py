@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,15 @@ from mpiqueue.core.errors import InputError
 from mpiqueue.core.options import plain
 from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.model.description import Case, Description, digest
+from mpiqueue.model.memory import check_record
 from mpiqueue.native.draw import STREAM_VERSION
 from mpiqueue.planning.length import first_case
 
 #: Bytes of sampling tables to keep. Later cases build theirs again when their turn comes.
 _TABLE_ROOM = 1 << 25
+#: Replications that a precision adds grow by this factor. The counts then depend only on the
+#: first, so a run that is resumed ends where it would have.
+_RUNG = 1.25
 
 
 @dataclass(frozen=True)
@@ -27,10 +33,17 @@ class PreparedCase:
     #: A digest of all that decides each replication's numbers. Cases that differ only in their
     #: count of replications have the same, so a larger job can use a smaller one's work.
     case_id: str
+    #: Replications beyond the description's own, which its precision has called for.
+    added: int = 0
 
     @property
     def replications(self) -> range:
-        return range(self.case.description.replications)
+        return range(self.case.description.replications + self.added)
+
+    @property
+    def extends(self) -> bool:
+        """Whether replications are added until the case is precise enough."""
+        return self.case.until is not None and self.case.description.precision is not None
 
     def runnable(self) -> Case:
         if self.case.samplers:
@@ -51,6 +64,18 @@ class PreparedSweep:
         if not self.keys:
             return self.members[0].case.key
         return digest([[member.case.key, member.values] for member in self.members])
+
+    def check_disk(self, out: Path) -> None:
+        check_record(out, ((member.case, len(member.replications)) for member in self.members))
+
+    def extend(self, case_id: str, replications: int) -> None:
+        """Add rungs of replications to a case, until it has at least so many."""
+        for index, member in enumerate(self.members):
+            count = len(member.replications)
+            while member.case_id == case_id and count < replications:
+                count = math.ceil(count * _RUNG)
+                added = count - member.case.description.replications
+                self.members[index] = dataclasses.replace(member, added=added)
 
     def distinct(self) -> dict[str, PreparedCase]:
         """The members by case id. A case that is listed twice is run once."""

@@ -183,6 +183,8 @@ def run_job(
         if world.on_leader(begin):
             stack.enter_context(stop_request.listening(acknowledges=world.leader))
         run_cycles(led[0].scheduler if led else None, world, stop_request, progress)
+        while world.on_leader(lambda: led[0].add_replications()):
+            run_cycles(led[0].scheduler if led else None, world, stop_request, progress)
         finished: list[Finished] = []
         world.on_leader(lambda: finished.append(led[0].finish()))
     return finished[0] if finished else None
@@ -204,17 +206,40 @@ class _Run:
         self.prepared, self.stop_request = prepared, stop_request
         self.inventory, self.replace, self.stored, self.reused = Inventory(), False, False, 0.0
         self.parts = None if settings.out is None else Parts(settings.out)
-        wanted = {case_id: [member.replications] for case_id, member in prepared.distinct().items()}
+        self._settings, self._world = settings, world
         if self.parts is not None:
-            self._resume(self.parts, wanted, settings.force, stack)
+            self._resume(self.parts, settings.force, stack)
             commands.watch_time_limit(stop_request)
-        self.scheduler = Scheduler(
-            prepared, wanted, self.inventory, self.parts, settings, world, stop_request
-        )
+        #: The cases that may yet prove short of their precision.
+        self._unsettled = [x for x, own in prepared.distinct().items() if own.extends]
+        self._schedule()
 
-    def _resume(
-        self, parts: Parts, wanted: dict[str, list[range]], force: bool, stack: contextlib.ExitStack
-    ) -> None:
+    @property
+    def _wanted(self) -> dict[str, list[range]]:
+        return {case_id: [x.replications] for case_id, x in self.prepared.distinct().items()}
+
+    def _schedule(self) -> None:
+        if self.parts is not None and not self.stored:
+            self.prepared.check_disk(self.parts.out)
+        work = self.prepared, self._wanted, self.inventory, self.parts
+        self.scheduler = Scheduler(*work, self._settings, self._world, self.stop_request)
+
+    def add_replications(self) -> bool:
+        """Give more to the cases that are short of their precision. Says whether there are any."""
+        members = self.prepared.distinct()
+        self._unsettled = [
+            case_id
+            for case_id in self._unsettled
+            if not self.stored and assembly.short_of_precision(members[case_id], self.inventory)
+        ]
+        for case_id in self._unsettled:
+            self.prepared.extend(case_id, len(members[case_id].replications) + 1)
+        if self._unsettled:
+            self.scheduler.save()
+            self._schedule()
+        return bool(self._unsettled)
+
+    def _resume(self, parts: Parts, force: bool, stack: contextlib.ExitStack) -> None:
         stored_work = StoredWork(self.prepared, parts, force=force)
         if not stored_work.complete:  # a finished result can be shown from a read-only folder
             check_writable(parts.out)
@@ -234,7 +259,7 @@ class _Run:
             stored_work.refuse(stored_work.unusable, REMOVE_OR_FORCE)
         parts.discard(stored_work.unusable)
         remove_leftovers(parts.folder, "*")
-        self.inventory.take_unfinished(stored_work.checkpoints, wanted)
+        self.inventory.take_unfinished(stored_work.checkpoints, self._wanted)
         parts.superseded = list({piece.path for piece in stored_work.checkpoints if piece.path})
         pieces = [*self.inventory.all_finished(), *self.inventory.all_unfinished()]
         total = sum(len(x.replications) * x.case.horizon for x in self.prepared.distinct().values())

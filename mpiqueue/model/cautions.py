@@ -207,7 +207,7 @@ def _doubt_rare(
         cause = f"The {metric} at {where} comes from too few separate excursions"
         summary.note(
             f"{f'{unseen} at {where}' if unseen else cause}, so that {metric} has no interval. "
-            "To measure so rare an event, run more customers."
+            f"To measure so rare an event, run more {summary.effort}."
         )
     few = few & ~patchy & (summary.units >= _FEWEST_UNITS)
     if few.any():
@@ -215,7 +215,7 @@ def _doubt_rare(
             summary.too_short[name] = few
         summary.caution(
             f"The {metric} at {summary.name(_own(few))} comes from too few separate excursions "
-            "for its interval to hold: it is probably too narrow. Run more customers."
+            f"for its interval to hold: it is probably too narrow. Run more {summary.effort}."
         )
 
 

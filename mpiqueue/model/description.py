@@ -28,9 +28,16 @@ from mpiqueue.theory.precision import Precision, parse_goals, parse_precision
 
 if TYPE_CHECKING:
     from mpiqueue.model.view import ReplicationPlan, View
+    from mpiqueue.model.visits import VisitRecord
     from mpiqueue.model.words import Words
     from mpiqueue.stats.summary import Summary
 
+#: The keys of a run to a time, and what the models without them say.
+TIME_KEYS = ("until", "warmup_time", "window")
+FOR_NETWORKS = (
+    "is for the network model; python -m mpiqueue.network takes the same --arrivals, --service "
+    "and --queues for stations in series"
+)
 MOST_REPLICATIONS = 2**32 - 1
 _SORTED = json.JSONEncoder(sort_keys=True)
 
@@ -117,12 +124,12 @@ class Case:
     @cached_property
     def inputs(self) -> dict[str, str]:
         """The SHA-256 of each file that the case reads."""
-        return {name: x for law in self.description.laws() for name, x in law.checksums().items()}
+        return {name: x for law in self.description.files() for name, x in law.checksums().items()}
 
     @cached_property
     def input_notes(self) -> list[str]:
         """What to say about the laws and those files, such as rows that were left out."""
-        return list(dict.fromkeys(x for law in self.description.laws() for x in law.notes()))
+        return list(dict.fromkeys(x for law in self.description.files() for x in law.notes()))
 
     @cached_property
     def memory(self) -> Memory:
@@ -206,6 +213,8 @@ class Description(Options, ABC):
     seed = Option(count(0, 2**64 - 1), 1, "SEED", "the same seed gives the same run (default 1)")
 
     def __init__(self, **values: Any) -> None:
+        for key in (x for x in TIME_KEYS if x in values and x not in self.options()):
+            raise InputError(FOR_NETWORKS, key, values[key])
         if values.get("percentiles") is not None and "stats" in self.options():
             values["stats"] = [*items(values.get("stats") or ()), "percentiles"]
         super().__init__(**values)
@@ -266,6 +275,10 @@ class Description(Options, ABC):
     @abstractmethod
     def laws(self) -> Sequence[Law]:
         """The distributions and traces that the model draws from."""
+
+    def files(self) -> Sequence[Law]:
+        """The laws, and any other columns of files that the model reads."""
+        return self.laws()
 
     @property
     @abstractmethod
@@ -335,12 +348,20 @@ class Description(Options, ABC):
         None if the replications should be made longer instead."""
         return None
 
+    def wants_replications(self, case: Case, records: Records) -> bool:
+        """Whether a run to a time is short of its precision, and should go on."""
+        return False
+
     @classmethod
     def words(cls) -> type["Words"]:
         """What a report says of the model."""
         from mpiqueue.model.words import Words
 
         return Words
+
+    def visit_record(self, case: Case) -> "VisitRecord | None":
+        """The source of a row for each visit, if one was asked for."""
+        return None
 
     def advice(self, case: Case, ranks: int) -> str | None:
         """What to change, if the case would use this many ranks poorly."""

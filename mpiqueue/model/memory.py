@@ -5,10 +5,13 @@ import functools
 import os
 import resource
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
 from mpiqueue.core.errors import InputError
+from mpiqueue.core.numbers import quantity
 from mpiqueue.model.description import Case
+from mpiqueue.model.visits import ROW_BYTES
 
 #: Gathering, joining and the datasets each hold the tallies once more, in whole or in part.
 _COPIES = 4
@@ -34,6 +37,21 @@ def disk_shortage(out: Path, tallies: int) -> str | None:
                 f"{out} may need {needed / 1e9:,.1f} GB of disk, and {free / 1e9:,.1f} GB is free"
             )
     return None
+
+
+def check_record(out: Path, cases: Iterable[tuple[Case, int]]) -> None:
+    """Refuse to record more visits than the disk can hold. Each case has its replications."""
+    records = ((case.description.visit_record(case), count) for case, count in cases)
+    rows = sum(record.expected_rows() * count for record, count in records if record)
+    with contextlib.suppress(OSError):
+        folder = next(x for x in out.absolute().parents if x.exists())
+        if rows and (needed := ROW_BYTES * rows) > (free := shutil.disk_usage(folder).free):
+            raise InputError(
+                f"about {quantity(rows)} visits need {needed / 1e9:,.1f} GB of disk, and "
+                f"{free / 1e9:,.1f} GB is free; record a shorter run, or fewer replications",
+                "record",
+                "all",
+            )
 
 
 @functools.cache

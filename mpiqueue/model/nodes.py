@@ -10,6 +10,7 @@ from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.core.options import Option, Options, count, items, number, optional, positive
 from mpiqueue.core.printing import has_controls
 from mpiqueue.core.toml import parse_toml
+from mpiqueue.model.schedules import parse_rates, parse_shifts, parse_span
 from mpiqueue.stats.datasets import SYSTEM
 from mpiqueue.streams.text import Repeated, parse_law, parse_repeated
 
@@ -150,6 +151,13 @@ class Node(Options):
         return {self.to: 1.0} if isinstance(self.to, str) else MappingProxyType(self.to or {})
 
 
+def _check_periods(key: str, listed: object, every: float | None) -> None:
+    if listed is not None and every is None:
+        raise InputError(f'{key} needs the length of a period, as in every = 30 or every = "1h"')
+    if listed is None and every is not None:
+        raise InputError(f"is the length of a period of {key}, which is missing", "every", every)
+
+
 class Source(Node):
     """A stream of customers from outside. Without `to` or `slots` it feeds the first station."""
 
@@ -157,12 +165,17 @@ class Source(Node):
     size = Option(optional(parse_law), None, "LAW", "a service time that the customer keeps")
     repeat = Option(optional(count(1, MOST_NODES)), None, "N", "independent sources alike")
     class_ = Option(optional(_name), None, "NAME", "the class of its customers")
+    rates = Option(optional(parse_rates), None, "RATE,...", "its rate in each period, repeating")
+    every = Option(optional(parse_span), None, "TIME", "how long a period of the rates lasts")
 
     def check(self) -> None:
         super().check()
-        if self.arrivals is None:
-            raise InputError('needs its arrivals, as in arrivals = "exp:1"')
-        if self.repeat is not None and self.arrivals.repeat > 1:
+        _check_periods("rates", self.rates, self.every)
+        if self.arrivals is None and self.rates is None:
+            raise InputError('needs its arrivals, as in arrivals = "exp:1", or its rates')
+        if self.rates is not None and self.arrivals and self.arrivals.law.name == "trace":
+            raise InputError("a trace has its own rates; leave out rates, or use empirical:")
+        if self.repeat is not None and self.arrivals and self.arrivals.repeat > 1:
             raise InputError("repeat is given twice")
         if self.to is not None and (total := math.fsum(self.shares.values())) < 1 - SLACK:
             raise InputError(f"a source's probabilities must add up to 1, not {total:.7g}")
@@ -226,6 +239,8 @@ class Station(Node):
     scale = Option(optional(_scale), None, "X", "service time for a size of 1 (default 1)")
     capacity = Option(optional(parse_capacity), None, "K|none", "room, counting those in service")
     servers = Option(optional(parse_servers), None, "C", "servers that share the queue")
+    shifts = Option(optional(parse_shifts), None, "C,...", "its servers in each period, repeating")
+    every = Option(optional(parse_span), None, "TIME", "how long a shift lasts")
     discipline = Option(optional(parse_discipline), None, "NAME", "who is served next")
     preempt = Option(
         optional(one_of("preemption", "resume", "restart")), None, "HOW", "by a higher priority"
@@ -253,6 +268,9 @@ class Station(Node):
             raise InputError(f'"{SYSTEM}" stands for the whole network; choose another name')
         if self.service is not None and self.scale is not None:
             raise InputError("scale applies to the customers' sizes; leave out it or service")
+        _check_periods("shifts", self.shifts, self.every)
+        if self.shifts is not None and self.servers is not None:
+            raise InputError("give servers or shifts, not both")
         for key, needed, example in (
             ("failure", "repair", '"exp:2"'),
             ("repair", "failure", '"exp:100"'),

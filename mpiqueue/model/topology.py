@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 
 from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.model.nodes import COMPARING, MOST_NODES, SLACK, CustomerClass, Node, Source, Station
+from mpiqueue.model.schedules import Schedule, schedule
 from mpiqueue.streams.law import Law
+from mpiqueue.streams.text import parse_law
 
 #: The way out of the network, among the places' indexes.
 EXIT = -1
@@ -68,6 +70,7 @@ class Place:
     repair: Law | None
     fails_when_idle: bool
     scale: float
+    shifts: Schedule | None  #: of which `servers` is the largest
 
     @property
     def has_line(self) -> bool:
@@ -79,8 +82,13 @@ class Place:
         return math.isfinite(self.capacity) or any(self.baulk)
 
     @property
+    def mean_servers(self) -> float:
+        """Those on duty at all its queues, on average over time."""
+        return self.queues * (self.shifts.mean if self.shifts else self.servers)
+
+    @property
     def availability(self) -> float:
-        """The share of time that a server would be up if it were never idle."""
+        """The share of time that a server would be up if it were never idle or off duty."""
         if self.failure is None or self.repair is None:
             return 1.0
         return self.failure.mean / (self.failure.mean + self.repair.mean)
@@ -104,10 +112,13 @@ class Entry(NamedTuple):
     source: Source
     class_: int
     route: Route
+    rates: Schedule | None
 
     @property
     def rate(self) -> float:
-        return self.source.copies / self.source.arrivals.law.mean
+        """On average over time."""
+        copies = self.source.copies
+        return copies * self.rates.mean if self.rates else copies / self.source.arrivals.law.mean
 
 
 class Initial(NamedTuple):
@@ -149,8 +160,6 @@ class Topology:
         self.class_names = [own.name for own in self.classes]
         self.station_numbers = _numbered("station", "stations", self.names)
         self._class_numbers = _numbered("class", "classes", self.class_names)
-        if sum(source.copies for source in self.sources) > MOST_NODES:
-            raise InputError(f"there can be at most {MOST_NODES:,} sources, repeats included")
         self.places = [self._place(station) for station in self.stations]
         #: For each class, the place where it starts if it is closed, or else None.
         self.homes = [
@@ -158,6 +167,9 @@ class Topology:
             for own in self.classes
         ] or [None]
         self.entries = [self._entry(n, source) for n, source in enumerate(self.sources, 1)]
+        self.sources = [entry.source for entry in self.entries]
+        if sum(source.copies for source in self.sources) > MOST_NODES:
+            raise InputError(f"there can be at most {MOST_NODES:,} sources, repeats included")
         self.initials = list(self._initials())
         self._routes = [self._route(x, x.to, "station", x.name) for x in self.stations]
         #: For each place, the classes that have a table of their own there.
@@ -199,7 +211,8 @@ class Topology:
 
     def _place(self, station: Station) -> Place:
         defaults = self.defaults
-        servers = float(station.servers or 1)
+        shifts = schedule(station.shifts, station.every, "shifts")
+        servers = float(max(shifts.values) if shifts else station.servers or 1)
         capacity = station.capacity if isinstance(station.capacity, int) else math.inf
         discipline = station.discipline or defaults.discipline or "fifo"
         lost_to, abandoned_to = (
@@ -223,6 +236,7 @@ class Topology:
             repair=station.repair,
             fails_when_idle=station.failure_when != "busy",
             scale=station.scale or 1.0,
+            shifts=shifts,
         )
 
     def _open_class(self, name: str | None, key: str, label: object, example: str) -> int:
@@ -245,7 +259,10 @@ class Topology:
     def _entry(self, number: int, source: Source) -> Entry:
         class_ = self._open_class(source.class_, "source", number, 'class = "{}"')
         to = source.to if source.shares else self.names[0]
-        return Entry(source, class_, self._route(source, to, "source", number))
+        rates = schedule(source.rates, source.every, "rates")
+        if rates and source.arrivals is None:
+            source = source.replace(arrivals=f"exp:{1 / max(rates.values)}")
+        return Entry(source, class_, self._route(source, to, "source", number), rates)
 
     def _initials(self) -> Iterator[Initial]:
         for index, (own, home) in enumerate(zip(self.classes, self.homes, strict=False)):
@@ -370,10 +387,18 @@ class Topology:
         """Those from the sources, and those after service."""
         return [entry.route for entry in self.entries] + [step.route for step in self.steps]
 
+    @property
+    def schedules(self) -> list[Schedule]:
+        found = [entry.rates for entry in self.entries] + [place.shifts for place in self.places]
+        return list(filter(None, found))
+
     def laws(self) -> list[Law]:
         laws = [law for step in self.steps for law in (step.service, step.patience)]
         laws += [law for place in self.places for law in (place.failure, place.repair)]
         laws += [law for source in self.sources for law in (source.arrivals.law, source.size)]
+        # The clock must be fine enough for the gaps, whatever the mean of the law that shapes them.
+        peaks = (max(entry.rates.values) for entry in self.entries if entry.rates)
+        laws += [parse_law(f"exp:{1 / rate}") for rate in peaks]
         return list(dict.fromkeys(filter(None, laws)))
 
 

@@ -20,7 +20,7 @@ Mask = NDArray[np.bool_]
 
 
 class ReplicationPlan(NamedTuple):
-    """The replications that pin down one of the system's metrics. NaN stands for unknown."""
+    """The replications that pin down one estimate. NaN stands for unknown."""
 
     replications: int
     metric: str
@@ -28,6 +28,7 @@ class ReplicationPlan(NamedTuple):
     mean: float = math.nan
     deviation: float = math.nan  #: of one replication's value
     exact: bool = False
+    place: str = SYSTEM
 
 
 @dataclass

@@ -47,14 +47,18 @@ def _record(names: str, **types: Any) -> np.dtype[np.void]:
 
 
 _TIMING = mirrors(_SOURCE, "timing")(_record("law feed"))
+_SCHEDULE = mirrors(_SOURCE, "schedule_spec")(_record("first periods every"))
 #: The arrays of a `network` that hold structures.
 SPECS = {
     "feeds": _record("law stream length"),
-    "sources": _record("gaps sizes route class origin"),
+    "sources": _record(
+        "gaps sizes route class origin rates cycle_gaps way_feed", rates=_SCHEDULE, cycle_gaps="f8"
+    ),
     "places": _record(
         "first_queue queues servers capacity discipline preemption blocks first_baulk baulks "
         "dispatcher lost_to abandoned_to failure repair "
-        "fails_when_idle feeds_blocker first_server origin",
+        "fails_when_idle feeds_blocker first_server origin shifts way_feed order",
+        shifts=_SCHEDULE,
         failure=_TIMING,
         repair=_TIMING,
     ),
@@ -75,13 +79,21 @@ COLUMNS = {
         "status number key visit first_class class step queue server destination target size "
         "service remaining entered arrived started deadline rank tiebreak joined"
     ),
-    "queues": _record("spare_work first_idle last_idle"),
+    "queues": _record("spare_work first_idle last_idle on_duty"),
     "servers": _record("up failures remaining previous_idle next_idle"),
     "clock": _record("epoch_high epoch_low customers sequence"),
 }
 TALLY = np.dtype(
     [(name, "f8", 4) for name in ("wait", "delay", "counted", "ended")]
     + [(name, "f8") for name in ("arrived", "area", "busy", "blocked", "latest")]
+)
+WINDOW_TALLY = np.dtype(
+    [("wait", "f8"), ("delay", "f8"), ("counted", "f8", 4)]
+    + [(name, "f8") for name in ("served", "area", "busy", "blocked")]
+)
+VISIT = _record(
+    "replication customer step outcome arrival start departure",
+    **dict.fromkeys(("arrival", "start", "departure"), "f8"),
 )
 
 _ReadTrace = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4, ctypes.c_void_p)
@@ -98,10 +110,10 @@ class _Network(ctypes.Structure):
         *_fields(ctypes.c_int64, "n_places n_queues n_classes n_steps n_sources n_feeds"),
         *_fields(ctypes.c_int64, "n_dispatchers n_servers n_initials"),
         *_fields(ctypes.c_int64, "can_deadlock most_inside most_retries longest"),
-        ("n_targets", ctypes.c_int64),
+        *_fields(ctypes.c_int64, "window n_windows folds records mimics n_targets"),
         ("targets", ctypes.c_void_p),
         *_fields(ctypes.c_void_p, "laws feeds sources places steps step_of homes routes ways"),
-        *_fields(ctypes.c_void_p, "guides baulk_words dispatchers members initials"),
+        *_fields(ctypes.c_void_p, "guides baulk_words dispatchers members initials schedules"),
         ("read_trace", _ReadTrace),
     )
 
@@ -122,11 +134,15 @@ class _State(ctypes.Structure):
 @mirrors(_SOURCE, "call")
 class Call(ctypes.Structure):
     _fields_ = (
-        *_fields(ctypes.c_int64, "first_replication replications fresh goal draining last"),
-        *_fields(ctypes.c_int64, "counted_from counted_to"),
+        *_fields(ctypes.c_int64, "first_replication replications fresh goal span draining"),
+        *_fields(ctypes.c_int64, "extra silent"),
+        ("counted", ctypes.c_void_p),
         *_fields(_State, "before after"),
-        *_fields(ctypes.c_void_p, "tallies downtime elapsed wait_bins delay_bins within lengths"),
-        *_fields(ctypes.c_int64, "done unsaved detail"),
+        *_fields(ctypes.c_void_p, "tallies downtime duty elapsed wait_bins delay_bins within"),
+        *_fields(
+            ctypes.c_void_p, "lengths windows window_within window_duty window_elapsed record"
+        ),
+        *_fields(ctypes.c_int64, "recorded done unsaved detail"),
         ("time", ctypes.c_double),
         ("inside", ctypes.c_void_p),
     )
@@ -137,6 +153,8 @@ for _name, _dtype in SPECS.items():
 for _name, _dtype in COLUMNS.items():
     mirrors(_SOURCE, f"saved_{_name.removesuffix('s')}")(_dtype)
 mirrors(_SOURCE, "tally")(TALLY)
+mirrors(_SOURCE, "window_tally")(WINDOW_TALLY)
+mirrors(_SOURCE, "visit_row")(VISIT)
 mirror_values("events/simulation.h", {"NEVER": NEVER})
 for _names, _words in (
     ("FIFO LIFO RANDOM_ORDER PRIORITY SHARING SHORTEST_JOB SHORTEST_REMAINING", DISCIPLINES),
@@ -253,6 +271,14 @@ class Simulation:
         if after:
             after["customers"] = after["customers"][:, : call.detail]
         return after
+
+
+def visits_of(call: Call) -> NDArray[np.void]:
+    """A copy of the record of the call that has just ended."""
+    visits = np.empty(call.recorded, VISIT)
+    if call.recorded:
+        ctypes.memmove(visits.ctypes.data, call.record, visits.nbytes)
+    return visits
 
 
 def _widened(saved: NDArray[np.int64] | None, count: int, width: int) -> NDArray[np.int64]:

@@ -1,9 +1,11 @@
 """The description of a network of queues."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from mpiqueue.core import units
 from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.core.options import Option, count, one_or_each, optional
 from mpiqueue.engines.feedforward.settings import (
@@ -18,12 +20,14 @@ from mpiqueue.model.nodes import (
     Source,
     Station,
     nodes,
+    one_of,
     parse_capacity,
     parse_discipline,
     parse_full,
     parse_servers,
     parse_sources,
 )
+from mpiqueue.model.schedules import parse_span
 from mpiqueue.model.servers import check_listed
 from mpiqueue.model.topology import Defaults, Topology, has_cycle
 from mpiqueue.network.feedforward import FeedForward
@@ -33,9 +37,11 @@ from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import parse_law, parse_laws
+from mpiqueue.theory.precision import Precision
 
 if TYPE_CHECKING:
-    from mpiqueue.model.view import View
+    from mpiqueue.model.view import ReplicationPlan, View
+    from mpiqueue.model.visits import VisitRecord
     from mpiqueue.model.words import Words
     from mpiqueue.network.general.model import General
     from mpiqueue.stats.summary import Summary
@@ -46,12 +52,19 @@ METHODS = ("exact", "psm-d", "psm-s", "psm-scan")
 _GENERAL_KEYS = {"discipline": "fifo", "full": "lose"} | dict.fromkeys(
     ("class", "preempt", "patience", "baulk", "lost_to", "abandoned_to", "failure", "initial")
 )
+_GENERAL_KEYS |= dict.fromkeys(("rates", "shifts", "until", "window"))
 
 
 def _method(value: Any) -> str:
     if value not in (*METHODS, "events"):
         raise InputError(unknown("method", str(value), (*METHODS, "events")))
     return value
+
+
+def _warmup_time(value: Any) -> float:
+    if (time := units.time(value)) < 0:
+        raise InputError("cannot be negative")
+    return time
 
 
 class Network(Description):
@@ -130,6 +143,25 @@ class Network(Description):
         "a class of customers, such as '{ name = \"gold\", priority = 1 }'",
         many=True,
     )
+    until = Option(
+        optional(parse_span),
+        None,
+        "TIME",
+        "run to this time instead of for some customers, as in 8h: the sources stop then, and "
+        "those inside are served to the end",
+    )
+    warmup_time = Option(
+        optional(_warmup_time), None, "TIME", "with until, leave out what arrives before this time"
+    )
+    window = Option(
+        optional(parse_span), None, "TIME", "also estimate for each window of time of this length"
+    )
+    record = Option(
+        optional(one_of("record", "all")),
+        None,
+        "all",
+        "store a row for each visit: who came where, and when it arrived, started and left",
+    )
     method = Option(
         _method,
         "exact",
@@ -167,7 +199,34 @@ class Network(Description):
                 "method",
                 self.method,
             )
-        _ = self.kind  # which looks for its own faults
+        if self.method.startswith("psm-") and self.record:
+            raise InputError(f"needs an exact method, not {self.method}", "record", self.record)
+        self._check_times()
+        # A file is sought only once the job's folder is known.
+        if not self._columns:
+            _ = self.kind  # which looks for its own faults
+
+    def _check_times(self) -> None:
+        if self.until is None:
+            if self.warmup_time is not None:
+                cause = "needs until; a run of so many customers takes a warmup of customers"
+                raise InputError(cause, "warmup_time", self.warmup_time)
+            return
+        if self.customers is not None:
+            raise InputError("give customers or until, not both", "until", self.until)
+        if self.warmup not in ("auto", 0):
+            raise InputError(
+                "counts customers; with until, give warmup-time", "warmup", self.warmup
+            )
+        if (self.warmup_time or 0) >= self.until:
+            cause = f"must be less than until, which is {self.until:g}"
+            raise InputError(cause, "warmup_time", self.warmup_time)
+
+    @property
+    def _columns(self) -> list[Law]:
+        """The files' columns that give rates or shifts."""
+        listed = [x.rates for x in self.source or ()] + [x.shifts for x in self.station or ()]
+        return [own for own in listed if isinstance(own, Law)]
 
     @cached_property
     def stations(self) -> list[Station]:
@@ -179,7 +238,10 @@ class Network(Description):
             if isinstance(getattr(self, key), tuple):
                 raise InputError("a list is for stations in series; give each station its own", key)
         return [
-            x.replace(capacity=x.capacity or self.capacity, servers=x.servers or self.servers)
+            x.replace(
+                capacity=x.capacity or self.capacity,
+                servers=x.servers or (None if x.shifts else self.servers),
+            )
             for x in stations
         ]
 
@@ -235,7 +297,7 @@ class Network(Description):
             return FeedForward(self)
         from mpiqueue.network.general.model import General
 
-        return General(self, self.topology(), self.stats, self.max_length)
+        return General(self, self.topology())
 
     def topology(self) -> Topology:
         classes = self.class_ or ()
@@ -260,6 +322,40 @@ class Network(Description):
 
     def laws(self) -> Sequence[Law]:
         return self.kind.laws()
+
+    def files(self) -> Sequence[Law]:
+        return [*self.laws(), *self._columns]
+
+    @property
+    def batched(self) -> bool:
+        return self.until is None
+
+    def case_of(self, customers: int, clock: Clock, cap: int | None = None) -> Case:
+        case = super().case_of(customers, clock, cap)
+        if self.until is None:
+            return case
+        until, warmup = (round(clock.ticks(time or 0)) for time in (self.until, self.warmup_time))
+        return dataclasses.replace(case, until=until, warmup=min(warmup, until - 1))
+
+    def replication_plan(self, precision: Precision) -> "ReplicationPlan | None":
+        """In a run to a time, the length is part of the model."""
+        if self.until is None:
+            return None
+        from mpiqueue.network.general.replications import replication_plan
+
+        return replication_plan(self, precision)
+
+    def wants_replications(self, case: Case, records: Records) -> bool:
+        from mpiqueue.network.general.replications import wants_more
+
+        return wants_more(self, case, records)
+
+    def visit_record(self, case: Case) -> "VisitRecord | None":
+        if not self.record:
+            return None
+        from mpiqueue.network.visits import NetworkVisits
+
+        return NetworkVisits(self, case)
 
     def own_length(self) -> int:
         return self.kind.own_length()

@@ -29,12 +29,14 @@ def topology_of(job: Mapping[str, Any], places: int) -> Topology:
         if not isinstance(value, dict):
             return value
         # In a table of probabilities or of classes, the keys are names.
-        return {
+        own = {
             key: "exp:1" if key in _LAWS and isinstance(item, str | list) else blanked(item)
             for key, item in value.items()
         }
+        # The file of some rates or shifts may be gone.
+        return own | {x: [1] for x in ("rates", "shifts") if isinstance(own.get(x), str)}
 
-    own = blanked({key: job[key] for key in job if key not in ("model", "method")})
+    own = blanked({key: job[key] for key in job if key not in ("model", "method", "window")})
     if "station" not in job and "class" not in job:
         own["queues"] = places
     elif "station" not in job:
@@ -56,7 +58,7 @@ def diagram(job: Mapping[str, Any], data: "xr.Dataset") -> Diagram | None:
     boxes = []
     for index, place in enumerate(net.places):
         servers = f"{place.servers:,.0f} server" + "s" * (place.servers > 1)
-        servers = "no limit" if np.isinf(place.servers) else servers
+        servers = "no limit" if np.isinf(place.servers) else "shifts" if place.shifts else servers
         size = f"{place.queues:,} × " * (place.queues > 1) + servers
         boxes.append(Box(place.name, size, float(busy[index]), float(length[index])))
     arrows = [Arrow(*key, flow) for key, flow in flows.items() if flow > 0]

@@ -40,6 +40,7 @@ class NetworkWords(Words):
             "time blocked", "The share of a server's time spent waiting for room ahead."
         ),
         "downtime": MetricWords("time down", "The share of a server's time spent under repair."),
+        "arrivals": MetricWords("arrivals"),
         "visits": MetricWords("visits for each customer"),
         "iterations": MetricWords(
             "mean iterations", "The passes over a round's segments until they agree.", 2
@@ -97,7 +98,7 @@ class NetworkWords(Words):
                 {"station": node["name"]} | node | {k: node.get(k, x) for k, x in shared.items()}
                 for node in job["station"]
             ]
-            yield [_without(row, "name", "class") for row in rows]
+            yield [_without(x, "name", "class", *["servers"] * ("shifts" in x)) for x in rows]
             tables = [
                 {"station": node["name"], "class": name} | own
                 for node in job["station"]

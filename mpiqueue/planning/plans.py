@@ -11,7 +11,6 @@ from mpiqueue.model.description import Description
 from mpiqueue.model.view import ReplicationPlan, View
 from mpiqueue.planning.cost import core_seconds
 from mpiqueue.planning.length import Planner, about, cap_for
-from mpiqueue.stats.datasets import SYSTEM
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.theory.precision import Precision, parse_precision
@@ -117,11 +116,11 @@ class CasePlanner:
         case = model.case_of(self.description.own_length(), self.clock)
         return Plan(
             case.customers,
-            case.warmup,
+            case.warmup if case.until is None else 0,
             count,
             core_seconds(case),
             metric=planned.metric,
-            place=SYSTEM,
+            place=planned.place,
             mean=planned.mean,
             exact=planned.exact,
             half_width=student(count - 1) * planned.deviation / math.sqrt(count),
@@ -138,7 +137,8 @@ class CasePlanner:
         model = self.description
         length = model.own_length() if customers is None else int(min(customers, LONGEST))
         case = model.case_of(length, self.clock)
-        found = Plan(case.customers, case.warmup, model.replications, core_seconds(case))
+        warmup = case.warmup if case.until is None else 0
+        found = Plan(case.customers, warmup, model.replications, core_seconds(case))
         planner, view, notes = self.planner, self.view, [*case.input_notes, *notes]
         if view is not None:
             busiest = int(view.traffic.argmax())

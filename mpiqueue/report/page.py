@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiqueue.analysis.load import Loaded
 from mpiqueue.core.numbers import counted, interval, listed_cases, predicted
-from mpiqueue.report import diagram, distributions, paths, places, sweeps, tables, words
+from mpiqueue.report import day, diagram, distributions, paths, places, sweeps, tables, words
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.markup import Html, document, gallery, section, tag
 from mpiqueue.stats.datasets import SYSTEM
@@ -32,6 +32,7 @@ def of_case(loaded: Loaded, number: int, source: str) -> Report:
     groups = {
         title: [plot for make in makers for plot in make(data)]
         for title, makers in {
+            "Over time": (day.windows,),
             "Estimates": (diagram.network, places.along, places.approximations, places.agreement),
             "Distributions": (
                 distributions.tails,
@@ -89,7 +90,9 @@ def of_sweep(loaded: Loaded, source: str, metrics: list[str], place: str | None)
 
 def _cards(result: Result) -> Iterator[Html]:
     metrics = ["response", "response_p99", "loss", "length", "throughput"]
-    if "batch" not in result:
+    if "until" in result.attributes:
+        metrics = ["arrivals", "response", "abandonment", "loss", "length"]
+    elif "batch" not in result:
         metrics = ["makespan", "scaled_makespan", "response", "throughput"]
     found = (tables.lookup(result, metric, SYSTEM) for metric in metrics)
     for item in [x for x in found if x.estimate and not math.isnan(x.estimate)][:4]:

@@ -55,6 +55,11 @@ def _run(result: Result) -> str:
     count = facts["replications"]
     runs = "There is one run" if count == 1 else f"There are {count:,} independent runs"
     text = f"{runs} of {counted(facts['customers'], 'customer')}"
+    if "until" in facts:
+        text = f"{runs} until time {facts['until']:,.10g}, which count"
+        text += f"{'s' * (count == 1)} {counted(facts['customers'], 'customer')}"
+        text += " each on average" * (count > 1)
+        text += f" from time {facts['warmup_time']:,.10g} on" * (facts["warmup_time"] > 0)
     if facts["warmup"]:
         text += f", the first {facts['warmup']:,} left out as a warm-up"
     return text + "."

@@ -59,6 +59,8 @@ class Summary:
     def __init__(self, records: Records, clock: Clock, places: Places) -> None:
         self.records, self.clock, self.places = records, clock, places
         self.title = ""
+        #: What to run more of, for narrower intervals.
+        self.effort = "customers"
         self.notes: list[str] = []
         #: The notes which say that some estimate or interval on show may be wrong.
         self.cautions: list[str] = []
@@ -84,6 +86,16 @@ class Summary:
         """A metric's estimates and half-widths [place], with NaN where there is none."""
         estimate, width = self._metrics.columns(metric, TABLES[:2])
         return estimate, width
+
+    @property
+    def metrics(self) -> list[str]:
+        return list(self._metrics)
+
+    def applies(self, metric: str) -> NDArray[np.bool_]:
+        """The places that have a metric, even if no customer came there."""
+        found = np.zeros(len(self.places), bool)
+        found[self._metrics[metric].where] = True
+        return found
 
     def binned(self, metric: str) -> NDArray[np.bool_]:
         """The places where a histogram's bins set the width of a percentile's interval."""
@@ -305,7 +317,7 @@ class Summary:
 
     def finish(self, *, replayed: bool = False) -> None:
         """Add the last notes. A `replayed` run is of a trace, so cannot be made longer."""
-        longer = "" if replayed else " Run more customers."
+        longer = "" if replayed else f" Run more {self.effort}."
         if self._scarce_tail:
             unit = "replication" if self._replicated else "batch"
             self.note(

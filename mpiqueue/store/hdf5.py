@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from mpiqueue.core.atomic import reason, whole_file
 from mpiqueue.core.errors import InputError
 from mpiqueue.stats.datasets import TABLES, Variable
-from mpiqueue.store import checksum
+from mpiqueue.stats.tallies import Arrays
+from mpiqueue.store import checksum, visits
 from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 from mpiqueue.store.sink import Sink
@@ -24,6 +25,8 @@ FORMAT = "mpiqueue"
 FORMAT_VERSION = 1
 #: The kinds of file that hold results, and the group of raw tallies that every kind has.
 SINGLE, SWEEP, TALLIES = "result", "sweep", "tallies"
+#: What a case's group holds besides its datasets.
+GROUPS = (TALLIES, visits.GROUP)
 #: A dataset of up to this many bytes is read along with its dimensions.
 _SMALL = 1 << 16
 #: Bytes of chunks that HDF5 keeps. Tallies go through once, so more would only take memory.
@@ -144,7 +147,7 @@ class _Variables(Mapping[str, Variable]):
 
     def __init__(self, group: h5py.Group, path: Path, address: Address) -> None:
         self._path, self._address = path.absolute(), address
-        self._names = [name for name in group if name != TALLIES]
+        self._names = [name for name in group if name not in GROUPS]
         # Nearly every reader wants the estimates.
         self._known = {name: Variable((name,), _data(group[name])) for name in ("metric", "place")}
         for name in TABLES:
@@ -194,7 +197,16 @@ def _data(dataset: h5py.Dataset) -> NDArray[Any]:
 
 def _read_group(group: h5py.Group, path: Path) -> Result:
     attributes = attributes_of(group)
-    return Result(attributes, _Variables(group, path, Address.of(attributes)), path)
+    address, absolute = Address.of(attributes), path.absolute()
+
+    def chunks() -> Iterator[Arrays]:
+        with opened(absolute, again=True) as file:
+            yield from visits.read(address.within(file)[visits.GROUP])
+
+    result = Result(attributes, _Variables(group, path, address), path)
+    if visits.GROUP in group:
+        result.record = visits.Visits(visits.labels_in(group[visits.GROUP]), chunks)
+    return result
 
 
 def case_group(number: int) -> str:

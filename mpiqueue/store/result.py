@@ -4,13 +4,17 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.stats.datasets import SYSTEM, TABLES, Estimate, Variable
+from mpiqueue.store.visits import NO_RECORD, Visits
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(eq=False, repr=False)
@@ -23,9 +27,11 @@ class Result:
     path: Path | None = None
     #: Gives the estimate of a metric at a place, if there is one, without making all the TABLES.
     find: Callable[[str, str], Estimate | None] | None = None
+    #: Gives the rows of `visits`, if there are any, a few at a time.
+    record: Visits | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"find": None}
+        return vars(self) | {"find": None, "record": self.record and self.record.held()}
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self.variables:
@@ -58,6 +64,13 @@ class Result:
     def notes(self) -> list[str]:
         """Warnings about what the estimates can and cannot claim."""
         return json.loads(self.attributes["notes"])
+
+    @property
+    def visits(self) -> "pd.DataFrame":
+        """A row for each visit to a station, if the run was asked to record them."""
+        if self.record is None:
+            raise InputError(NO_RECORD)
+        return self.record.frame()
 
     def estimate(self, metric: str, place: int | str = SYSTEM) -> Estimate:
         """One estimate, at a queue's number, a station's name or the whole system."""

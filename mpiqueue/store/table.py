@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from mpiqueue.core.numbers import counted, duration, interval, predicted, quantity
 from mpiqueue.core.printing import display_width, printable
 from mpiqueue.store.result import Result
+from mpiqueue.store.windows import Columns, summary_columns, window_columns
 
 WIDTH = 100
 #: A longer series shows only its ends, some round numbers, and the place with the longest wait.
@@ -30,6 +31,11 @@ def render(result: Result, *, everything: bool = False) -> str:
 def sections(result: Result, *, everything: bool = False) -> list[str]:
     """The paragraphs and the `Aligned` tables of `render`. Some may be empty."""
     parts = [_heading(result), *_place_tables(result, everything), _system_table(result)]
+    if "window" in result and everything:
+        parts += window_tables(window_columns(result))
+    elif "window" in result:
+        parts += window_tables(summary_columns(result))
+        parts.append("(mpiqueue show --windows lists every metric and place in each window)")
     return [*parts, _legend(result), "\n".join(wrap(f"Note: {note}") for note in result.notes)]
 
 
@@ -51,6 +57,9 @@ def _heading(result: Result) -> str:
     facts = result.attributes
     size = [counted(facts["customers"], "customer"), counted(facts["replications"], "replication")]
     size += [f"warm-up {facts['warmup']:,}"] if facts["warmup"] else []
+    if "until" in facts:
+        span = f"from time {facts['warmup_time']:,.10g} " * (facts["warmup_time"] > 0)
+        size[0] = f"{size[0]} on average {span}until {facts['until']:,.10g}"
     return "\n".join(
         [
             wrap(facts["title"]),
@@ -107,25 +116,36 @@ def _shown_places(result: Result, everything: bool) -> list[int]:
 
 
 def _place_tables(result: Result, everything: bool) -> Iterator[str]:
-    """As many metrics side by side as fit, then the next ones."""
     places, noun = _shown_places(result, everything), result.attributes["place_kind"]
     names = [noun, *map(printable, result["place"][places].tolist())]
-    table = [names]
+    groups = []
     hidden = [] if everything else json.loads(result.attributes.get("diagnostics", "[]"))
     for index, metric in enumerate(result["metric"].tolist()):
         cells = _columns(result, index, places)
         if metric in hidden or not any(cells[0]):
             continue
-        columns = [[head, *body] for head, body in zip((metric, "theory"), cells, strict=False)]
+        groups.append([[x, *body] for x, body in zip((metric, "theory"), cells, strict=False)])
+    yield from _side_by_side(names, groups)
+    if groups and len(places) < (total := len(result["place"]) - 1):
+        yield f"({len(places)} of {total:,} shown; mpiqueue show --all lists every {noun})"
+
+
+def _side_by_side(names: list[str], groups: Iterable[Columns]) -> Iterator[str]:
+    """As many groups of columns as fit beside the names, then the next ones."""
+    table = [names]
+    for columns in groups:
         if len(table) > 1 and sum(max(map(len, c)) + 2 for c in table + columns) > WIDTH:
             yield align(list(zip(*table, strict=True)))
             table = [names]
         table += columns
     if len(table) > 1:
-        total = len(result["place"]) - 1
         yield align(list(zip(*table, strict=True)))
-        if len(places) < total:
-            yield f"({len(places)} of {total:,} shown; mpiqueue show --all lists every {noun})"
+
+
+def window_tables(places: Iterable[tuple[str, Columns]]) -> Iterator[str]:
+    for heading, (starts, *columns) in places:
+        yield heading
+        yield from _side_by_side(starts, ([column] for column in columns))
 
 
 def _system_table(result: Result) -> str:

@@ -1,9 +1,9 @@
-"""Advances a general network event by event.
+"""Advances a general network event by event, by some customers or by some time.
 
-Averages over time cover the span from one customer's arrival to another's. Averages over customers
-cover just those that the run counts: those still inside at the end of the warm-up are left out, and
-those inside at the end of the run are followed until they leave. That is done on a copy of the
-state, with later customers still arriving, since those can delay them. So the run can still go on.
+Averages over time cover the span that was advanced. Averages over customers cover just those that
+the run counts: those still inside at the end of the warm-up are left out, and those inside at the
+end of the run are followed until they leave. That is done on a copy of the state, so the run can
+still go on. In steady state later customers go on arriving meanwhile, since those can delay them.
 """
 
 from typing import Any, NamedTuple
@@ -16,21 +16,29 @@ from mpiqueue.engines.events.rows import Rows
 from mpiqueue.engines.events.tables import Tables
 from mpiqueue.model.description import Case
 from mpiqueue.model.topology import Topology
-from mpiqueue.native.events import NEVER, OUTCOMES, TALLY, Call, Halted, Simulation
+from mpiqueue.native import events
+from mpiqueue.native.events import NEVER, OUTCOMES, TALLY, WINDOW_TALLY, Call, Halted, Simulation
 from mpiqueue.parallel import abandon
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.tallies import Arrays, Tallies, zeroed
 
-#: Services in one stride, and the bytes of tallies and state in one pack.
-_STRIDE, _PACK_BYTES = 1 << 22, 1 << 21
+#: Services in one stride, or in one that is recorded, and the bytes of tallies and state in a pack.
+_STRIDE, _RECORDED_STRIDE, _PACK_BYTES = 1 << 22, 1 << 18, 1 << 21
+_LONGEST_SPAN = 1 << 59
 #: After the end of a run, customers go on coming until those counted have left, but for no longer
 #: than the run itself, or so many cycles of each closed customer, plus the last number.
 _EXTRA_CYCLES, _EXTRA_CUSTOMERS = 20, 1000
-_OF_CUSTOMERS, _OF_TIME = (
-    ("wait", "delay", "counted"),
-    ("ended", "arrived", "area", "busy", "blocked"),
-)
+_OF_CUSTOMERS = ("wait", "delay", "counted")
+_OF_TIME = ("ended", "arrived", "area", "busy", "blocked")
+#: The column of the state's clock that counts the customers so far.
+_CUSTOMERS = 2
+
+
+class Windows(NamedTuple):
+    ticks: int
+    number: int
+    folds: bool  #: whether the first follows the last again
 
 
 class Wanted(NamedTuple):
@@ -39,10 +47,16 @@ class Wanted(NamedTuple):
     percentiles: bool = False
     targets: int = 0  #: of the service levels
     longest: int = 0  #: where the distributions of lengths stop, or 0 for none
+    windows: Windows = Windows(0, 0, False)
+    #: Whether to list the counted customers' visits, and whether on the feed-forward engine's path.
+    records: bool = False
+    mimics: bool = False
 
     def words(self, places: int) -> int:
         """The numbers in one replication's tallies, less the histograms."""
-        return places * (TALLY.itemsize // 8 + 8 + self.targets + self.longest)
+        each_window = WINDOW_TALLY.itemsize // 8 + 2 + self.targets
+        own = TALLY.itemsize // 8 + 9 + self.targets + self.longest
+        return places * (own + self.windows.number * each_window)
 
 
 class EventEngine:
@@ -54,83 +68,113 @@ class EventEngine:
         """A `seed` takes the place of the model's own."""
         model, self._group = case.description, group
         self._net, self._case, self._wanted, self._rows = net, case, wanted, Rows(net)
-        self._tables = Tables(net, model.laws(), case.clock)
-        numbers = self._tables.numbers() | {"longest": wanted.longest}
+        tables = self._tables = Tables(net, model.laws(), case.clock, mimics=wanted.mimics)
+        numbers = tables.numbers() | {"longest": wanted.longest, "records": wanted.records}
+        numbers |= zip(("window", "n_windows", "folds"), wanted.windows, strict=True)
         numbers["seed"] = model.seed if seed is None else seed
         self._simulation = Simulation(
-            self._tables.arrays() | {"targets": case.targets},
+            tables.arrays() | {"targets": case.targets},
             numbers,
-            case.samplers,
+            [*case.samplers, *tables.samplers],
             lengths=bool(wanted.longest),
         )
+        #: If visits are recorded, those of each call, for the caller to take away.
+        self.visits: list[NDArray[np.void]] = []
         self._initial = sum(initial.customers for initial in net.initials)
-        self._stride = max(min(_STRIDE, 16 * case.clock.longest_round) // model.width, 1)
+        services = min(
+            _RECORDED_STRIDE if wanted.records else _STRIDE, 16 * case.clock.longest_round
+        )
+        customers = max(services // model.width, 1)
+        self._stride = min(max(customers * case.horizon // case.customers, 1), _LONGEST_SPAN)
         places = len(self._rows)
         words = wanted.words(places) + 2 * BINS * places * wanted.percentiles
         words += 24 * self._initial + 8 * (numbers["n_queues"] + numbers["n_servers"])
         # Only runs shorter than a stride go in packs, so a pack's size never moves a stride's end.
-        self.pack = max(min(self._stride // case.customers, _PACK_BYTES // (8 * words)), 1)
+        self.pack = max(min(self._stride // case.horizon, _PACK_BYTES // (8 * words)), 1)
 
     def stride(self, replications: int) -> int:
         return self._stride
 
     def start(self, replications: range) -> Arrays:
-        state, out = self._run(None, replications, Call(last=NEVER))
-        return state | {"totals": _totals(out), "followed": np.zeros(len(replications), np.int64)}
+        counted = np.zeros((len(replications), 2), np.int64)
+        state, out = self._run(None, replications, Call(), counted)
+        return state | {"totals": _totals(out), "first_counted": counted[:, 0].copy()}
 
     def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
         case, end = self._case, first + count
-        # Those followed out at the end of a shorter run have been counted already.
-        skipped = max(case.warmup if first >= case.warmup else 0, int(state["followed"][0]))
-        counted = {
-            "counted_from": self._initial + skipped if skipped else 0,
-            "counted_to": self._initial + case.customers,
-        }
-        after, out = self._run(state, replications, Call(goal=end, last=NEVER, **counted))
+        timed, before = case.until is not None, state["clock"][:, _CUSTOMERS]
+        limit = NEVER if timed else self._initial + case.customers
+        counted = np.column_stack([state["first_counted"], np.full(len(replications), limit)])
+        call = Call(goal=NEVER, span=count) if timed else Call(goal=end, span=NEVER)
+        after, out = self._run(state, replications, call, counted)
         abandon.if_stopped(self._group)
         elapsed = np.repeat(out["elapsed"][:, None], len(self._rows), axis=1)
-        if end == case.customers:
-            self._follow_out(after, replications, out, elapsed, counted)
+        so_far = after["clock"][:, _CUSTOMERS] if timed else np.full(len(replications), end)
+        totals = state["totals"] + _totals(out)
+        if end == case.horizon:
+            counted[:, 1] = self._initial + so_far
+            totals += self._follow_out(after, replications, out, elapsed, counted)
             abandon.if_stopped(self._group)
-            after["followed"] = np.full(len(replications), end)
-        state.update(after, totals=state["totals"] + _totals(out))
+        if end in (case.warmup, case.horizon):
+            # Those inside now are of the warm-up, or have just been counted.
+            after["first_counted"] = self._initial + so_far
+        state.update(after, totals=totals)
 
         gathered, rows = self._rows.gathered, out["tallies"]
         sums = {name: gathered(rows[name].copy()) for name in (*_OF_CUSTOMERS, *_OF_TIME)}
-        sums |= {"elapsed": elapsed, "span": out["elapsed"], "downtime": out["downtime"]}
-        sums["count"] = np.full(len(replications), float(count))
+        sums |= {"elapsed": elapsed, "span": out["elapsed"]}
+        sums |= {"downtime": out["downtime"], "duty": out["duty"]}
+        sums["count"] = (so_far - (before if timed else first)).astype(float)
         sums["totals"] = np.zeros((*elapsed.shape, 1 + len(OUTCOMES)))
         if len(case.targets):
             sums["level"] = gathered(out["within"])
         if self._wanted.longest:
             sums["length"] = self._lengths(out["lengths"])
+        if self._wanted.windows.number:
+            sums |= self._window_sums(out)
         names = ("wait", "delay") if self._wanted.percentiles else ()
         return Tallies(sums, {name: gathered(out[f"{name}_bins"]) for name in names})
 
     def remainder(self, state: Arrays) -> Arrays:
         return {"totals": self._rows.gathered(state["totals"])}
 
+    def _window_sums(self, out: Arrays) -> Arrays:
+        """Each is [replication, window, ...]. The first has the fields of a WINDOW_TALLY."""
+
+        def gathered(values: NDArray[Any]) -> NDArray[Any]:
+            flat = self._rows.gathered(values.reshape(-1, *values.shape[2:]))
+            return flat.reshape(*values.shape[:2], *flat.shape[1:])
+
+        sums = {name: out[name] for name in ("window_duty", "window_elapsed")}
+        sums["window"] = gathered(out["windows"])
+        return sums | ({"window_level": gathered(out["window_within"])} if "within" in out else {})
+
     def _follow_out(
-        self, state: Arrays, replications: range, out: Arrays, elapsed: Any, counted: dict[str, int]
-    ) -> None:
-        """Add to `out` the rest of the visits of the counted customers who are still inside."""
-        last, replayed = self._case.customers, self._case.description.replayed
-        if not replayed:
-            last += max(last, _EXTRA_CYCLES * self._initial) + _EXTRA_CUSTOMERS
-        call = Call(draining=True, last=last, **counted)
-        bins = {name: array for name, array in out.items() if name.endswith("_bins")}
-        _, later = self._run(state, replications, call, bins)
+        self, state: Arrays, replications: range, out: Arrays, elapsed: Any, counted: Any
+    ) -> Any:
+        """Add to `out` the rest of the visits of the counted customers who are still inside. Gives
+        what that adds to the totals."""
+        case = self._case
+        steady = case.description.steady and not self._wanted.mimics
+        extra = max(case.customers, _EXTRA_CYCLES * self._initial) + _EXTRA_CUSTOMERS
+        replayed = not steady and case.until is None
+        call = Call(goal=NEVER, span=NEVER, draining=True, silent=not steady)
+        call.extra = 0 if replayed else extra
+        # These are of customers alone, or get nothing else from a call that drains.
+        shared = {x: out[x] for x in out if x.endswith(("_bins", "within")) or "window" in x}
+        _, later = self._run(state, replications, call, counted, shared)
         for name in _OF_CUSTOMERS + _OF_TIME * replayed:
             out["tallies"][name] += later["tallies"][name]
-        out["within"] += later["within"]
         if replayed:
             # A replay is averaged over time too until it has drained, each place to its own end.
             for name in {"elapsed", "downtime", "lengths"} & out.keys():
                 out[name] += later[name]
             ends = self._rows.gathered(later["tallies"]["latest"], np.maximum)
             elapsed += ends
+            out["duty"] += later["duty"]
             if self._wanted.longest:
                 self._trim_lengths(out["lengths"], later["elapsed"][:, None] - ends)
+        return 0 if steady else _totals(later)
 
     def _trim_lengths(self, lengths: NDArray[np.float64], empty: NDArray[np.float64]) -> None:
         """Take away the time [replication, place] for which a place stood empty at the end."""
@@ -148,28 +192,49 @@ class EventEngine:
         placed[:, rows.steps] = lengths[:, : rows.steps.stop - rows.steps.start]
         return placed
 
-    def _run(
-        self, state: Arrays | None, replications: range, call: Call, bins: Arrays | None = None
-    ) -> tuple[Arrays, Arrays]:
-        """The state after a call, and what it tallied. Histograms are added to any `bins`."""
-        net, wanted, count = self._net, self._wanted, len(replications)
-        rows = len(net.steps) + len(net.homes)
-        out: Arrays = {
-            "tallies": zeroed(count, rows, TALLY.itemsize // 8).view(TALLY)[..., 0],
-            "downtime": np.zeros((count, len(net.places))),
-            "elapsed": np.zeros(count),
-            "within": np.zeros((count, rows, len(self._case.targets))),
-        }
+    def _empty(self, count: int, shared: Arrays) -> Arrays:
+        """Arrays for a call to add to, with those that are `shared` with an earlier one."""
+        net, wanted = self._net, self._wanted
+        rows, places, windows = (
+            len(net.steps) + len(net.homes),
+            len(net.places),
+            wanted.windows.number,
+        )
+        shapes: dict[str, tuple[int, ...]] = {"tallies": (rows, TALLY.itemsize // 8), "elapsed": ()}
+        shapes |= {"downtime": (places,), "duty": (places,)}
+        if targets := len(self._case.targets):
+            shapes |= {"within": (rows, targets), "window_within": (windows, rows, targets)}
         if wanted.longest:
-            out["lengths"] = np.zeros((count, len(net.steps) + len(net.places), wanted.longest + 1))
-        if wanted.percentiles and state is not None:
-            shape = (count, rows, BINS)
-            out |= bins or {name: np.zeros(shape, np.int64) for name in ("wait_bins", "delay_bins")}
-        call.first_replication, call.replications = replications.start, count
+            shapes["lengths"] = (len(net.steps) + places, wanted.longest + 1)
+        if windows:
+            shapes["windows"] = (windows, rows, WINDOW_TALLY.itemsize // 8)
+            shapes |= {"window_duty": (windows, places), "window_elapsed": (windows,)}
+        out = {
+            x: shared[x] if x in shared else zeroed(count, *shape) for x, shape in shapes.items()
+        }
+        out["tallies"] = out["tallies"].view(TALLY)[..., 0]
+        for name in ("wait_bins", "delay_bins") if wanted.percentiles else ():
+            out[name] = shared[name] if shared else np.zeros((count, rows, BINS), np.int64)
+        return out
+
+    def _run(
+        self,
+        state: Arrays | None,
+        replications: range,
+        call: Call,
+        counted: NDArray[np.int64],
+        shared: Arrays | None = None,
+    ) -> tuple[Arrays, Arrays]:
+        """The state after a call, and what it tallied."""
+        out = self._empty(len(replications), shared or {})
+        call.first_replication, call.replications = replications.start, len(replications)
         try:
-            return self._simulation.run(call, state, out), out
+            after = self._simulation.run(call, state, out | {"counted": counted})
         except Halted as halt:
             raise explained(halt, self._net, self._case, self._tables.traces) from None
+        if self._wanted.records:
+            self.visits.append(events.visits_of(call))
+        return after, out
 
 
 def _totals(out: Arrays) -> NDArray[np.int64]:

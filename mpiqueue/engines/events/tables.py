@@ -1,5 +1,6 @@
 """A topology as the tables that the C engine reads (src/events/interface.h)."""
 
+import graphlib
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -9,8 +10,10 @@ from numpy.typing import NDArray
 
 from mpiqueue.model.addresses import Use, stream
 from mpiqueue.model.checks import MOST_INSIDE
+from mpiqueue.model.schedules import Schedule
 from mpiqueue.model.topology import EXIT, Place, Route, Step, Topology, has_cycle
 from mpiqueue.native import events
+from mpiqueue.native.draw import Kind, Sampler
 from mpiqueue.native.events import NEVER, NONE, UNLIMITED
 from mpiqueue.streams.atoms import thresholds
 from mpiqueue.streams.clock import Clock
@@ -32,10 +35,15 @@ def origin(kind: int, first: int, second: int = 0) -> int:
 
 
 class Tables:
-    """`laws` lists the topology's laws in the order of their samplers."""
+    """`laws` lists the topology's laws in the order of their samplers. The tables' own `samplers`
+    follow those. If it `mimics` the feed-forward engine, it takes that one's sample path."""
 
-    def __init__(self, net: Topology, laws: Sequence[Law], clock: Clock) -> None:
-        self._net, self._clock = net, clock
+    def __init__(self, net: Topology, laws: Sequence[Law], clock: Clock, *, mimics: bool) -> None:
+        self._net, self._clock, self._mimics = net, clock, mimics
+        self.samplers: list[Sampler] = []
+        self._schedules: list[float] = []
+        order = graphlib.TopologicalSorter({x.place: x.route.shares for x in net.steps * mimics})
+        self._order = {place: i for i, place in enumerate(reversed([*order.static_order()]))}
         self._laws = {law: index for index, law in enumerate(laws)}
         self._rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in events.SPECS}
         self._guides: list[NDArray[np.intp]] = []
@@ -64,6 +72,7 @@ class Tables:
             "homes": np.array([NONE if home is None else home for home in net.homes], np.int64),
             "guides": np.concatenate(self._guides).astype(np.int32),
             "members": np.array(self._members, np.int64),
+            "schedules": np.array(self._schedules, float),
             "baulk_words": np.array(self._baulk_words, np.uint64),
         }
 
@@ -76,6 +85,7 @@ class Tables:
             "n_queues": self._queues,
             "n_servers": self._servers,
             "can_deadlock": self._blocking and has_cycle(onward),
+            "mimics": self._mimics,
             "most_inside": MOST_INSIDE,
             "most_retries": _MOST_RETRIES,
         }
@@ -95,6 +105,22 @@ class Tables:
             feed = self._known[what, owner] = self._feed(law, 0)
             self.traces[feed] = law, what
         return self._laws[law], self._known[what, owner]
+
+    def _schedule(self, schedule: Schedule | None, factor: float) -> tuple[int, int, int]:
+        if schedule is None:
+            return 0, 0, 0
+        self._schedules += [value * factor for value in schedule.values]
+        periods = len(schedule.values)
+        return len(self._schedules) - periods, periods, schedule.ticks(self._clock)
+
+    def _way_feed(self, route: Route, own_stream: int) -> int:
+        """Each customer's index among the ways, as the feed-forward engine draws it."""
+        if not self._mimics:
+            return NONE
+        shares = np.array([share for share in route.shares.values() if share])
+        ways = np.arange(len(shares), dtype=float)
+        self.samplers.append(Sampler(Kind.DISCRETE, 1.0, len(ways), ways, thresholds(shares)))
+        return self._add("feeds", len(self._laws) + len(self.samplers) - 1, own_stream, NEVER)
 
     def _add_place(self, index: int, place: Place) -> None:
         net, dispatcher = self._net, NONE
@@ -122,6 +148,9 @@ class Tables:
             self._blocking and any(x != EXIT and net.places[x].blocks for x in onward),
             self._servers,
             origin(_SERVERS, index),
+            self._schedule(place.shifts, 1),
+            self._way_feed(net.steps[net.steps_at[index][0]].route, stream(Use.ROUTE, index)),
+            self._order.get(index, 0),
         )
         self._baulk_words += [math.floor(math.ldexp(chance, 63)) for chance in place.baulk]
         self._queues += place.queues
@@ -130,7 +159,7 @@ class Tables:
     def _add_step(self, step: Step) -> None:
         net = self._net
         service = self._timing(step.service, "service", step.service_owner)
-        if step.service and service[1] == NONE and self._in_order_of_entry(step):
+        if step.service and service[1] == NONE and (self._mimics or self._in_order_of_entry(step)):
             # The same numbers as the recursions give it, so that a sweep across engines is paired.
             service = service[0], self._feed(step.service, stream(Use.SERVICE, step.place))
         self._add(
@@ -156,14 +185,18 @@ class Tables:
         return not any(link.target == own for links in net.links for link in links)
 
     def _add_sources(self) -> None:
-        for index, (source, class_, route) in enumerate(self._net.entries):
+        for index, (source, class_, route, rates) in enumerate(self._net.entries):
+            speeds = self._schedule(rates, source.arrivals.law.mean)
+            cycle_gaps = math.fsum(self._schedules[speeds[0] :]) * speeds[2]
             for copy in range(source.copies):
                 gaps = self._feed(source.arrivals.law, stream(Use.GAP, index, copy), source.length)
                 sizes = NONE
                 if source.size is not None:
                     sizes = self._feed(source.size, stream(Use.SIZE, index, copy))
                 own = origin(_SOURCE, index, copy)
-                self._add("sources", gaps, sizes, self._route(route), class_, own)
+                ways = self._way_feed(route, stream(Use.FIRST_ROUTE, index, copy))
+                row = gaps, sizes, self._route(route), class_, own, speeds, cycle_gaps, ways
+                self._add("sources", *row)
 
     def _dispatcher(self, rule: str, choices: int | None, places: list[int], *, pool: bool) -> int:
         members = [self._net.places[index] for index in places]
@@ -171,7 +204,8 @@ class Tables:
         choices = choices if choices and choices < count else 0
         # See dispatch.c for when work can be kept in a tree.
         steady = not self._blocking and all(
-            x.servers == 1 and x.failure is None and (pool or x.queues == 1) for x in members
+            x.servers == 1 and not (x.failure or x.shifts) and (pool or x.queues == 1)
+            for x in members
         )
         indexed = rule == "shortest" or (rule == "least-work" and steady)
         first = self._queues if pool else len(self._members)

@@ -41,6 +41,7 @@ def merge(
                 f"{wanted - present:,} of {wanted:,} replications have not finished: mpiqueue "
                 "status says why, submit sends them again, and merge --partial joins the rest"
             )
+        prepared.check_disk(out)
         results = assembly.write(prepared, stored_work.inventory, out, replace=stored_work.replace)
         if present == wanted:
             parts.discard(parts.files(f"{CHECKPOINT}-*"))

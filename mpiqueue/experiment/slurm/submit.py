@@ -72,6 +72,8 @@ def _check(job: Job, job_status: JobStatus) -> None:
                 f"SLURM is still running another version of this job towards {job.out}; choose "
                 f"another output file, or end it with {ids.cancelling(job_status.queued_arrays)}"
             )
+    if not job_status.stored_work.complete:
+        job_status.prepared.check_disk(job.out)
     if not job.settings.force:
         job_status.stored_work.refuse(job_status.stored_work.unusable, REMOVE_OR_FORCE)
 

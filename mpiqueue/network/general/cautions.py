@@ -24,6 +24,7 @@ Mask = NDArray[np.bool_]
 #: and larger by a few customers. Linear growth gives 6, and a random walk about 2.6.
 _GROWTH, _FEW = 3, 5
 _FEWEST_STRETCHES = 12
+_FEWEST_CYCLES = 100
 #: A network that fills up is blamed on the stations with this share of the rise.
 _CROWDED = 0.05
 
@@ -62,13 +63,37 @@ def steady_state(summary: Summary, general: General, case: Case) -> Mask:
     cautions.erratic_flows(summary, case)
     if automatic and not growing.any():
         cautions.short_warmup(summary, case)
+    _rare_events(summary, general)
+    _whole_cycles(summary, general)
+    return growing[general.rows.stations] | (flows.by_place(steps) > 0) | (flows.sure_traffic >= 1)
+
+
+def of_a_day(summary: Summary, general: General) -> None:
+    """The checks of a run to a time, which claims no steady state."""
+    summary.effort = "replications"
+    summary.mark_skewed((*cautions.GROWING, *SHARES))
+    _rare_events(summary, general)
+
+
+def _rare_events(summary: Summary, general: General) -> None:
     can = possible_at(general)
     late = np.any([can[metric] for metric in ("wait", *SHARES)], axis=0)
     check_levels(summary, general.model.within or (), lambda: ~late[:-1])
     for metric, places in can.items():
         if places.any():
             cautions.rare_events(summary, metric, functools.partial(np.logical_not, places))
-    return growing[general.rows.stations] | (flows.by_place(steps) > 0) | (flows.sure_traffic >= 1)
+
+
+def _whole_cycles(summary: Summary, general: General) -> None:
+    """A run of so many customers ends part of the way through a cycle of its rates and shifts."""
+    if general.net.schedules:
+        span = summary.clock.time(summary.records.totals["span"]) / summary.records.count
+        longest = max(schedule.cycle for schedule in general.net.schedules)
+        if (cycles := span / longest) < _FEWEST_CYCLES:
+            summary.caution(
+                f"A replication covers only {cycles:.3g} cycles of the rates or shifts, so some "
+                "periods weigh more than others. Run more customers, or run to a time with until."
+            )
 
 
 def _has_interval(summary: Summary, general: General) -> Mask:

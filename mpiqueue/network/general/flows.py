@@ -30,7 +30,7 @@ class Flows:
     def __init__(self, net: Topology) -> None:
         self.net = net
         self.place_of = np.array([step.place for step in net.steps])
-        self.servers = np.array([place.queues * place.servers for place in net.places])
+        self.servers = np.array([place.mean_servers for place in net.places])
         #: Of arrivals from outside.
         self.rate = math.fsum(entry.rate for entry in net.entries)
         #: The chains whose `visits` are only a guess, even if every customer is served.

@@ -26,7 +26,7 @@ def possible(net: Topology) -> dict[str, NDArray[np.bool_]]:
     # A station that blocks loses only those who come to it without holding a server.
     unheld = {step for entry in net.entries for step in net.first_steps(entry)}
     unheld |= {link.target for links in net.links for link in links if link.outcome != "served"}
-    waits = [x.has_line and (x.capacity > x.servers or bool(x.failure)) for x in places]
+    waits = [x.has_line and (x.capacity > x.servers or bool(x.failure or x.shifts)) for x in places]
     found = {
         "wait": waits,
         "loss": [
@@ -81,8 +81,14 @@ def ratios(general: General, time: Callable[[Any], Any]) -> dict[str, tuple[Wher
         return _EVERYWHERE, ratio
 
     def of_servers(name: str) -> tuple[Where, Ratio]:
-        count = servers[rows.station_of[staffed]]
-        return staffed, lambda s: (s[name][:, staffed] / count, s["elapsed"][:, staffed])
+        own = rows.station_of[staffed]
+        rota = np.array([place.shifts is not None for place in net.places])[own]
+
+        def ratio(s: Arrays) -> tuple[Floats, Floats]:
+            available = np.where(rota, s["duty"][:, own] / servers[own], s["elapsed"][:, staffed])
+            return s[name][:, staffed] / servers[own], available
+
+        return staffed, ratio
 
     def level(where: slice, index: int) -> tuple[Where, Ratio]:
         return where, lambda s: (s["level"][:, where, index], s["counted"][:, where].sum(axis=-1))
@@ -111,5 +117,13 @@ def ratios(general: General, time: Callable[[Any], Any]) -> dict[str, tuple[Wher
     for name, where in ("wait", queues), ("response", journeys):
         for index, target in enumerate(general.model.within or ()):
             found[level_name(name, target)] = level(where, index)
+    if general.until is not None or general.window is not None:
+        # In each run to a time, or else in each cycle of the rates and shifts.
+        def arrivals(s: Arrays) -> tuple[Floats, Floats]:
+            runs = time(s["span"]) / cycle if cycle else np.ones(len(s["span"]))
+            return s["counted"].sum(axis=-1), runs[:, None]
+
+        cycle = 0 if general.until else general.cycle
+        found = {"arrivals": (_EVERYWHERE, arrivals)} | found
     absent = {metric for metric, steps in possible(net).items() if not steps.any()}
     return {metric: x for metric, x in found.items() if metric not in absent - {"wait", "loss"}}

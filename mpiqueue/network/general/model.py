@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError, rounded_down
-from mpiqueue.engines.events.engine import EventEngine, Wanted
+from mpiqueue.engines.events.engine import EventEngine, Wanted, Windows
 from mpiqueue.engines.events.rows import Rows
 from mpiqueue.model.checks import MOST_INSIDE, check, in_words
 from mpiqueue.model.description import Case, Description, Engine
@@ -29,12 +30,14 @@ from mpiqueue.theory.relaxation import relaxation
 
 if TYPE_CHECKING:
     from mpiqueue.model.view import View
+    from mpiqueue.network.description import Network
     from mpiqueue.stats.summary import Summary
 
 #: The most services of a pilot run that finds a warm-up, and the fewest and most for a plan.
 _PILOT_SERVICES, _PLAN_SERVICES = 1 << 23, (1 << 21, 1 << 25)
 #: Even the shortest run may have a pilot of so many customers.
 _SHORT_PILOT = 1 << 15
+_MOST_WINDOWS = 10**4
 #: Bytes for a customer: in the engine, and in the states before and after a stride.
 _CUSTOMER_BYTES = 540
 #: At the end of a warm-up, the busy servers may fall short by this share of their usual scatter.
@@ -46,12 +49,41 @@ class General:
 
     engine_name = "events"
 
-    def __init__(self, model: Description, net: Topology, stats: Sequence[str], most: int) -> None:
+    def __init__(self, model: "Network", net: Topology) -> None:
         check(net)
         self.model, self.net, self.rows = model, net, Rows(net)
-        room = max(place.queues * place.capacity for place in net.places)
-        longest = int(min(most, room + 1)) * ("lengths" in stats)
-        self.wanted = Wanted("percentiles" in stats, len(model.within or ()), longest)
+        self.until, self.window = model.until, model.window
+        if self.window is not None:
+            self._windows()
+
+    @cached_property
+    def cycle(self) -> float:
+        """The time after which all the rates and shifts repeat together."""
+        cycles = [Fraction(repr(x.every)) * len(x.values) for x in self.net.schedules]
+        unit = math.lcm(*(cycle.denominator for cycle in cycles))
+        return math.lcm(*(int(cycle * unit) for cycle in cycles)) / unit
+
+    def _windows(self) -> int:
+        """How many there are."""
+        if self.window is None:
+            return 0
+        if self.until is None and not self.net.schedules:
+            cause = "needs until, or else rates or shifts whose cycle it can divide"
+            raise InputError(cause, "window", self.window)
+        count = (self.until or self.cycle) / self.window
+        if self.until is None and not math.isclose(count, round(count)):
+            cause = f"must divide the cycle of the rates and shifts, which is {self.cycle:g}"
+            raise InputError(f"{cause}; or run to a time with until", "window", self.window)
+        if count > _MOST_WINDOWS:
+            cause = f"makes {count:,.0f} windows, and there can be at most {_MOST_WINDOWS:,}"
+            raise InputError(cause, "window", self.window)
+        return math.ceil(count * (1 - 1e-12))
+
+    def wanted(self, clock: Clock) -> Wanted:
+        model, room = self.model, max(place.queues * place.capacity for place in self.net.places)
+        longest = int(min(model.max_length, room + 1)) * ("lengths" in model.stats)
+        windows = Windows(round(clock.ticks(self.window or 0)), self._windows(), not self.until)
+        return Wanted("percentiles" in model.stats, len(model.within or ()), longest, windows)
 
     @cached_property
     def flows(self) -> Flows:
@@ -72,6 +104,8 @@ class General:
         """Sources' traces add up, and one that runs out falls silent. A trace at a station has to
         last for all the visits, whose number may be random."""
         net, asked = self.net, self.model.customers
+        if self.until is not None:
+            return self._customers_until(self.until)
         rows = sum(source.copies * (source.length or 0) for source in net.sources)
         limits = [rows] if not net.closed and all(x.length for x in net.sources) else []
         if limits and (asked or 0) > rows:
@@ -86,6 +120,22 @@ class General:
                     served = served / max(visits[step.place], 1) * max(1 - 8 / length**0.5, 0.5)
                 limits.append(max(int(served), 1))
         return asked or min(filter(None, [*limits, rows]), default=self.model.default_customers)
+
+    def _customers_until(self, end: float) -> int:
+        """About how many arrive by some time, or at most end their cycles."""
+        net, flows, total = self.net, self.flows, 0.0
+        for entry in net.entries:
+            rate = entry.source.copies * entry.rates.mean_until(end) if entry.rates else entry.rate
+            total += min(rate * end, entry.source.copies * (entry.source.length or math.inf))
+        for chain in net.closed:
+            demands = flows.by_place(flows.visits[chain] * flows.means)
+            cycle = max(
+                demands.sum() / (net.classes[chain].population or 1), *demands / flows.servers
+            )
+            total += end / cycle
+        if total > 10**15:
+            raise InputError(f"takes about {total:.2g} customers; the limit is 1e15", "until", end)
+        return max(round(total), 1)
 
     @cached_property
     def _revisited(self) -> bool:
@@ -113,7 +163,7 @@ class General:
         """Whether each station is much like a lone queue with known traffic."""
         net = self.net
         return (
-            not (net.initials or self.flows.sheds.any())
+            not (net.initials or net.schedules or self.flows.sheds.any())
             and all(route.fixed_shares for route in net.routes)
             and all(
                 place.discipline in ("fifo", "lifo", "random", "ps")
@@ -182,26 +232,35 @@ class General:
             if not len(route.slots) <= clock.ticks(route.cycle) <= 2**57 / len(route.slots):
                 cause = f"a cycle of {route.cycle:g} does not suit a tick of {clock.tick:g}"
                 raise InputError(f"{cause}; give one nearer to the mean times")
+        spans = [("every", x.every, len(x.values)) for x in net.schedules]
+        for key, span, count in [*spans, ("window", self.window, 1), ("until", self.until, 1)]:
+            if (
+                span is not None
+                and not 1 <= clock.ticks(span) <= (2**62 if key == "until" else 2**57) / count
+            ):
+                cause = f"does not suit a tick of {clock.tick:g}; give one nearer to the mean times"
+                raise InputError(cause, key, span)
         if not net.closed and customers * flows.backlog > MOST_INSIDE:
             where = in_words(net.names[i] for i in np.flatnonzero(flows.sure_traffic > 1))
             most = rounded_down(0.95 * MOST_INSIDE / flows.backlog)
             raise InputError(
                 f"the traffic at {where} is up to {flows.sure_traffic.max():.4g}, so more "
                 f"customers would pile up than the {MOST_INSIDE:,} that a run keeps in memory; "
-                f"lower the load, or run at most about {most}",
-                "customers",
-                customers,
+                f"lower the load, or run at most about {most} customers",
+                *(("until", self.until) if self.until else ("customers", customers)),
             )
 
     def memory(self, case: Case) -> tuple[int, int]:
         net, places, replications = self.net, len(self.rows), self.model.replications
-        words, bins = self.wanted.words(places), 2 * BINS * places * self.wanted.percentiles
+        wanted = self.wanted(case.clock)
+        words, bins = wanted.words(places), 2 * BINS * places * wanted.percentiles
         inside = (
             sum(initial.customers for initial in net.initials) + case.customers * self.flows.backlog
         )
         objects = sum(x.queues * (1 + x.servers if x.failure else 1) for x in net.places)
         working = _CUSTOMER_BYTES * (min(inside, MOST_INSIDE) + objects) + 8 * 5 * (words + bins)
-        return int(working), 8 * (words * (1 + 2 * BATCHES // replications) + bins // replications)
+        batches = 2 * BATCHES * self.model.batched
+        return int(working), 8 * (words * (1 + batches // replications) + bins // replications)
 
     def advice(self, case: Case, ranks: int) -> str | None:
         if ranks == 1 or self.model.replayed:
@@ -209,7 +268,7 @@ class General:
         return f"one rank runs each replication of this network; use --replications {ranks} or more"
 
     def engine(self, case: Case, group: Group) -> Engine:
-        return EventEngine(self.net, case, group, self.wanted)
+        return EventEngine(self.net, case, group, self.wanted(case.clock))
 
     def shared_seconds(self, customers: int, ranks: int) -> float:
         return 1.0 if ranks == 1 else math.inf
@@ -222,7 +281,7 @@ class General:
         )
         servers = sum(x.queues * min(x.servers, 100) for x in self.net.places)
         impatient = any(step.patience for step in self.net.steps)
-        return self.wanted, kinds, impatient, round(math.log(servers, 4))
+        return self.model.stats, self.window is None, kinds, impatient, round(math.log(servers, 4))
 
     def miniature(self) -> Description:
         return self.model

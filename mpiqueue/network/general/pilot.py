@@ -44,7 +44,7 @@ def run_pilot(
     engine, only = EventEngine(net, case, Group(), Wanted(), seed=0), range(1)
     state, done, size = engine.start(only), 0, _FIRST_BATCH
     # A rare failure or a long service must have had its chance.
-    slowest = case.clock.ticks(max(law.mean for law in net.laws()))
+    slowest = case.clock.ticks(max([x.mean for x in net.laws()] + [x.cycle for x in net.schedules]))
 
     def lengths() -> Floats:
         totals = engine.remainder(state)["totals"][0]

@@ -11,6 +11,8 @@ from mpiqueue.native.events import OUTCOMES
 from mpiqueue.network.general import cautions, theory
 from mpiqueue.network.general.metrics import SERVED, ratios
 from mpiqueue.network.general.model import General
+from mpiqueue.network.general.replications import conclude
+from mpiqueue.network.general.windows import add_windows
 from mpiqueue.stats.places import Places
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import Summary
@@ -31,19 +33,24 @@ def summarise(general: General, case: Case, records: Records) -> Summary:
     )
     _moments(summary, rows.stations)
     _accounts(summary)
-    if general.wanted.percentiles:
+    if "percentiles" in general.model.stats:
         percents = general.model.percents
         summary.percentiles("wait", rows.queues, "wait", rows.queues, percents)
         summary.percentiles("delay", rows.queues, "delay", rows.queues, percents)
         summary.percentiles("response", rows.journeys, "delay", rows.journeys, percents)
         summary.histograms(records.histograms)
-    if general.wanted.longest:
+    if "lengths" in general.model.stats:
         summary.length_distribution("length")
     cautions.unused_priorities(summary, net)
     if general.model.steady:
         unstable = cautions.steady_state(summary, general, case)
         for metric, (values, exact) in theory.of_network(general, unstable).items():
             summary.theory(metric, slice(None), values, exact)
+    elif general.until is not None:
+        cautions.of_a_day(summary, general)
+        conclude(general.model, summary)
+    if general.window is not None:
+        add_windows(summary, general, case)
     return summary
 
 
@@ -59,11 +66,11 @@ def title(net: Topology) -> str:
     words += [f"{len(net.classes):,} classes"] * (len(net.classes) > 1)
     words += [f"a closed population of {population:,}"] * (population > 0)
     if sources:
-        arrivals = _some(source.arrivals.law for source in net.sources)
+        arrivals = _some("by rates" if x.rates else x.source.arrivals.law for x in net.entries)
         words.append(f"arrivals {arrivals}" + f" from {sources:,} sources" * (sources > 1))
     words.append(f"service {_some(step.service or 'by size' for step in net.steps)}")
     for label, values, usual in (
-        ("servers", [f"{place.servers:.0f}" for place in net.places], "1"),
+        ("servers", ["by shifts" if x.shifts else f"{x.servers:.0f}" for x in net.places], "1"),
         ("capacity", [x.capacity if x.capacity < math.inf else "none" for x in net.places], "none"),
         ("discipline", [place.discipline for place in net.places], "fifo"),
         ("patience", [step.patience for step in net.steps if step.patience], None),
@@ -102,6 +109,6 @@ def _accounts(summary: Summary) -> None:
         "inside",
         [],
         lambda s: s["totals"][:, -1, 0] - s["totals"][:, -1, 1:].sum(axis=1),
-        "customers in the network as the last one entered it, or after a replay had drained",
+        "customers in the network as the last one entered it, or 0 if the run was drained",
         np.int64,
     )

@@ -42,6 +42,8 @@ def of_network(general: General, unstable: Mask) -> dict[str, tuple[Floats, Floa
     trivial = {metric: ~places for metric, places in possible_at(general).items()}
     found = {}
     for metric, (where, ratio) in ratios(general, lambda time: time).items():
+        if metric == "arrivals":
+            continue
         values = np.full(len(rows), np.nan)
         values[where] = divide(*ratio(sums))[0]
         values[~np.isfinite(values) | trivial.get(metric, False)] = np.nan
@@ -149,10 +151,14 @@ class _Theory:
     def _outside_the_rules(self) -> Mask:
         """The stations where no formula here holds, whatever their service."""
         found = self.hopeless | self._reached_otherwise("random")
-        for entry in (x for x in self.net.entries if not x.source.arrivals.law.exponential):
+        for entry in (
+            x for x in self.net.entries if x.rates or not x.source.arrivals.law.exponential
+        ):
             found[list(entry.route.shares)] = True
         return found | [
-            bool(place.failure) or None in self._laws(index) or not _random_dispatch(place)
+            bool(place.failure or place.shifts)
+            or None in self._laws(index)
+            or not _random_dispatch(place)
             for index, place in enumerate(self.net.places)
         ]
 
@@ -272,7 +278,7 @@ class _Theory:
         missing = np.isnan(self.tallies["delay"]).any(axis=0)
         if not missing.any() or net.closed or np.isnan(self.tallies["served"]).any():
             return
-        if flows.sheds.any() or self._reached_otherwise("random").any():
+        if net.schedules or flows.sheds.any() or self._reached_otherwise("random").any():
             return
         for index, place in enumerate(net.places):
             if (
@@ -355,7 +361,7 @@ class _Theory:
         always = np.array([place.fails_when_idle for place in net.places])
         with np.errstate(invalid="ignore"):
             worn = own["busy"][0, rows.stations] * down / (1 - down)
-            downtime = np.where(always, down * self.flows.servers, worn)
+            downtime = np.where(always, down * [x.queues * x.servers for x in net.places], worn)
         return own | {
             "wait": own["wait"][..., None],
             "delay": own["delay"][..., None],
@@ -366,6 +372,7 @@ class _Theory:
             "downtime": downtime[None],
             "elapsed": np.ones((1, len(rows))),
             "span": np.ones(1),
+            "duty": self.flows.servers[None],
         }
 
 

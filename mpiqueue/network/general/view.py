@@ -17,6 +17,8 @@ _GROWING = ("wait", "delay", "response", "length")
 
 def measured_view(general: General) -> View:
     model, net, rows, flows = general.model, general.net, general.rows, general.flows
+    if model.until is not None:
+        raise NoSteadyState("a run to a time has no steady state")
     if model.replayed:
         raise NoSteadyState(
             "no formula describes a trace in this network; resample it with empirical:"
@@ -69,7 +71,7 @@ def measured_view(general: General) -> View:
         masks=masks,
         measured=True,
     )
-    if general.wanted.percentiles:
+    if "percentiles" in model.stats:
         view.add_percentiles(("wait", "delay", "response"), model.percents)
     unseen = [x for x in forecasts if np.isnan(forecasts[x].variance[masks[x]]).any()]
     if wanted := [

@@ -15,22 +15,23 @@ from mpiqueue import Error, InputError, Network
 from mpiqueue.engines.events import engine as engine_module
 from mpiqueue.engines.events import tables
 from mpiqueue.native.draw import Samplers
-from mpiqueue.native.events import OUTCOMES
+from mpiqueue.native.events import OUTCOMES, WINDOW_TALLY
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats import histogram
-from mpiqueue.stats.tallies import Tallies, add_into
+from mpiqueue.stats.tallies import Tallies, add_into, stack
 from mpiqueue.streams.text import parse_law
 
 #: Networks for each pair of features. Raise it to search harder.
 TRIES = int(os.environ.get("MPIQUEUE_TRIES", "1"))
 CUSTOMERS, EXTRA = 24, 5
+UNTIL, WINDOW = 20, 4
 DISCIPLINES = {"lifo", "random", "ps", "sjf", "srpt", "priority", "resume", "restart"}
 #: The pairs that cannot share a station.
 CONFLICTS = {
     *(frozenset(pair) for pair in itertools.combinations(DISCIPLINES, 2)),
     *(
         frozenset(["unlimited", x])
-        for x in {*DISCIPLINES, "patience", "retries", "failures", "wear"}
+        for x in {*DISCIPLINES, "patience", "retries", "failures", "wear", "shifts"}
     ),
     *(frozenset(["ps", x]) for x in ("patience", "retries")),
     frozenset(["sizes", "initial"]),
@@ -53,11 +54,12 @@ def with_arrays(value, key=None):
 
 
 def by_engine(case, replication, rng):
-    """The tallies after the warm-up, with the state put away and taken up at random customers."""
+    """The tallies after the warm-up, with the state put away and taken up at random points."""
     model, chosen, total = case.description, range(replication, replication + 1), Tallies()
     engine = model.engine(case, Group())
     state = engine.start(chosen)
-    cuts = sorted({0, case.warmup, case.customers, *rng.sample(range(case.customers), 3)})
+    step = case.until // (2 * UNTIL) if case.until else 1
+    cuts = sorted({0, case.warmup, case.horizon, *rng.sample(range(0, case.horizon, step), 3)})
     for first, end in itertools.pairwise(cuts):
         tallies = engine.advance(state, chosen, first, end - first)
         if first >= case.warmup:
@@ -85,13 +87,63 @@ def by_plain(job, case, replication):
         lengths = {(place, n): x for place, own in plain.lengths.items() for n, x in own.items()}
         return Counter({**plain.integrals, **ended, **plain.arrivals, **lengths, "now": plain.now})
 
+    if case.until:
+        return by_plain_to_a_time(plain, case, snapshot)
     plain.run(lambda: plain.count < case.warmup, counted.__contains__)
     before = snapshot() if case.warmup else Counter(snapshot().keys() & ())
     plain.run(lambda: plain.count < case.customers, counted.__contains__)
     after, replayed = snapshot(), case.description.replayed
     plain.last = case.customers if replayed else 2 * case.customers + EXTRA
     plain.run(lambda: any(x.number in counted for x in plain.customers), counted.__contains__)
-    return plain, counted, before, snapshot() if replayed else after
+    after = snapshot() if replayed else after
+    return plain, counted, before, after, after
+
+
+def by_plain_to_a_time(plain, case, snapshot):
+    """The same, with the counts at the end of each window in `plain.marks`."""
+    plain.marks, first, before = [Counter()], 0, Counter()
+    for time in range(WINDOW * plain.unit, case.until + 1, WINDOW * plain.unit):
+        plain.run(lambda: True, None, time)
+        plain.marks.append(snapshot())
+        if time == case.warmup:
+            first, before = plain.initial + plain.count, snapshot()
+    counted, plain.sources = range(first, plain.initial + plain.count), []
+    plain.last = plain.count + case.customers + EXTRA
+    plain.run(lambda: any(x.number in counted for x in plain.customers), counted.__contains__)
+    return plain, counted, before, plain.marks[-1], snapshot()
+
+
+def compare_windows(sums, index, places, own, plain, case):
+    width = WINDOW * plain.unit
+    for window in range(case.warmup // width, UNTIL // WINDOW):
+        found = sums["window"][window, index].view(WINDOW_TALLY)[0]
+        visits = [x for x in own if x[5] // width == window]
+        served = [x for x in visits if x[2] == "served"]
+        timed = [x[4 if x[1][0] == "system" else 3] for x in served]
+        assert found["counted"].tolist() == [sum(x[2] == y for x in visits) for y in OUTCOMES]
+        assert (found["wait"], found["delay"]) == (sum(timed), sum(x[4] for x in served))
+        levels = [sum(x <= target for x in timed) for target in case.targets]
+        assert sums["window_level"][window, index].tolist() == levels
+        change = plain.marks[window + 1] - plain.marks[window]
+        assert found["served"] == sum(change[x, "served"] for x in places)
+        for kind in ("area", "busy", "blocked"):
+            assert found[kind] == sum(change[kind, x] for x in places)
+        if index < len(plain.stations) and "shifts" in plain.stations[places[0][0]]:
+            assert sums["window_duty"][window, index] == change["duty", places[0][0]]
+
+
+def compare_record(plain, counted, case, replication):
+    record = case.description.visit_record(case)
+    rows = stack(list(record.chunks([range(replication, replication + 1)])))
+    for name, labels in record.labels.items():
+        rows[name] = np.array(labels)[rows[name]]
+    rows["start"] = np.nan_to_num(rows["start"], nan=-1)
+    time, wanted = case.clock.time, []
+    for number, (station, class_), outcome, wait, _, arrival, departure in plain.visits:
+        start = time(arrival + wait) if outcome == "served" else -1
+        row = number + 1, class_ or "", station, time(arrival), start, time(departure), outcome
+        wanted += [(replication + 1, *row)] * (number in counted)
+    assert sorted(zip(*(x.tolist() for x in rows.values()), strict=True)) == sorted(wanted)
 
 
 def compare(job, rng):
@@ -101,11 +153,15 @@ def compare(job, rng):
         "warmup": rng.choice([0, 7]),
         "stats": stats,
         "method": "events",
+        "record": "all",
     }
+    if rng.random() < 0.4:
+        warmup = WINDOW if options.pop("warmup") else None
+        options |= {"customers": None, "until": UNTIL, "warmup_time": warmup, "window": WINDOW}
     model = Network(**with_arrays(job), **options, max_length=50, within="0,2")
     case, replication = model.prepare(), rng.randrange(3)
     try:
-        plain, counted, before, after = by_plain(job, case, replication)
+        plain, counted, before, after, end = by_plain(job, case, replication)
     except Deadlock as deadlock:
         with pytest.raises(Error, match="deadlock") as caught:
             by_engine(case, replication, rng)
@@ -148,16 +204,22 @@ def compare(job, rng):
         ended = [sum(change[x, outcome] for x in places) for outcome in OUTCOMES]
         assert sums["ended"][index].tolist() == ended, label
         totals = [
-            sum(after[x] for x in places),
-            *(sum(after[x, y] for x in places) for y in OUTCOMES),
+            sum(end[x] for x in places),
+            *(sum(end[x, y] for x in places) for y in OUTCOMES),
         ]
         assert sums["totals"][index].tolist() == totals, label
+        if case.until:
+            compare_windows(sums, index, places, own, plain, case)
         if name != "system" and not class_:
             assert sums["downtime"][index] == change["downtime", name]
+            if "shifts" in plain.stations[name]:
+                assert sums["duty"][index] == change["duty", name]
         if name != "system" and stats == "all":
             lengths, place = sums["length"][index], places[0] if class_ else name
             assert lengths[1:-1].tolist() == [change[place, n] for n in range(1, len(lengths) - 1)]
             assert lengths.sum() == sums["elapsed"][index]
+    if not case.warmup:
+        compare_record(plain, counted, case, replication)
     return "equal"
 
 

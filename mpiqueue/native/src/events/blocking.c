@@ -39,6 +39,7 @@ void seek_room(simulation *s, customer *c)
     } else {
         block(c, target);
         if (own->spec->discipline == SHARING) reschedule_sharing(s, own);
+        else serve_waiting(s, own); /* its end may have put off a preemption */
         if (own->watched) note_load(s, own);
         check_deadlock(s, own);
     }

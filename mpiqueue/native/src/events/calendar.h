@@ -19,6 +19,9 @@
  * move, instead of merging them into a branch. GCC 9 needs x to involve no const variable. */
 #define OPAQUE(x) ({ __typeof__(x) value_ = (x); __asm__("" : "+r"(value_)); value_; })
 
+/* The order of a source's customers among events that tie. */
+INLINE phase entry_phase(const simulation *s) { return s->net.mimics ? BREAKDOWNS : ENTRIES; }
+
 INLINE int64_t instant_key(phase p, int64_t number)
 {
     INVARIANT(0 <= number && number < (int64_t)1 << NUMBER_BITS);

@@ -25,9 +25,11 @@ static int64_t load_of(simulation *s, const dispatcher_spec *d, int64_t candidat
     /* Among unlike places, what counts is the work for each server. */
     const place_spec *spec = s->net.places + place;
     if (spec->servers == UNLIMITED) return 0;
+    const int64_t servers = spec->queues * s->queues[spec->first_queue].on_duty;
+    if (!servers) return NEVER - 1;
     int64_t work = 0;
     for (int64_t i = 0; i < spec->queues; i++) work += work_at(s, s->queues + spec->first_queue + i);
-    return work / (spec->queues * spec->servers);
+    return work / servers;
 }
 
 INLINE least lesser(least a, least b)

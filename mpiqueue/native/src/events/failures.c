@@ -14,7 +14,6 @@ static void remove_idle(server *v)
     *(v->previous_idle ? &v->previous_idle->next_idle : &q->first_idle) = v->next_idle;
     *(v->next_idle ? &v->next_idle->previous_idle : &q->last_idle) = v->previous_idle;
     v->previous_idle = v->next_idle = NULL;
-    q->idle--;
 }
 
 server *take_server(queue *q)
@@ -30,7 +29,19 @@ void return_server(server *v)
     INVARIANT(v->up && !v->customer);
     v->previous_idle = q->last_idle;
     *(q->last_idle ? &q->last_idle->next_idle : &q->first_idle) = v;
-    q->last_idle = v, q->idle++;
+    q->last_idle = v;
+}
+
+/* Call this when the servers on duty have changed from so many. */
+void change_crew(queue *q, int32_t before)
+{
+    const bool more = q->on_duty > before;
+    for (int64_t i = min64(before, q->on_duty); i < max64(before, q->on_duty); i++) {
+        server *v = q->servers + i;
+        if (!v->up) continue;
+        q->up += more ? 1 : -1;
+        if (!v->customer && q->spec->discipline != SHARING) (more ? return_server : remove_idle)(v);
+    }
 }
 
 /* Addressed by the server's number in its place, and by how often it has failed. */
@@ -74,17 +85,18 @@ void fail_or_repair(simulation *s, server *v)
     queue *q = v->queue;
     customer *c = v->customer;
     const bool shared = q->spec->discipline == SHARING;
+    const bool listed = !c && !shared && is_on_duty(v); /* among the idle, while it is up */
     if (shared) share_until_now(s, q);
     if (v->up) {
-        v->up = false, v->since = s->now, q->up--;
+        v->up = false, v->since = s->now, q->up -= is_on_duty(v);
         set_timer(s, v, time_for(s, v, q->spec->repair, FOR_REPAIR));
         v->failures++;
-        if (!c && !shared) remove_idle(v);
+        if (listed) remove_idle(v);
         if (c && c->timer.status == IN_SERVICE) halt(s, c), c->timer.status = INTERRUPTED;
     } else {
-        s->downtime[q->place] += (double)(s->now - v->since), q->up++;
+        s->downtime[q->place] += (double)(s->now - v->since), q->up += is_on_duty(v);
         renew(s, v);
-        if (!c && !shared) return_server(v);
+        if (listed) return_server(v);
         if (c && c->timer.status == INTERRUPTED) run(s, c);
         serve_waiting(s, q);
     }

@@ -34,10 +34,18 @@ typedef struct {
     int64_t length; /* INT64_MAX if it never ends */
 } feed_spec;
 
+/* The values schedules[first] and so on, each for `every` ticks. No `periods` means no schedule. */
+typedef struct {
+    int64_t first, periods, every;
+} schedule_spec;
+
 typedef struct {
     int64_t gaps, sizes; /* feeds; `sizes` may be NONE */
     int64_t route, class;
     int64_t origin; /* the address of its customers' random words */
+    schedule_spec rates; /* how fast its gaps pass */
+    double cycle_gaps;   /* the ticks of gaps that pass in all those periods */
+    int64_t way_feed;    /* see `network.mimics` */
 } source_spec;
 
 typedef struct {
@@ -53,6 +61,8 @@ typedef struct {
     int64_t feeds_blocker; /* whether those served here can be blocked */
     int64_t first_server; /* in the state's `servers`, if they can fail */
     int64_t origin;       /* the address of its servers' random words */
+    schedule_spec shifts; /* of the servers on duty, of which `servers` is the most */
+    int64_t way_feed, order; /* see `network.mimics` */
 } place_spec;
 
 typedef struct {
@@ -100,6 +110,13 @@ typedef struct {
     int64_t most_inside;  /* customers, beyond which a run stops */
     int64_t most_retries; /* visits in one call by those turned away or giving up, likewise */
     int64_t longest;      /* where the distributions of lengths stop */
+    int64_t window, n_windows; /* its ticks, or 0 for none */
+    int64_t folds;             /* whether the first window follows the last again */
+    int64_t records;           /* whether to list the counted customers' visits */
+    /* Whether to take the feed-forward engine's sample path. Then each source's and each place's
+     * k-th customer goes the way that its `way_feed` says, and arrivals that tie go by the `order`
+     * of their places, and then by who sent them. */
+    int64_t mimics;
     int64_t n_targets;
     const int64_t *targets; /* of the service levels, rising */
     const sampler *laws;
@@ -116,6 +133,7 @@ typedef struct {
     const dispatcher_spec *dispatchers;
     const int64_t *members;
     const initial_spec *initials;
+    const double *schedules;
     /* Puts some rows of a trace in `out`. Gives 0 if it could not. */
     int64_t (*read_trace)(int64_t law, int64_t first, int64_t count, int64_t *out);
 } network;
@@ -146,6 +164,7 @@ typedef struct {
 typedef struct {
     int64_t spare_work;            /* of processor sharing */
     int64_t first_idle, last_idle; /* servers that can fail */
+    int64_t on_duty;
 } saved_queue;
 
 typedef struct {
@@ -183,6 +202,18 @@ typedef struct {
     double latest;              /* the time of the last departure */
 } tally;
 
+/* The same for one window, with the first powers alone. */
+typedef struct {
+    double wait, delay, counted[OUTCOMES];
+    double served, area, busy, blocked;
+} window_tally;
+
+/* Times count from the start of the run. `start` is NaN unless the customer was served. */
+typedef struct {
+    int64_t replication, customer, step, outcome;
+    double arrival, start, departure;
+} visit_row;
+
 enum {
     FINISHED,
     NEEDS_ROOM,   /* `after.width` is less than `detail`: widen it, and call again */
@@ -201,18 +232,25 @@ typedef struct {
     int64_t first_replication, replications;
     int64_t fresh;    /* whether to start at time 0, and ignore `before` */
     int64_t goal;     /* stop when `saved_clock.customers` reaches this, */
-    int64_t draining; /* or, if this is set, when no counted customer is left. Nothing is saved */
-    int64_t last;     /* after this many, the sources fall silent and closed classes retire */
-    int64_t counted_from, counted_to; /* customers' numbers */
+    int64_t span;     /* or just before this time, whichever comes first. Either may be NEVER */
+    int64_t draining; /* or else stop when no counted customer is left. Nothing is saved */
+    int64_t extra;    /* after so many more customers, sources stop and closed classes retire */
+    int64_t silent;   /* whether the sources have stopped already */
+    const int64_t *counted; /* [replication, from or to]: the numbers of the customers to count */
     state before, after;
     tally *tallies;   /* [replication, row] */
-    double *downtime; /* [replication, place] */
+    double *downtime, *duty; /* [replication, place]: integrals of servers */
     double *elapsed;  /* [replication] */
     int64_t *wait_bins, *delay_bins; /* [replication, row, bin], or NULL */
     double *within;  /* [replication, row, target]: waits, or responses, that were no longer */
     double *lengths; /* [replication, step and then place, length], or NULL */
+    /* Those of the windows, each with a second axis for the window. */
+    window_tally *windows;
+    double *window_within, *window_duty, *window_elapsed;
 
     /* The engine's report. */
+    const visit_row *record; /* which lasts until the next call */
+    int64_t recorded;
     int64_t done;    /* replications. A call goes on from here */
     int64_t unsaved; /* whether the next one has run, but NEEDS_ROOM */
     int64_t detail;

@@ -108,26 +108,33 @@ INLINE void enter(simulation *s, source *from)
 {
     /* Arrivals past the run's end only keep the counted customers company. They must not fail it. */
     if (UNLIKELY(s->draining) && s->inside >= s->net.most_inside) s->last = s->customers;
-    if (UNLIKELY(s->customers >= s->last)) {
+    if (UNLIKELY(s->customers >= s->last || s->silent)) {
         cancel(s, &from->timer);
         return;
     }
     const source_spec *spec = from->spec;
     customer *c = new_customer(s);
-    c->key = derive(from->key, (uint64_t)s->feeds[spec->gaps].position - 1), c->visit = 0;
+    const int64_t ordinal = s->feeds[spec->gaps].position - 1;
+    c->key = derive(from->key, (uint64_t)ordinal), c->visit = 0;
     c->class = c->first_class = (int32_t)spec->class;
     draw_for_visit(s, c, true);
     c->size = spec->sizes == NONE ? 0 : next_of(s, spec->sizes);
     c->destination = follow(s, c, spec->route, FOR_ROUTE);
     begin_journey(s, c);
     if (UNLIKELY(!has_more(s, spec->gaps))) cancel(s, &from->timer);
-    else replace(s, &from->timer, &from->timer, next_of(s, spec->gaps), ENTRIES, from - s->sources);
-    arrive(s, c);
+    else replace(s, &from->timer, &from->timer, next_gap(s, spec), entry_phase(s), from - s->sources);
+    if (LIKELY(!s->net.mimics)) {
+        arrive(s, c);
+        return;
+    }
+    mimic_way(s, c, spec->route, spec->way_feed, from - s->sources, ordinal);
+    send_on(s, c, SERVED);
 }
 
 static int64_t key_at_tie(const simulation *s, const timer *t)
 {
-    if (t->status == A_SOURCE) return instant_key(ENTRIES, (const source *)t - s->sources);
+    if (t->status == A_SOURCE) return instant_key(entry_phase(s), (const source *)t - s->sources);
+    if (t->status == A_SHIFT) return instant_key(SHIFTS, (const shift *)t - s->shifts);
     if (t->status == A_SERVER) return instant_key(BREAKDOWNS, (const server *)t - s->servers);
     INVARIANT(t->status == IN_SERVICE || t->status == WAITING);
     return instant_key(t->status == WAITING ? ABANDONMENTS : ENDS, ((const customer *)t)->number);
@@ -147,12 +154,17 @@ static void break_tie(simulation *s, int32_t node)
     tree[node] = tree[2 * node + (tree[2 * node + 1].key < tree[2 * node].key)];
 }
 
-/* Move the clock to the next event. That stays in the calendar, for the caller to cancel or replace. */
+/* Move the clock to the next event. That stays in the calendar, for the caller to cancel or replace.
+ * At the horizon, stop there instead and give NULL. */
 INLINE timer *next_event(simulation *s)
 {
     const event next = s->calendar.tree[1];
-    if (UNLIKELY(next.key > LATEST)) fail(s, next.key > NEVER - INT32_MAX ? NO_EVENTS : TOO_LONG, 0);
-    INVARIANT(next.key < 0 ? next.timer != NULL : next.key > s->now);
+    if (UNLIKELY(next.key >= s->horizon)) {
+        if (s->horizon > LATEST) fail(s, next.key > NEVER - INT32_MAX ? NO_EVENTS : TOO_LONG, 0);
+        s->now = s->horizon;
+        return NULL;
+    }
+    INVARIANT(next.key < 0 ? next.timer != NULL : next.key >= s->now);
     s->now = max64(s->now, next.key);
     if (LIKELY(next.timer)) return next.timer;
     break_tie(s, 1);
@@ -164,6 +176,7 @@ void run_events(simulation *s)
     for (uint32_t events = 1; !s->stop; events++) {
         if (UNLIKELY(events % EVENTS_PER_POLL == 0)) poll_stop();
         timer *t = next_event(s);
+        if (UNLIKELY(!t)) return;
         customer *c = (customer *)t;
         if (LIKELY(t->status == IN_SERVICE)) {
             finish(s, c);
@@ -174,6 +187,7 @@ void run_events(simulation *s)
             if (t->status == ARRIVING) arrive(s, c);
             else if (t->status == JOINING) join(s, c);
             else if (t->status == WAITING) abandon(s, c);
+            else if (t->status == A_SHIFT) change_shift(s, (shift *)t);
             else fail_or_repair(s, (server *)t);
         }
     }

@@ -6,8 +6,6 @@
 #define MANY_FEEDS 64
 #define DRAWN_AHEAD (BLOCK * LANES)
 #define READ_AHEAD (1 << 15)
-/* Beyond `most_retries`, a call allows this many for each of its customers. */
-#define RETRIES_EACH 1000
 
 void fail(simulation *s, int status, int64_t detail)
 {
@@ -30,12 +28,12 @@ static void build_queues(simulation *s, bool lengths)
         const place_spec *spec = net->places + place;
         const bool fails = spec->failure.law != NONE;
         const bool plain = !(spec->discipline != FIFO || spec->blocks || spec->feeds_blocker ||
-                             spec->baulks || fails || lengths);
+                             spec->baulks || fails || spec->shifts.periods || lengths || net->mimics);
         for (int64_t i = 0; i < spec->queues; i++) {
             queue *q = s->queues + spec->first_queue + i;
             q->spec = spec, q->place = (int32_t)place, q->plain = plain;
-            for (int64_t j = 0; fails && j < spec->servers; j++)
-                s->servers[spec->first_server + i * spec->servers + j].queue = q;
+            if (fails) q->servers = s->servers + spec->first_server + i * spec->servers;
+            for (int64_t j = 0; fails && j < spec->servers; j++) q->servers[j].queue = q;
         }
         if (spec->dispatcher == NONE) s->entrances[place] = s->queues + spec->first_queue;
     }
@@ -93,7 +91,7 @@ static void build_stages(simulation *s)
             const sampler *law = net->laws + step->service.law;
             if (law->kind == EXPONENTIAL && !law->shift) own->mean = fixed_mean(law->scale);
         }
-        if (route->cycle || step->become != NONE) continue;
+        if (route->cycle || step->become != NONE || net->mimics) continue;
         own->hops = next, own->guides = net->guides + route->first_guide;
         own->shift = (int32_t)route->shift;
         for (int64_t i = 0; i < route->ways; i++, next++) {
@@ -114,6 +112,7 @@ static void build(simulation *s, bool lengths)
     ALLOCATE(s->entrances, net->n_places + net->n_dispatchers);
     ALLOCATE(s->present, net->n_places), ALLOCATE(s->watchers, net->n_places);
     ALLOCATE(s->levels, net->n_steps + net->n_places);
+    ALLOCATE(s->shifts, net->n_places), ALLOCATE(s->marks, 2 * (net->n_steps + net->n_classes));
     ALLOCATE(s->sources, net->n_sources), ALLOCATE(s->servers, net->n_servers);
     ALLOCATE(s->feeds, net->n_feeds), ALLOCATE(s->dispatchers, net->n_dispatchers);
     for (int64_t i = 0; i < net->n_feeds; i++) {
@@ -130,6 +129,7 @@ static void build(simulation *s, bool lengths)
         generalise(s, net->steps[some->step].place, false), s->initial += some->count;
     build_stages(s);
     tabulate_logs(s);
+    s->detailed = net->window || net->records;
 }
 
 EXPORT void mq_events_close(simulation *s)
@@ -141,7 +141,7 @@ EXPORT void mq_events_close(simulation *s)
     void *const blocks[] = {
         s->queues, s->reached, s->entrances, s->present, s->watchers, s->all_watchers, s->levels,
         s->sources, s->servers, s->feeds, s->dispatchers, s->calendar.tree, s->calendar.free_slots,
-        s->stages, s->hops, s,
+        s->stages, s->hops, s->shifts, s->marks, s->record, s,
     };
     for (size_t i = 0; i < sizeof blocks / sizeof *blocks; i++) free(blocks[i]);
 }
@@ -175,16 +175,31 @@ static void run_replication(simulation *s, const call *job, int64_t index)
     s->delay_bins = job->delay_bins ? job->delay_bins + index * rows * BINS : NULL;
     s->within = net->n_targets ? job->within + index * rows * net->n_targets : NULL;
     s->lengths = job->lengths ? job->lengths + index * levels * (net->longest + 1) : NULL;
-    s->counted_from = job->counted_from;
-    s->counted_span = (uint64_t)(job->counted_to - job->counted_from);
-    s->draining = job->draining, s->goal = job->draining ? NONE : job->goal, s->last = job->last;
+    s->duty = job->duty + index * net->n_places;
+    if (net->window) {
+        const int64_t first = index * net->n_windows;
+        s->windows = job->windows + first * rows, s->window_elapsed = job->window_elapsed + first;
+        s->window_within = s->within ? job->window_within + first * rows * net->n_targets : NULL;
+        s->window_duty = job->window_duty + first * net->n_places;
+    }
+    s->counted_from = job->counted[2 * index];
+    s->counted_span = (uint64_t)(job->counted[2 * index + 1] - s->counted_from);
+    s->draining = job->draining, s->silent = job->silent, s->goal = job->goal;
     if (job->fresh) start_fresh(s);
     else load_state(s, &job->before, index);
 
-    s->first_new = s->draining ? NEVER : max64(s->initial + s->customers, s->counted_from);
+    s->last = s->draining ? s->customers + job->extra : NEVER;
+    s->first_new = max64(s->initial + s->customers, s->counted_from);
+    if (s->draining || s->detailed) s->first_new = NEVER;
     s->stop = s->draining ? !s->counted_inside : s->customers >= s->goal;
-    s->retries_left = net->most_retries + RETRIES_EACH * (s->inside + max64(s->goal - s->customers, 0));
-    run_events(s);
+    s->retries_left = net->most_retries + RETRIES_EACH * s->inside;
+    const bool windows = net->window && !s->draining;
+    while (!s->stop && s->now < job->span) {
+        const int64_t since = s->now;
+        s->horizon = min64(job->span, windows ? since + until_next_window(s) : LATEST + 1);
+        run_events(s);
+        if (windows) close_window(s, since);
+    }
     close_tallies(s);
     job->elapsed[index] = (double)s->now;
 }
@@ -218,6 +233,8 @@ NOINLINE int64_t run_replications(simulation *s, call *job)
  * unless `query` stops it. */
 EXPORT int64_t mq_events_run(simulation *s, call *job, stop_query query)
 {
+    s->recorded = job->recorded;
     INTERRUPTIBLY(query, s->status = run_replications(s, job));
+    job->record = s->record, job->recorded = s->recorded;
     return s->status;
 }

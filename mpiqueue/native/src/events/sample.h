@@ -88,8 +88,15 @@ INLINE bool has_more(const simulation *s, int64_t index)
 INLINE int64_t next_of(simulation *s, int64_t index)
 {
     feed *f = s->feeds + index;
-    if (UNLIKELY(f->position - f->first >= f->count)) refill(s, index);
+    if (UNLIKELY((uint64_t)(f->position - f->first) >= (uint64_t)f->count)) refill(s, index);
     return f->buffer[f->position++ - f->first];
+}
+
+/* A source's next gap, in ticks of the clock. */
+INLINE int64_t next_gap(simulation *s, const source_spec *spec)
+{
+    const int64_t gap = next_of(s, spec->gaps);
+    return spec->rates.periods ? stretch_gap(s, spec, gap) : gap;
 }
 
 INLINE int64_t time_from(simulation *s, timing t, uint64_t word)

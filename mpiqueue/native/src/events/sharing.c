@@ -31,7 +31,7 @@ void reschedule_sharing(simulation *s, queue *q)
     if (q->timed) cancel(s, &q->timed->timer);
     customer *c = q->timed = q->up ? q->serving : NULL;
     if (q->spec->failure.law != NONE && !q->spec->fails_when_idle) {
-        server *only = s->servers + q->spec->first_server + (q - s->queues - q->spec->first_queue);
+        server *only = q->servers;
         if (c && !only->timer.slot) start_wear(s, only);
         if (!c) stop_wear(s, only);
     }

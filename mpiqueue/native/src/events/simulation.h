@@ -4,7 +4,8 @@
  *   state.c     loading and saving          station.c   any other queue: disciplines, patience
  *   sample.c    random times                blocking.c  blocking after service, and deadlock
  *   dispatch.c  the choice among queues     failures.c  breakdowns
- *   sharing.c   processor sharing
+ *   sharing.c   processor sharing           schedules.c rates and shifts
+ *   details.c   windows, and the record of visits
  *
  * Events at one instant go in the order of `phase`, and within a phase by the number of the
  * customer, server or source. Nothing in a sample path depends on where an object is in memory.
@@ -24,15 +25,16 @@
 
 /* However many retries there are, they stop a run only with more customers inside than this. */
 #define STORM_CUSTOMERS 1000
+/* Beyond `most_retries`, a call allows this many for each of its customers. */
+#define RETRIES_EACH 1000
 
 #define LIKELY(x) __builtin_expect(!!(x), 1)
 #define UNLIKELY(x) __builtin_expect(!!(x), 0)
 
-/* Phase 0 is kept for changes of shift. */
-typedef enum { ENDS = 1, BREAKDOWNS, ARRIVALS, ENTRIES, ABANDONMENTS } phase;
+typedef enum { SHIFTS, ENDS, BREAKDOWNS, ARRIVALS, ENTRIES, ABANDONMENTS } phase;
 
 /* What has timers, besides customers. These go on from a customer's statuses. */
-enum { A_SOURCE = BLOCKED + 1, A_SERVER, UNUSED };
+enum { A_SOURCE = BLOCKED + 1, A_SERVER, A_SHIFT, UNUSED };
 
 /* The first member of all that can have an event in the calendar. Each has at most one. */
 typedef struct {
@@ -73,7 +75,7 @@ typedef struct {
 struct queue {
     int32_t present; /* all who have a place */
     int32_t capacity;
-    int32_t idle; /* servers that could start a service */
+    int32_t idle; /* the servers on duty, less the customers who hold one */
     /* FIFO with nothing but servers and a capacity. loop.c then keeps only `line` and the above. */
     bool plain;
     bool watched; /* whether a dispatcher's tree holds its load */
@@ -94,10 +96,12 @@ struct queue {
      * the work done that is too little to give each a whole tick. Random order keeps the rank of
      * its last choice in `attained`. */
     int64_t attained, updated, spare_work;
-    int32_t sharers, up; /* customers, and servers that are not down */
+    int32_t sharers, up; /* customers, and servers on duty that are not down */
     customer *timed;     /* whose end is in the calendar */
 
-    server *first_idle, *last_idle;
+    int32_t on_duty;
+    server *servers;                /* if they can fail. The first are those on duty */
+    server *first_idle, *last_idle; /* of those that are on duty and up */
 };
 
 typedef double pair __attribute__((vector_size(2 * sizeof(double))));
@@ -139,6 +143,13 @@ typedef struct {
     const source_spec *spec;
     uint64_t key;
 } source;
+
+/* A place's next change of shift. */
+typedef struct {
+    timer timer;
+    int64_t since; /* how far its time on duty has been counted */
+    double marked; /* that time, at the last end of a window */
+} shift;
 
 typedef struct {
     int64_t position;
@@ -193,7 +204,9 @@ typedef struct {
 
 typedef struct {
     int64_t now;
+    int64_t horizon; /* run_events() stops just before this time */
     bool stop;
+    bool detailed; /* whether there are windows or a record */
     calendar calendar;
     queue *queues;
     queue **entrances; /* [destination]: its queue, or NULL if a dispatcher chooses one */
@@ -211,7 +224,7 @@ typedef struct {
     int64_t initial;   /* customers at time 0, who take the first numbers */
     int64_t inside, counted_inside;
     int64_t goal, last, sequence;
-    bool draining;
+    bool draining, silent;
     int64_t retries_left;
     int64_t replication;
     uint64_t key; /* of the replication */
@@ -223,13 +236,18 @@ typedef struct {
 
     source *sources;
     server *servers;
+    shift *shifts;
     feed *feeds;
     dispatcher *dispatchers;
     watcher **watchers; /* [place] */
     watcher *all_watchers;
     int64_t *present; /* [place], but not of plain queues */
     level *levels;
-    double *lengths, *downtime;
+    double *lengths, *downtime, *duty;
+    window_tally *windows, *marks; /* the second has the integrals at the last end of a window */
+    double *window_within, *window_duty, *window_elapsed;
+    visit_row *record;
+    int64_t recorded, record_room;
     queue **reached; /* by the search for a deadlock */
 
     /* The series of -log x about the middle of each piece of [1/2, 1). */
@@ -288,6 +306,19 @@ void renew(simulation *s, server *v);
 void start_wear(simulation *s, server *v);
 void stop_wear(simulation *s, server *v);
 void fail_or_repair(simulation *s, server *v);
+void change_crew(queue *q, int32_t before);
+
+/* schedules.c */
+int64_t stretch_gap(simulation *s, const source_spec *spec, int64_t gap);
+int32_t shift_now(const simulation *s, const place_spec *spec);
+void count_duty(simulation *s, int64_t place);
+void change_shift(simulation *s, shift *own);
+
+/* details.c */
+void add_to_window(simulation *s, int64_t row, int outcome, int64_t began, int64_t timed);
+void note_visit(simulation *s, const customer *c, int32_t step, int outcome, int64_t arrived);
+int64_t until_next_window(const simulation *s);
+void close_window(simulation *s, int64_t since);
 
 /* dispatch.c */
 queue *dispatch(simulation *s, const customer *c);
@@ -298,6 +329,15 @@ void plant_trees(simulation *s);
 void tabulate_logs(simulation *s);
 int64_t sample(simulation *s, const sampler *law, uint64_t word);
 void refill(simulation *s, int64_t index);
+
+/* Every customer inside, in the order of memory. */
+#define EACH_INSIDE(s, c)                                                                         \
+    for (chunk *k = (s)->chunk ? (s)->chunks : NULL; k; k = k == (s)->chunk ? NULL : k->next)    \
+        for (customer *c = k->customers;                                                          \
+             c < k->customers + (k == (s)->chunk ? (s)->used : CHUNK); c++)                       \
+            if (c->timer.status != UNUSED)
+
+INLINE bool is_on_duty(const server *v) { return v - v->queue->servers < v->queue->on_duty; }
 
 /* The clock that measures a queue's service: the time, or under processor sharing the service
  * that a customer has attained. */

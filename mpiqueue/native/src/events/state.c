@@ -56,10 +56,10 @@ static void clear(simulation *s)
     grow_calendar(s);
     for (queue *q = s->queues; q < s->queues + net->n_queues; q++) {
         const place_spec *spec = q->spec;
-        const bool fails = spec->failure.law != NONE;
+        const int32_t servers = shift_now(s, spec);
         *q = (queue){.spec = spec, .place = q->place, .plain = q->plain, .watched = q->watched,
-                     .capacity = (int32_t)spec->capacity, .up = (int32_t)spec->servers,
-                     .idle = fails ? 0 : (int32_t)spec->servers};
+                     .capacity = (int32_t)spec->capacity, .servers = q->servers,
+                     .on_duty = servers, .up = servers, .idle = servers};
     }
     for (server *v = s->servers; v < s->servers + net->n_servers; v++)
         *v = (server){.timer = {A_SERVER, 0}, .queue = v->queue};
@@ -71,6 +71,11 @@ static void clear(simulation *s)
     for (stage *g = s->stages; g < s->stages + net->n_steps; g++)
         memset(g->powers, 0, sizeof g->powers), g->served = g->arrived = 0;
     for (int64_t i = 0; i < net->n_dispatchers; i++) s->dispatchers[i].turn = 0;
+    for (int64_t place = 0; place < net->n_places; place++) {
+        s->shifts[place] = (shift){.timer = {A_SHIFT, 0}};
+        if (net->places[place].shifts.periods) schedule(s, &s->shifts[place].timer, 0, SHIFTS, place);
+    }
+    memset(s->marks, 0, (size_t)(net->n_steps + net->n_classes) * sizeof *s->marks);
     memset(s->present, 0, (size_t)net->n_places * sizeof *s->present);
     memset(s->levels, 0, (size_t)(net->n_steps + net->n_places) * sizeof *s->levels);
 }
@@ -83,10 +88,10 @@ void start_fresh(simulation *s)
     plant_trees(s);
     for (server *v = s->servers; v < s->servers + net->n_servers; v++) {
         renew(s, v);
-        if (v->queue->spec->discipline != SHARING) return_server(v);
+        if (v->queue->spec->discipline != SHARING && is_on_duty(v)) return_server(v);
     }
     for (int64_t i = 0; i < net->n_sources; i++)
-        schedule(s, &s->sources[i].timer, next_of(s, net->sources[i].gaps), ENTRIES, i);
+        schedule(s, &s->sources[i].timer, next_gap(s, net->sources + i), entry_phase(s), i);
     int64_t number = 0;
     for (const initial_spec *some = net->initials; some < net->initials + net->n_initials; some++) {
         const step_spec *step = net->steps + some->step;
@@ -124,7 +129,8 @@ static void load_customer(simulation *s, const saved_customer *from)
         .server = server_at(s, from->server),
     };
     s->counted_inside += is_counted(s, c);
-    if (from->status <= JOINING) schedule(s, &c->timer, 0, ARRIVALS, c->number);
+    if (from->status == ARRIVING) schedule(s, &c->timer, 0, ARRIVALS, c->tiebreak);
+    if (from->status == JOINING) schedule(s, &c->timer, 0, ARRIVALS, c->number);
     draw_for_visit(s, c, from->status == ARRIVING);
     if (from->status == ARRIVING) return;
 
@@ -145,7 +151,7 @@ static void load_customer(simulation *s, const saved_customer *from)
         return;
     }
     if (c->server) c->server->customer = c;
-    else if (q->spec->discipline == SHARING) q->sharers++;
+    if (q->spec->discipline == SHARING) q->sharers++;
     else q->idle--;
     if (from->status == IN_SERVICE) enter_service(s, c);
     if (from->status == BLOCKED) block(c, s->queues + from->target);
@@ -156,7 +162,7 @@ static void load_server(simulation *s, server *v, const saved_server *from)
     queue *q = v->queue;
     v->up = from->up, v->failures = from->failures, v->remaining = from->remaining;
     v->previous_idle = server_at(s, from->previous_idle), v->next_idle = server_at(s, from->next_idle);
-    q->up -= !v->up, q->idle += v->previous_idle || q->first_idle == v;
+    q->up -= !v->up && is_on_duty(v);
     const bool wears = v->customer && v->customer->timer.status == IN_SERVICE;
     if ((!v->up || q->spec->fails_when_idle || wears) && v->remaining != NEVER)
         schedule(s, &v->timer, v->remaining, BREAKDOWNS, v - s->servers);
@@ -171,7 +177,7 @@ void load_state(simulation *s, const state *from, int64_t index)
     s->customers = clock->customers, s->sequence = clock->sequence;
     for (int64_t i = 0; i < net->n_sources; i++) {
         const int64_t delay = from->next_arrivals[index * net->n_sources + i];
-        if (delay != NEVER) schedule(s, &s->sources[i].timer, delay, ENTRIES, i);
+        if (delay != NEVER) schedule(s, &s->sources[i].timer, delay, entry_phase(s), i);
     }
     for (int64_t i = 0; i < net->n_feeds; i++)
         s->feeds[i].position = from->positions[index * net->n_feeds + i];
@@ -180,7 +186,7 @@ void load_state(simulation *s, const state *from, int64_t index)
     for (int64_t i = 0; i < net->n_queues; i++) {
         const saved_queue *saved = from->queues + index * net->n_queues + i;
         queue *q = s->queues + i;
-        q->spare_work = saved->spare_work;
+        q->spare_work = saved->spare_work, q->on_duty = q->up = q->idle = (int32_t)saved->on_duty;
         q->first_idle = server_at(s, saved->first_idle), q->last_idle = server_at(s, saved->last_idle);
     }
     const saved_customer *rows = from->customers + index * from->width;
@@ -191,13 +197,6 @@ void load_state(simulation *s, const state *from, int64_t index)
         if (q->spec->discipline == SHARING) reschedule_sharing(s, q);
     plant_trees(s);
 }
-
-/* Every customer inside, in the order of memory. */
-#define EACH_INSIDE(s, c)                                                                         \
-    for (chunk *k = (s)->chunk ? (s)->chunks : NULL; k; k = k == (s)->chunk ? NULL : k->next)    \
-        for (customer *c = k->customers;                                                          \
-             c < k->customers + (k == (s)->chunk ? (s)->used : CHUNK); c++)                       \
-            if (c->timer.status != UNUSED)
 
 /* Add to the integrals over time what is still under way. */
 void close_tallies(simulation *s)
@@ -224,6 +223,7 @@ void close_tallies(simulation *s)
     }
     for (const server *v = s->servers; v < s->servers + s->net.n_servers; v++)
         if (!v->up) s->downtime[v->queue->place] += (double)(s->now - v->since);
+    for (int64_t place = 0; place < s->net.n_places; place++) count_duty(s, place);
     for (int64_t row = 0; s->lengths && row < s->net.n_steps + s->net.n_places; row++)
         change_level(s, row, 0);
 }
@@ -240,7 +240,7 @@ static saved_customer saved(const simulation *s, const customer *c)
         .step = NONE, .queue = NONE, .server = NONE, .target = NONE,
         .destination = status == ARRIVING ? c->destination : NONE,
     };
-    if (status == ARRIVING) return to;
+    if (status == ARRIVING) return to.tiebreak = c->tiebreak, to;
     to.step = c->step, to.queue = q - s->queues, to.arrived = c->arrived - s->now;
     if (status == JOINING) return to;
     to.remaining = c->remaining;
@@ -250,7 +250,7 @@ static saved_customer saved(const simulation *s, const customer *c)
     if (status == BLOCKED) to.target = c->target - s->queues;
     if (status == WAITING) to.deadline = time_until(s, &c->timer);
     if (q->spec->preemption == RESTART) to.service = c->service;
-    if (q->spec->preemption) to.joined = c->joined;
+    if (q->spec->preemption || s->net.mimics) to.joined = c->joined;
     if (status == IN_SERVICE && q->spec->preemption) to.tiebreak = c->tiebreak;
     if (status == WAITING && !in_order_of_arrival(q))
         to.rank = c->rank - q->attained, to.tiebreak = c->tiebreak;
@@ -281,7 +281,8 @@ void save_state(simulation *s, const state *to, int64_t index)
     for (int64_t i = 0; i < net->n_queues; i++) {
         const queue *q = s->queues + i;
         to->queues[index * net->n_queues + i] =
-            (saved_queue){q->spare_work, index_of(s, q->first_idle), index_of(s, q->last_idle)};
+            (saved_queue){q->spare_work, index_of(s, q->first_idle), index_of(s, q->last_idle),
+                          q->on_duty};
         if (in_order_of_arrival(q))
             for (const customer *c = q->line.first; c; c = c->next) *row++ = saved(s, c);
         for (const customer *c = q->first_blocked; c; c = c->next_blocked) *row++ = saved(s, c);

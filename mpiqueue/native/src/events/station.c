@@ -53,6 +53,8 @@ void turn_away(simulation *s, customer *c, const queue *q, int outcome)
     const step_spec *step = s->net.steps + index;
     tally *t = s->tallies + index;
     t->arrived++, t->ended[outcome]++, t->counted[outcome] += is_counted(s, c);
+    if (s->detailed && is_counted(s, c)) note_visit(s, c, index, outcome, s->now);
+    if (s->net.mimics) s->feeds[q->spec->way_feed].position++;
     /* Every arrival has its row of a trace, whether it needs it or not. */
     if (step->service.feed != NONE) s->feeds[step->service.feed].position++;
     if (step->patience.feed != NONE) s->feeds[step->patience.feed].position++;
@@ -142,52 +144,56 @@ void halt(simulation *s, customer *c)
     if (c->server) stop_wear(s, c->server);
 }
 
-static void start(simulation *s, customer *c)
+INLINE bool has_free_server(const queue *q) { return q->idle > 0 && (!q->servers || q->first_idle); }
+
+/* On a free server, or on that of a `victim` who has been halted. */
+INLINE void start(simulation *s, customer *c, customer *victim)
 {
     queue *q = c->queue;
-    if (q->first_idle) (c->server = take_server(q))->customer = c;
-    else q->idle--;
+    q->idle -= !victim;
+    if (q->servers) (c->server = victim ? victim->server : take_server(q))->customer = c;
+    if (victim) victim->server = NULL;
     c->started = min64(c->started, s->now);
     run(s, c);
 }
 
-static void release_server(customer *c)
+INLINE void release_server(customer *c)
 {
-    if (c->server) {
-        c->server->customer = NULL;
-        if (c->server->up) return_server(c->server);
-        c->server = NULL;
-    } else {
-        c->queue->idle++;
-    }
+    server *v = c->server;
+    c->queue->idle++;
+    if (!v) return;
+    v->customer = NULL, c->server = NULL;
+    if (v->up && is_on_duty(v)) return_server(v);
 }
 
-/* Free a server for the first in line, if it may preempt anyone. */
-static bool preempt(simulation *s, queue *q)
+/* Whom the first in line may preempt. Nobody is preempted while servers work beyond their shift, or
+ * at the very instant that its service ends. */
+static customer *victim_at(const simulation *s, const queue *q)
 {
     customer *victim = q->serving;
-    if (!victim) return false;
+    if (!victim || q->idle < 0 || victim->since + victim->remaining == s->now) return NULL;
     const int64_t worst = -victim->rank - (q->spec->discipline == PRIORITY ? 0 : s->now);
-    if (q->line.first->rank >= worst) return false;
-    halt(s, victim);
-    release_server(victim);
-    if (q->spec->preemption == RESTART) {
-        q->work += victim->service - victim->remaining;
-        victim->remaining = victim->service;
-    }
-    line_up(s, victim);
-    return true;
+    return q->line.first->rank < worst ? victim : NULL;
 }
 
 /* Start all in the line who can. */
 void serve_waiting(simulation *s, queue *q)
 {
-    while (q->line.first && (q->idle || preempt(s, q))) {
+    for (customer *victim = NULL; q->line.first; victim = NULL) {
+        if (!has_free_server(q) && !(victim = victim_at(s, q))) return;
         customer *c = q->spec->discipline == LIFO ? q->line.last : q->line.first;
         leave_line(c);
         if (c->timer.slot) cancel(s, &c->timer), q->impatient--;
         if (q->spec->discipline == RANDOM_ORDER) q->attained = c->rank;
-        start(s, c);
+        if (victim) {
+            halt(s, victim);
+            if (q->spec->preemption == RESTART) {
+                q->work += victim->service - victim->remaining;
+                victim->remaining = victim->service;
+            }
+            line_up(s, victim);
+        }
+        start(s, c, victim);
     }
 }
 
@@ -198,16 +204,16 @@ void join(simulation *s, customer *c)
     const bool impatient = step->patience.law != NONE;
     c->service = c->remaining = service_time(s, c, s->stages + c->step);
     look_ahead(s, c, s->stages + c->step);
-    c->joined = s->sequence++;
+    c->joined = UNLIKELY(s->net.mimics) ? s->feeds[q->spec->way_feed].position++ : s->sequence++;
     q->joining--, q->work += c->service;
     if (shares(q)) {
         share_until_now(s, q);
         q->sharers++, c->started = s->now;
         run(s, c);
         reschedule_sharing(s, q);
-    } else if (q->idle) {
+    } else if (has_free_server(q)) {
         INVARIANT(!q->line.first);
-        start(s, c);
+        start(s, c, NULL);
     } else {
         line_up(s, c);
         if (q->serving) serve_waiting(s, q);

@@ -55,6 +55,7 @@ INLINE void tally_stay(simulation *s, const customer *c, int outcome)
     t->ended[outcome]++, t->area += spent(s, c->arrived), t->latest = (double)s->now;
     if (UNLIKELY(!is_counted(s, c))) return;
     t->counted[outcome]++;
+    if (UNLIKELY(s->detailed)) note_visit(s, c, c->step, outcome, c->arrived);
     if (outcome != SERVED) return;
     add_time(t->wait, s->wait_bins, c->step, c->started - c->arrived);
     add_time(t->delay, s->delay_bins, c->step, s->now - c->arrived);
@@ -66,6 +67,7 @@ INLINE void tally_response(simulation *s, const customer *c, int outcome)
     if (UNLIKELY(!is_counted(s, c))) return;
     const int64_t row = system_row(s, c);
     s->tallies[row].counted[outcome]++;
+    if (UNLIKELY(s->net.window)) add_to_window(s, row, outcome, c->entered, s->now - c->entered);
     if (outcome != SERVED) return;
     add_time(s->tallies[row].delay, s->delay_bins, row, s->now - c->entered);
     add_to_levels(s, row, s->now - c->entered);
@@ -77,7 +79,7 @@ INLINE void begin_journey(simulation *s, customer *c)
     c->number = s->initial + s->customers++, c->entered = s->now;
     s->tallies[system_row(s, c)].arrived++;
     s->counted_inside += is_counted(s, c);
-    s->stop |= s->customers == s->goal;
+    s->retries_left += RETRIES_EACH, s->stop |= s->customers == s->goal;
 }
 
 INLINE void end_journey(simulation *s, const customer *c, int outcome)
@@ -114,7 +116,24 @@ INLINE void send_on(simulation *s, customer *c, int outcome)
         return;
     }
     c->timer.status = ARRIVING;
-    schedule(s, &c->timer, 0, ARRIVALS, c->number);
+    if (LIKELY(!s->net.mimics)) c->tiebreak = c->number;
+    schedule(s, &c->timer, 0, ARRIVALS, c->tiebreak);
+}
+
+/* Choose the way as the feed-forward engine does, for the customer `ordinal` of the `sender`: a
+ * source, or the number of sources plus a place. */
+static inline void mimic_way(simulation *s, customer *c, int64_t route, int64_t way_feed,
+                             int64_t sender, int64_t ordinal)
+{
+    const route_spec *own = s->net.routes + route;
+    const int64_t position = s->feeds[way_feed].position;
+    s->feeds[way_feed].position = ordinal;
+    if (own->cycle) c->destination = follow(s, c, route, FOR_ROUTE);
+    else c->destination = (int32_t)s->net.ways[own->first_way + next_of(s, way_feed)].destination;
+    s->feeds[way_feed].position = position;
+    /* Places and senders number below 2^14 and 2^15, and far fewer than 2^30 customers can tie. */
+    if (c->destination != EXIT)
+        c->tiebreak = s->net.places[c->destination].order << 45 | sender << 30 | ordinal % (1 << 30);
 }
 
 /* Draw a customer's way on, and the luck of its next service, as soon as it joins a queue. Each
@@ -135,6 +154,10 @@ INLINE void choose_way_on(simulation *s, customer *c)
 {
     if (LIKELY(c->hop)) {
         c->destination = c->hop->destination;
+    } else if (UNLIKELY(s->net.mimics)) {
+        const queue *q = c->queue;
+        mimic_way(s, c, s->net.steps[c->step].route, q->spec->way_feed, s->net.n_sources + q->place,
+                  c->joined);
     } else {
         const step_spec *step = s->net.steps + c->step;
         c->destination = follow(s, c, step->route, FOR_ROUTE);
