@@ -2,7 +2,7 @@
 
 python -m benchmarks.coverage [RUNS [GROUP or CASE...]]
 
-The groups are `awkward`, `ordinary` and `precision`. Every truth is from a formula.
+The groups are `awkward`, `ordinary`, `precision` and `controls`. Every truth is from a formula.
 """
 
 import json
@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     cautioned: float
     withdrawn: float  #: gave no interval
     width: float  #: the half-width, over the truth
+    excess: float  #: the mean half-width, over the one that just holds 95% of the errors
     length: float  #: the customers, over those that a run starts with
 
 
@@ -145,7 +146,45 @@ def groups() -> dict[str, dict[str, Trial]]:
         "lognormal-10%": Trial(_queue("lognormal:0.8,scv=4", precision="10%"), 8.8),
         "lognormal-light": Trial(_queue("lognormal:0.5,scv=4", precision="5%"), 1.75),
     }
-    return {"awkward": awkward, "ordinary": ordinary, "precision": precision}
+    plain = {
+        name: x._replace(model=x.model.replace(controls="off")) for name, x in precision.items()
+    }
+    return {"awkward": awkward, "ordinary": ordinary, "precision": plain, "controls": _controlled()}
+
+
+def _controlled() -> dict[str, Trial]:
+    def series(**more: object) -> Trial:
+        model = Tandem(arrivals="exp:1", service=["exp:0.6", "exp:0.8", "exp:0.9"], **more)
+        return Trial(model, 1.5 + 4 + 9, "response", "system")
+
+    def fork(**more: object) -> Trial:
+        """Nelson and Tantawi (1988): two branches take (12 − ρ) / 8 times as long as one."""
+        model = ForkJoin(arrivals="exp:1", service="exp:0.9", branches=2, **more)
+        return Trial(model, 9 * (12 - 0.9) / 8, "response", "system")
+
+    trials = {
+        "mm1-0.5": _mg1("exp", 0.5, 1, customers=1e5),
+        "mm1-0.9": _mg1("exp", 0.9, 1, customers=2e5),
+        "mm1-0.98": _mg1("exp", 0.98, 1, customers=4e6),
+        "mm1-length": Trial(_queue("exp:0.9", customers=2e5), 9, "length"),
+        "md1": _mg1("det", 0.9, 0, customers=2e5),
+        "lognormal-4": _mg1("lognormal", 0.9, 4, customers=1e6),
+        "lognormal-16": _mg1("lognormal", 0.5, 16, customers=1e6),
+        "10-runs": _mg1("lognormal", 0.9, 4, customers=1e5, replications=10),
+        "1000-short-runs": _mg1("exp", 0.8, 1, customers=500, replications=1000),
+        "series": series(customers=3e5),
+        "series-short-runs": series(customers=3000, replications=300),
+        "forkjoin": fork(customers=3e5),
+        "mm1-to-0.1%": _mg1("exp", 0.9, 1, precision="0.1%"),
+        "mm1-10-runs-to-0.1%": _mg1("exp", 0.9, 1, precision="0.1%", replications=10),
+        "lognormal-to-0.1%": _mg1("lognormal", 0.8, 4, precision="0.1%"),
+        "series-to-0.5%": series(precision="0.5%", precision_of="response"),
+        "forkjoin-to-1%": fork(precision="1%"),
+    }
+    return {
+        f"controlled-{name}": trial._replace(model=trial.model.replace(controls="on"))
+        for name, trial in trials.items()
+    }
 
 
 def measure(trial: Trial, runs: int) -> Outcome:
@@ -166,17 +205,18 @@ def measure(trial: Trial, runs: int) -> Outcome:
         cautioned=float(cautions.mean()),
         withdrawn=float(1 - given.mean()),
         width=float(np.nansum(widths) / shown / trial.truth),
+        excess=float(np.nansum(widths) / shown / np.quantile(errors, 0.95)),
         length=float(lengths.mean() / first_case(trial.model).customers),
     )
 
 
 def main(runs: str = "200", *names: str) -> None:
-    print(f"{'case':<22}" + "".join(f"{name:>11}" for name in Outcome._fields))
+    print(f"{'case':<32}" + "".join(f"{name:>11}" for name in Outcome._fields))
     for group, trials in groups().items():
         for name, trial in trials.items():
             if not names or group in names or name in names:
                 shares = "".join(f"{share:>11.1%}" for share in measure(trial, int(runs)))
-                print(f"{name:<22}{shares}", flush=True)
+                print(f"{name:<32}{shares}", flush=True)
 
 
 if __name__ == "__main__":

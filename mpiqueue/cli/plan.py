@@ -84,7 +84,9 @@ def _plan(words: list[str]) -> None:
                 done.append(step(index))
         return done
 
-    case_planners = each(lambda i: CasePlanner(points[i].description))
+    # A budget is spent by a run to a precision, so it counts on that run's controls.
+    spent = {} if budget is None else {"precision": "1%"}
+    case_planners = each(lambda i: CasePlanner(points[i].description.replace(**spent)))
     targets = [point.description.precision for point in points]
     bought: Precision | None = None
     if budget is None:

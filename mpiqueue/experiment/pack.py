@@ -8,7 +8,15 @@ import numpy as np
 from mpiqueue.model.description import Case, Engine
 from mpiqueue.stats import drift
 from mpiqueue.stats.intervals import Floats
-from mpiqueue.stats.tallies import Arrays, Record, Tallies, add_into, percentile_sums, stack
+from mpiqueue.stats.tallies import (
+    CONTROL,
+    Arrays,
+    Record,
+    Tallies,
+    add_into,
+    percentile_sums,
+    stack,
+)
 
 
 @dataclass
@@ -50,6 +58,8 @@ class Pack:
 
     def add(self, tallies: Tallies, *, warm: bool, batched: bool) -> None:
         """Add a stride's tallies. It is `warm` if it comes after the warm-up."""
+        if self.total.sums and CONTROL not in self.total.sums:
+            tallies.sums.pop(CONTROL, None)
         if batched:
             add_into(self.current.sums, _first(tallies.sums))
             if warm:

@@ -139,6 +139,7 @@ class ForkJoin(Servers):
         words = places * (
             11 + len(self.within or ()) + 2 * len(self.percents) * ("percentiles" in self.stats)
         )
+        words += places * self.controlled
         bins = BINS * (self.response_percentiles + 2 * places * ("percentiles" in self.stats))
         records = places * self.count_recorded(case.customers)
         kept = words * (1 + 2 * BATCHES // self.replications) + records + bins // self.replications

@@ -1,10 +1,12 @@
 """The datasets, estimates and cautions of a run of a fork-join queue."""
 
+from functools import partial
+
 import numpy as np
 
 from mpiqueue.forkjoin.description import ForkJoin
 from mpiqueue.forkjoin.predictions import add_theory
-from mpiqueue.model import cautions
+from mpiqueue.model import cautions, controls
 from mpiqueue.model.description import Case
 from mpiqueue.model.estimates import (
     flows,
@@ -18,6 +20,7 @@ from mpiqueue.model.estimates import (
     times,
 )
 from mpiqueue.model.levels import check_levels
+from mpiqueue.model.servers_controls import server_terms
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary
@@ -39,6 +42,7 @@ def summarise(model: ForkJoin, case: Case, records: Records) -> Summary:
     if model.steady:
         _cautions(summary, model, case)
         add_theory(summary, model)
+    controls.apply(summary, case, partial(server_terms, model, case.clock, False))
     return summary
 
 

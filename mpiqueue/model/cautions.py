@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.model.description import Case
+from mpiqueue.stats.datasets import MEANS
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.summary import Summary
 from mpiqueue.theory.relaxation import relaxation
 
 #: The metrics that grow with a backlog.
-GROWING = ("wait", "delay", "response", "length")
+GROWING = MEANS
 #: The metrics that are made of rare events in a lightly loaded queue, and what such an event is.
 _EVENTS = {
     "wait": "waited",

@@ -18,6 +18,7 @@ from mpiqueue.core.options import Option, Options, count, items, optional
 from mpiqueue.model.requests import parse_percents, parse_targets
 from mpiqueue.native.draw import STREAM_VERSION, Sampler
 from mpiqueue.parallel.group import Group
+from mpiqueue.stats.datasets import MEANS
 from mpiqueue.stats.histogram import PERCENTS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.tallies import Arrays, Tallies
@@ -39,6 +40,8 @@ FOR_NETWORKS = (
     "and --queues for stations in series"
 )
 MOST_REPLICATIONS = 2**32 - 1
+#: Controls need this many batches or replications, and their fit has room for this many places.
+FEWEST_CONTROLLED, _MOST_CONTROLLED = 10, 10_000
 _SORTED = json.JSONEncoder(sort_keys=True)
 
 
@@ -146,6 +149,13 @@ def _warmup(value: Any) -> int | Literal["auto"]:
     return count(0)(value)
 
 
+def _on_or_off(value: Any) -> str:
+    word = {"true": "on", "false": "off"}.get(str(value).lower(), str(value).lower())
+    if word not in ("on", "off"):
+        raise InputError("expected on or off")
+    return word
+
+
 def statistics(*names: str) -> Callable[[Any], tuple[str, ...]]:
     """A parser of `--stats`, for a model that offers these costly statistics."""
 
@@ -170,7 +180,7 @@ class Description(Options, ABC):
         None,
         "N",
         "customers in each replication, the warm-up included (default 1e7, or a trace's length); "
-        "with a precision, the most to run (default 100 times the planned length)",
+        "with a precision, the most to run (default 100 times the length planned without controls)",
     )
     precision = Option(
         optional(parse_precision),
@@ -185,6 +195,13 @@ class Description(Options, ABC):
         "what the precision applies to, such as delay_p99 or wait:3 (default: every mean delay, "
         "or the makespan of a tandem without arrivals)",
         many=True,
+    )
+    controls = Option(
+        optional(_on_or_off),
+        None,
+        "on|off",
+        "sharpen mean waits, delays, responses and lengths with control variates (default: on with "
+        "a precision for one of those, and otherwise off)",
     )
     replications = Option(count(1, MOST_REPLICATIONS), 1, "R", "independent runs (default 1)")
     warmup = Option(
@@ -294,6 +311,34 @@ class Description(Options, ABC):
     def steady(self) -> bool:
         """Whether the estimates are of a steady state, rather than of one start or one replay."""
         return self.batched and not self.replayed
+
+    @property
+    def wants_controls(self) -> bool:
+        if self.controls is not None or self.precision is None or not self.batched:
+            return self.controls == "on"
+        return any(goal.partition(":")[0] in MEANS for goal in self.precision_of or MEANS)
+
+    @cached_property
+    def controls_obstacle(self) -> str | None:
+        """Why the model can have no controls, if so: words that follow "as"."""
+        if self.replayed:
+            return "a trace has no known mean"
+        if not self.steady:
+            return "they are for a steady state"
+        if any(math.isinf(law.moment(4)) for law in self.laws()):
+            return "a time has an infinite fourth moment"
+        if self.width > _MOST_CONTROLLED:
+            return f"there are more than {_MOST_CONTROLLED:,} queues"
+        return self.own_controls_obstacle()
+
+    def own_controls_obstacle(self) -> str | None:
+        """The part of `controls_obstacle` that depends on the kind of model."""
+        return "this kind of model has none"
+
+    @property
+    def controlled(self) -> bool:
+        """Whether the engine is to keep the sum CONTROL. That never changes the path."""
+        return self.wants_controls and self.controls_obstacle is None
 
     def watched(self, sums: Arrays) -> Floats:
         """The sums [unit, kind, place] to test for drift, at the model's own places. The first

@@ -128,8 +128,16 @@ class Servers(Description):
         gap = 0.0 if self.source is None else bounds(self.source)[0]
         return self.each_queue([bounds(run.law)[1] <= gap for run in self.runs])
 
+    def own_controls_obstacle(self) -> str | None:
+        if self.traffic().max() >= 1:
+            return "a queue is overloaded"
+        if self.warmup != "auto" and self.warmup < self.initial:
+            return "the warm-up ends before the initial customers do"
+        return None
+
     def cost_shape(self) -> Hashable:
-        return self.stats, self.within is None, self.source is None, self.record == "all"
+        plain = self.within is None, self.source is None, self.record == "all"
+        return self.stats, self.controlled, plain
 
     def recorded(self, customers: int) -> NDArray[np.int64]:
         """The customers, counted from 1, whose departures are stored."""

@@ -27,7 +27,7 @@ class _ForkJoin(ServersStructure):
 
 
 class ForkJoinKernel(ServersKernel):
-    sums = ("wait", "delay", "join", "total", "level")
+    sums = ("wait", "delay", "join", "total", "level", "control")
     histograms = ("wait", "delay", "response")
 
     def __init__(

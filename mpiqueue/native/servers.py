@@ -40,6 +40,7 @@ class ServersStructure(ctypes.Structure):
         ("wait_bins", POINTER),
         ("delay_bins", POINTER),
         ("levels", POINTER),
+        ("controls", POINTER),
         ("targets", POINTER),
         ("target_count", INT),
         ("recorded", POINTER),
@@ -55,7 +56,7 @@ class ServersKernel(ABC):
     """One rank's working memory for one model."""
 
     #: The sums and histograms that the kernel can add to: "wait" is the field waits or wait_bins.
-    sums: ClassVar[tuple[str, ...]] = ("wait", "delay", "gap", "level")
+    sums: ClassVar[tuple[str, ...]] = ("wait", "delay", "gap", "level", "control")
     histograms: ClassVar[tuple[str, ...]] = ("wait", "delay")
 
     def __init__(

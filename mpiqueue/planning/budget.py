@@ -63,7 +63,7 @@ def demand(case_planner: CasePlanner, budget: Budget, relative: bool) -> Demand:
     planner, unit = case_planner.need_planner("budget", budget.text), Precision(1.0, relative)
     if case_planner.description.replayed:
         raise InputError("a trace has a fixed length", "budget", budget.text)
-    need, warmup = planner.needs(unit).max(), planner.warmup
+    need, warmup = (planner.plain_needs(unit) / planner.gains).max(), planner.warmup
     if not (np.isfinite(planner.forecast.variance).all() and math.isfinite(warmup + need)):
         raise InputError("the formulas give this case no run length", "budget", budget.text)
     least = max(planner.shortest, warmup, planner.view.least - warmup)

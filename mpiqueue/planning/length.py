@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError, NoSteadyState, unknown
 from mpiqueue.core.runs import equal_runs
-from mpiqueue.model.description import Case, Description
+from mpiqueue.model.description import FEWEST_CONTROLLED, Case, Description
 from mpiqueue.model.view import Mask, View
+from mpiqueue.planning.controls import controlled_variances
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.streams.law import Floats, Law
@@ -169,10 +170,28 @@ class Planner:
         own = np.where(np.isfinite(self.view.relaxation), self.view.relaxation, 0)
         return np.append(own, own.max())[self.places]
 
+    @cached_property
+    def gains(self) -> Floats:
+        """The factor by which controls cut each estimate's variance. It is rounded down to a power
+        of √2, so that the last digits of the pilot's sums do not decide a run's length."""
+        model, gains = self.description, np.ones(len(self.places))
+        unsettled = model.replications > 1 and self.warmup < model.warmup_needed()
+        if not model.controlled or self.units < FEWEST_CONTROLLED or unsettled:
+            return gains
+        if not math.isfinite(self.warmup + self.shortest) or self.view.least > _FEWEST:
+            return gains
+        left = controlled_variances(model, self.shortest * model.replications)
+        with np.errstate(all="ignore"):
+            for metric, relative in left.items():
+                own = self.metrics == metric
+                plain = self.forecast.variance[own] / self.forecast.mean[own] ** 2
+                gains[own] = np.exp2(np.floor(2 * np.log2(plain / relative[self.places[own]])) / 2)
+        return np.where(np.isfinite(gains), np.maximum(gains, 1), 1)
+
     def half_widths(self, kept: float) -> Floats:
         """From this many customers after the warm-up in each replication."""
         total = kept * self.description.replications
-        return self.forecast.half_width(total, z=student(self.units - 1))
+        return self.forecast.half_width(total, z=student(self.units - 1)) / np.sqrt(self.gains)
 
     def bias(self, warmup: float, kept: float) -> Floats:
         """What an empty start takes from each estimate, by RBM: Whitt (1989), section 4.6."""
@@ -209,14 +228,21 @@ class Planner:
         return max(unit * self.units, self._unskewed(), _FEWEST) / self.description.replications
 
     def needs(self, precision: Precision) -> Floats:
-        """For each estimate, the customers after the warm-up in each replication."""
+        """For each estimate, the customers after the warm-up in each replication. Where the
+        shortest run is enough even without controls, no pilot is made to count on them."""
+        plain = self.plain_needs(precision)
+        return plain if plain.max() <= self.shortest else plain / self.gains
+
+    def plain_needs(self, precision: Precision) -> Floats:
+        """`needs` without controls."""
         total = self.forecast.run_length(precision, z=student(self.units - 1))
         unknown = ~np.isfinite(self.forecast.variance) | ~(self.forecast.mean >= 0)
         return np.where(unknown, _BLIND, total) / self.description.replications
 
-    def customers(self, precision: Precision) -> float:
+    def customers(self, precision: Precision, needs: Floats | None = None) -> float:
         """The planned length of each replication, the warm-up included."""
-        kept, warmup = max(self.needs(precision).max(), self.shortest), self.warmup
+        needs = self.needs(precision) if needs is None else needs
+        kept, warmup = max(needs.max(), self.shortest), self.warmup
         if math.isinf(warmup) or math.isinf(kept):
             return max(2 * kept, self.view.least)
         # More replications narrow the interval but leave the bias, which only length removes.
@@ -226,6 +252,13 @@ class Planner:
         # An automatic warm-up stops at half of the run.
         kept = max(kept, warmup) if self.description.warmup == "auto" else kept
         return max(round_up(warmup + kept), self.view.least)
+
+    def cap(self, precision: Precision) -> int:
+        """The most customers to go on to. It leaves room for a run whose controls turn out void."""
+        model = self.description
+        planned = self.customers(precision, self.plain_needs(precision))
+        usual = max(_CAP_FACTOR * planned, _LOWEST_CAP // model.replications)
+        return model.customers or int(min(usual, _HIGHEST_CAP))
 
     def start(self, precision: Precision) -> float:
         """Where a run first measures its intervals."""
@@ -252,11 +285,6 @@ def about(customers: float) -> str:
     if customers < 1e9:
         return f"about {round_up(customers):,}"
     return f"about {customers:.2g}" if math.isfinite(customers) else "countless"
-
-
-def cap_for(description: Description, planned: float) -> int:
-    usual = max(_CAP_FACTOR * planned, _LOWEST_CAP // description.replications)
-    return description.customers or int(min(usual, _HIGHEST_CAP))
 
 
 def first_case(description: Description) -> Case:
@@ -287,7 +315,7 @@ def _planned_length(description: Description, precision: Precision) -> tuple[int
     except NoSteadyState as error:
         raise InputError(error.cause, "precision", str(precision)) from None
     planned = planner.customers(precision)
-    cap = cap_for(description, planned)
+    cap = planner.cap(precision)
     if planned > cap and description.customers is None:
         cause = (
             f"takes {about(planned)} customers, beyond the default cap of {cap:.0e}; "

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mpiqueue.core.errors import InputError, NoSteadyState
+from mpiqueue.model.controls import significant
 from mpiqueue.model.description import Description
 from mpiqueue.model.view import ReplicationPlan, View
 from mpiqueue.planning.cost import core_seconds
-from mpiqueue.planning.length import Planner, about, cap_for
+from mpiqueue.planning.length import Planner, about
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.theory.precision import Precision, parse_precision
@@ -46,6 +47,7 @@ class Plan:
     half_width: float = math.nan
     bias: float = math.nan
     #: After the warm-up in each replication, for the precision (or 1%) by (9) or (10) alone.
+    #: Neither this nor `asymptotic_variance` counts on controls.
     formula_customers: float = math.nan
     #: With a precision, where the run first measures its intervals, and how far it may go on.
     start: int | None = None
@@ -99,7 +101,7 @@ class CasePlanner:
                 "on, so run it without a precision."
             )
             return self.at(None, precision, notes=[note])
-        cap, notes = cap_for(self.description, needed), []
+        cap, notes = planner.cap(precision), []
         if needed <= cap and 1.1 * planner.needs(precision).max() < planner.shortest:
             notes = [
                 f"Fewer customers would reach ±{precision}, but the interval would hold less often "
@@ -155,6 +157,13 @@ class CasePlanner:
         place, metric = planner.places[hardest], str(planner.metrics[hardest])
         wait, throughput = (view.forecasts[name].mean[busiest] for name in ("wait", "throughput"))
         notes = [*notes, *self._cautions(planner, hardest, busiest)]
+        plain = planner.plain_needs(precision)
+        if planner.gains.max() > 1 and plain.max() > (left := (plain / planner.gains).max()):
+            fixed = " A run of fixed length needs --controls on for that." * (not model.controls)
+            notes.append(
+                "The plan counts on controls, with which a short pilot run needed about "
+                f"{significant(plain.max() / left)} times fewer customers for a precision.{fixed}"
+            )
         if kept < planner.shortest - 1:
             notes.append(
                 "The run is short for an honest interval, which takes "
@@ -170,7 +179,7 @@ class CasePlanner:
             asymptotic_variance=float(planner.forecast.variance[hardest]),
             half_width=float(planner.half_widths(kept)[hardest]),
             bias=float(planner.bias(case.warmup, kept)[hardest]),
-            formula_customers=float(needs[hardest]),
+            formula_customers=float(plain[hardest]),
             notes=notes,
         )
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 from numpy.typing import NDArray
 
 SYSTEM = "system"
+#: The metrics that grow with a backlog, and that controls apply to.
+MEANS = ("wait", "delay", "response", "length")
 
 
 @dataclass(slots=True)

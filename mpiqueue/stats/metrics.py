@@ -34,6 +34,8 @@ class Metric:
         self.allowance: Floats | float = 0.0
         #: Whether it is a steady-state mean that a queue's long excursions dominate.
         self.skewed = False
+        #: A further factor on the half-width that the units' scatter gives.
+        self.widening: Floats | float = 1.0
         #: Places, values and whether those are exact.
         self.theory: list[tuple[Where, ArrayLike, ArrayLike]] = []
         #: Places that get no interval.
@@ -52,7 +54,7 @@ class Metric:
 
     @property
     def half_width(self) -> Floats:
-        own = self.scatter.half_width(self.estimate)
+        own = self.scatter.half_width(self.estimate) * self.widening
         if self.skewed:
             own *= skew_factor(self.estimate, self.standard_error)
         return np.maximum(np.hypot(own, self.allowance), np.maximum(self.least, self.resolution))

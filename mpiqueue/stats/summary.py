@@ -72,10 +72,10 @@ class Summary:
         self._sizes = {"replication": records.count, "place": len(places)}
         self._replicated = records.count > 1
         #: Sums of the batches that stand in for replications, or none.
-        self._batches = {} if self._replicated else _regroup(records.batches)
+        self.batches = {} if self._replicated else _regroup(records.batches)
         #: How many independent units are behind the intervals.
-        self.units = records.count if self._replicated else len(self._batches.get("count", ()))
-        self._metrics = Metrics(records, len(places))
+        self.units = records.count if self._replicated else len(self.batches.get("count", ()))
+        self.metrics = Metrics(records, len(places))
         #: The places whose batches look too correlated for their intervals to hold.
         self.doubtful = np.zeros(len(places), bool)
         #: For each metric, the places with any other caution that a longer run would lift.
@@ -84,22 +84,18 @@ class Summary:
 
     def estimates(self, metric: str) -> tuple[Floats, Floats]:
         """A metric's estimates and half-widths [place], with NaN where there is none."""
-        estimate, width = self._metrics.columns(metric, TABLES[:2])
+        estimate, width = self.metrics.columns(metric, TABLES[:2])
         return estimate, width
-
-    @property
-    def metrics(self) -> list[str]:
-        return list(self._metrics)
 
     def applies(self, metric: str) -> NDArray[np.bool_]:
         """The places that have a metric, even if no customer came there."""
         found = np.zeros(len(self.places), bool)
-        found[self._metrics[metric].where] = True
+        found[self.metrics[metric].where] = True
         return found
 
     def binned(self, metric: str) -> NDArray[np.bool_]:
         """The places where a histogram's bins set the width of a percentile's interval."""
-        found, own = np.zeros(len(self.places), bool), self._metrics[metric]
+        found, own = np.zeros(len(self.places), bool), self.metrics[metric]
         if own.centre is not None:
             found[own.where] = self.estimates(metric)[1][own.where] == own.resolution
         return found
@@ -136,19 +132,19 @@ class Summary:
 
     def evaluate(self, ratio: Ratio) -> tuple[Floats, Floats | None]:
         """A ratio that is no metric: its estimate, and its half-width if there are units."""
-        found = self._metrics.settled(Metric(EVERYWHERE, ratio, self._batches))
+        found = self.metrics.settled(Metric(EVERYWHERE, ratio, self.batches))
         return found.estimate, found.half_width if self.units else None
 
     def ratio(self, metric: str, where: Where, ratio: Ratio, *, watch: bool = False) -> None:
         """Estimate a ratio of sums. With `watch`, test its batches for correlation."""
-        own = self._metrics[metric] = Metric(where, ratio, self._batches)
-        if watch and self._batches:
-            varies = self._metrics.settled(own).standard_error > 1e-6 * np.abs(own.estimate)
-            self.doubtful[where] |= intervals.correlated(own.residuals(self._batches)) & varies
+        own = self.metrics[metric] = Metric(where, ratio, self.batches)
+        if watch and self.batches:
+            varies = self.metrics.settled(own).standard_error > 1e-6 * np.abs(own.estimate)
+            self.doubtful[where] |= intervals.correlated(own.residuals(self.batches)) & varies
 
     def mean(self, metric: str, where: Where, values: Values) -> None:
         """Estimate the mean of values [replication, place] that each replication gives once."""
-        self._metrics[metric] = Metric(where, unweighted(values), {})
+        self.metrics[metric] = Metric(where, unweighted(values), {})
 
     def percentiles(
         self, metric: str, where: Where, name: str, rows: Where, percents: Sequence[float]
@@ -180,8 +176,8 @@ class Summary:
             def own(sums: Arrays, index: int = index) -> tuple[Floats, Floats]:
                 return time(sums[f"{name}_percentiles"][:, rows, index]), sums["count"][:, None]
 
-            found = Metric(where, own, self._batches, pooled[:, index])
-            self._metrics[percentile_name(metric, percent)] = found
+            found = Metric(where, own, self.batches, pooled[:, index])
+            self.metrics[percentile_name(metric, percent)] = found
             found.resolution = blur[:, index]
             if not self.units:
                 continue
@@ -205,7 +201,7 @@ class Summary:
 
     def _reaching(self, percentile: Metric) -> NDArray[np.int64]:
         """How many units have a percentile of their own that is at least the pooled one."""
-        parts = [self._batches] if self._batches else self.records
+        parts = [self.batches] if self.batches else self.records
         level = np.asarray(percentile.centre)
         own = (divide(*percentile.ratio(part)) >= level for part in parts)
         return np.sum([reached.sum(axis=0) for reached in own], axis=0)
@@ -246,13 +242,13 @@ class Summary:
 
     def theory(self, metric: str, where: Where, values: ArrayLike, exact: ArrayLike) -> None:
         """Put theory beside an estimate. NaN stands for none."""
-        if metric in self._metrics:
-            self._metrics[metric].theory.append((where, values, exact))
+        if metric in self.metrics:
+            self.metrics[metric].theory.append((where, values, exact))
 
     def withdraw(self, metrics: Sequence[str], where: Where, *, percentiles: bool) -> None:
         """Take the interval from estimates that have no finite steady-state value. `percentiles`
         takes it from those metrics' percentiles and service levels too."""
-        for label, metric in self._metrics.items():
+        for label, metric in self.metrics.items():
             if label in metrics or (percentiles and re.split("_p|_within_", label)[0] in metrics):
                 metric.withdrawn.append(where)
         if "delay" in metrics:
@@ -260,21 +256,21 @@ class Summary:
 
     def check_batch_length(self, relaxation: Floats) -> None:
         """Doubt the intervals at the places whose relaxation, in customers, outlasts a batch."""
-        if self._batches:
-            self.doubtful[PLACES] |= self._batches["count"].mean() < _RELAXATIONS * relaxation
+        if self.batches:
+            self.doubtful[PLACES] |= self.batches["count"].mean() < _RELAXATIONS * relaxation
 
     def standard_errors(self, metric: str) -> Floats:
         """[place], with NaN where the metric has no interval."""
-        errors, own = np.full(len(self.places), np.nan), self._metrics[metric]
-        if self._metrics.has_interval(own):
-            errors[own.where] = self._metrics.settled(own).standard_error
+        errors, own = np.full(len(self.places), np.nan), self.metrics[metric]
+        if self.metrics.has_interval(own):
+            errors[own.where] = self.metrics.settled(own).standard_error
             for where in own.withdrawn:
                 errors[where] = np.nan
         return errors
 
     def has_empty_units(self, metric: str, *, or_full: bool = False) -> NDArray[np.bool_]:
         """The places where some batch or replication has a value of 0, `or_full` of 1."""
-        found, own = np.zeros(len(self.places), bool), self._metrics[metric]
+        found, own = np.zeros(len(self.places), bool), self.metrics[metric]
         for part in [own.batches] if own.batches else self.records:
             amounts, whole = own.ratio(part)
             found[own.where] |= ((amounts == 0) | (or_full & (amounts == whole))).any(axis=0)
@@ -282,18 +278,18 @@ class Summary:
 
     def allow(self, metric: str, errors: Floats) -> None:
         """Widen a metric's intervals to cover errors [place] that the units do not show."""
-        if own := self._metrics.get(metric):
+        if own := self.metrics.get(metric):
             own.allowance = np.nan_to_num(errors[own.where])
 
     def mark_skewed(self, metrics: Iterable[str]) -> None:
         """Widen the intervals of those metrics, if the run has them, by `skew_factor`."""
-        for name in self._metrics.keys() & set(metrics):
-            self._metrics[name].skewed = True
+        for name in self.metrics.keys() & set(metrics):
+            self.metrics[name].skewed = True
 
     def drift(self, watched: Values) -> Drift | None:
         """Test the replications, or the batches, for drift. None if there are too few."""
-        if self._batches:
-            return drift.of_batches(watched(self._batches) / self._batches["count"][:, None, None])
+        if self.batches:
+            return drift.of_batches(watched(self.batches) / self.batches["count"][:, None, None])
         return drift.of_replications(self.records.phases) if self._replicated else None
 
     def caution(self, text: str) -> None:
@@ -329,7 +325,7 @@ class Summary:
                 f"A percentile that the queue passed in fewer than {_FEWEST_EXCURSIONS} separate "
                 f"excursions has no interval.{longer}"
             )
-        if self._batches and self.doubtful.any():
+        if self.batches and self.doubtful.any():
             self.caution(
                 f"The batches at {self.name(self.doubtful)} are too correlated for the "
                 f"intervals to hold: they are probably too narrow.{longer}"
@@ -342,7 +338,7 @@ class Summary:
     def datasets(self) -> tuple[dict[str, Variable], Callable[[str, str], Estimate | None]]:
         """All the datasets, with the estimates as tables [metric, place]; and a function that finds
         one estimate, by its metric and place, without making those tables."""
-        metrics, places, variables = self._metrics, self.places, self.variables
+        metrics, places, variables = self.metrics, self.places, self.variables
         names = partial(np.array, list(metrics), np.dtypes.StringDType())
         variables["metric"] = Variable(("metric",), names)
         variables["place"] = Variable(("place",), places.labels)

@@ -16,6 +16,9 @@ from mpiqueue.stats.histogram import percentiles
 
 Arrays = dict[str, NDArray[Any]]
 
+#: The sum that an engine keeps for control variates. Work that an earlier release began lacks it.
+CONTROL = "control"
+
 #: The numbers in a huge page. NumPy asks for such pages for an array of two or more.
 _HUGE = 1 << 18
 
@@ -124,11 +127,13 @@ class Record:
         records = sorted(records, key=lambda record: record.replications.start)
         if len(records) == 1:
             return records[0]
-        first = records[0]
+        first, sums = records[0], stack([record.sums for record in records])
+        if any(CONTROL not in record.sums for record in records):
+            sums.pop(CONTROL, None)
         return cls(
             range(first.replications.start, records[-1].replications.stop),
             first.horizon,
-            stack([record.sums for record in records]),
+            sums,
             stack([record.paths for record in records]),
             {name: np.sum([r.histograms[name] for r in records], 0) for name in first.histograms},
             first.batches,

@@ -168,7 +168,7 @@ class Tandem(Servers):
         places = self.width + 1
         words = 10 + 4 * ("gaps" in self.stats) + (self.max_length + 1) * ("lengths" in self.stats)
         words += 2 * len(self.percents) * ("percentiles" in self.stats)
-        words += len(self.within or ())
+        words += len(self.within or ()) + self.controlled
         bins = 2 * BINS * ("percentiles" in self.stats)
         records = self.count_recorded(case.customers)
         batches = 2 * BATCHES * self.batched // self.replications

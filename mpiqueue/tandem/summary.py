@@ -1,11 +1,12 @@
 """The datasets, estimates and cautions of a run of queues in series."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.model import cautions
+from mpiqueue.model import cautions, controls
 from mpiqueue.model.description import Case
 from mpiqueue.model.estimates import (
     flows,
@@ -18,6 +19,7 @@ from mpiqueue.model.estimates import (
     times,
 )
 from mpiqueue.model.levels import check_levels
+from mpiqueue.model.servers_controls import server_terms
 from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, unweighted
@@ -44,6 +46,7 @@ def summarise(model: Tandem, case: Case, records: Records) -> Summary:
     if model.steady:
         _cautions(summary, model, case)
     add_theory(summary, model, case)
+    controls.apply(summary, case, partial(server_terms, model, case.clock, True))
     return summary
 
 

@@ -13,11 +13,12 @@ import mpiqueue
 from mpiqueue import ForkJoin, Network, Tandem, planning
 from mpiqueue.planning.length import Planner
 
-MM1 = ["tandem", "--arrivals", "exp:1", "--service", "exp:0.9"]
+MM1 = ["tandem", "--arrivals", "exp:1", "--service", "exp:0.9", "--controls", "off"]
 SWEEP = """\
 model = "tandem"
 arrivals = "exp:1"
 service = "exp:1"
+controls = "off"
 [sweep]
 "service.mean" = [0.5, 0.8, 0.9]
 """

@@ -39,13 +39,13 @@ def closing_note(result):
     ids=["series", "replicated", "fork-join", "finite", "servers"],
 )
 def test_every_mean_delay_becomes_precise_without_waste(model):
-    result = mpiqueue.run(model.replace(precision="2%"))
+    result = mpiqueue.run(model.replace(precision="2%", controls="off"))
     assert 0.008 < widest(result, "delay", "response") <= 0.02
     assert closing_note(result).startswith("Reached the precision of ±2%")
 
 
 def test_a_run_starts_from_the_planned_length_and_extends_its_own_sample_path():
-    model = Tandem(**MM1, precision="2%")
+    model = Tandem(**MM1, precision="2%", controls="off")
     planned = first_case(model)
     plan = planning.plan(model)
     assert plan.customers == approx(planning.mm1(0.8, "delay").run_length("2%", z=2.04), rel=0.01)
@@ -105,11 +105,11 @@ def test_each_case_of_a_sweep_gets_its_own_length():
 
 
 def test_a_run_that_hits_its_cap_says_so(capsys, here):
-    flags = "tandem --arrivals exp:1 --service exp:0.9 --precision 0.5% --customers 1e6"
+    flags = "tandem --arrivals exp:1 --service exp:0.9 --precision 0.02% --customers 1e6"
     status, out, _ = command(capsys, *flags.split())
     text = " ".join(out.split())
     assert status == 0
-    assert "Stopped at the cap of 1,000,000 customers, short of the precision of ±0.5%" in text
+    assert "Stopped at the cap of 1,000,000 customers, short of the precision of ±0.02%" in text
     assert "Raise customers to about" in text
 
 

@@ -16,19 +16,22 @@ from mpiqueue.native.servers import ServersKernel
 from mpiqueue.parallel import abandon, slices
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import BINS
-from mpiqueue.stats.tallies import Arrays, Tallies, zeroed
+from mpiqueue.stats.tallies import CONTROL, Arrays, Tallies, zeroed
 
 #: Bytes that the tallies of a pack, or the records or trace rows of a stride, should stay under.
 _ROOM = 1 << 24
 
 
-def queue_tallies(shape: tuple[int, int], *, percentiles: bool, targets: int) -> Tallies:
+def queue_tallies(model: Servers, shape: tuple[int, int], targets: int) -> Tallies:
     """Empty tallies [replication, place] of waits and delays, and of levels for so many targets.
 
     At a queue, the first power of "delay" is the service alone (`queue_moments` in the C).
     """
     names = ("wait", "delay")
     sums = dict(zip(names, zeroed(len(names), *shape, 4), strict=True))
+    if model.controlled:
+        sums[CONTROL] = np.zeros(shape)
+    percentiles = "percentiles" in model.stats
     return Tallies(
         sums | ({"level": np.zeros((*shape, targets))} if targets else {}),
         {name: np.zeros((*shape, BINS), np.int64) for name in names if percentiles},

@@ -52,7 +52,7 @@ class ForkJoinEngine(ServersEngine):
             model.seed,
             model.initial,
             quorum=join.quorum,
-            moments="moments" in model.stats,
+            moments="moments" in model.stats or model.controlled,
             holds=join.tiles,
         )
         super().__init__(model, case, group, kernel)
@@ -70,9 +70,7 @@ class ForkJoinEngine(ServersEngine):
 
     def empty_tallies(self, replications: int) -> Tallies:
         model, shape = self.model, (replications, self.places)
-        tallies = queue_tallies(
-            shape, percentiles="percentiles" in model.stats, targets=self.targets
-        )
+        tallies = queue_tallies(model, shape, self.targets)
         if self.join.quorum < model.width:
             tallies.sums["join"] = np.zeros(shape)
         else:

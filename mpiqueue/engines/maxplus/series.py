@@ -89,7 +89,7 @@ class SeriesEngine(ServersEngine):
 
     def empty_tallies(self, replications: int) -> Tallies:
         stats, shape = self.model.stats, (replications, self.places)
-        tallies = queue_tallies(shape, percentiles="percentiles" in stats, targets=self.targets)
+        tallies = queue_tallies(self.model, shape, self.targets)
         if "gaps" in stats:
             tallies.sums["gap"] = np.zeros((*shape, 4))
         if self._lengths:

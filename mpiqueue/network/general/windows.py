@@ -46,7 +46,7 @@ def add_windows(summary: Summary, general: General, case: Case) -> None:
 
         return each
 
-    metrics, can = summary.metrics, possible_at(general)
+    metrics, can = list(summary.metrics), possible_at(general)
     estimates, widths = np.full((2, len(metrics), len(rows), count), np.nan)
     for metric, (where, ratio) in ratios(general, case.clock.time).items():
         if metric in _UNWINDOWED:

@@ -48,6 +48,21 @@ INLINE void flush_moments(const moments *m, int used, double *out, int64_t spaci
             out[lane * spacing + order] += m->power[lane / HALF][order][lane % HALF];
 }
 
+/* Add the first `used` lanes to out[lane * spacing]; a spacing of 0 pools them all. */
+INLINE void flush_sums(const vf64 sums[GROUPS], int used, double *out, int64_t spacing)
+{
+    if (spacing) {
+        for (int lane = 0; lane < used; lane++)
+            out[lane * spacing] += sums[lane / HALF][lane % HALF];
+        return;
+    }
+    vf64 groups = {0};
+    double pooled = 0;
+    for (int group = 0; group < GROUPS; group++) groups += sums[group];
+    for (int i = 0; i < HALF; i++) pooled += groups[i];
+    *out += pooled;
+}
+
 /* Bin 0 is a time of zero. The others split each power of two into 2^BIN_BITS equal parts.
  * `mpiqueue.stats.histogram` reads the same bins. */
 #define BIN_BITS 7

@@ -107,6 +107,14 @@ INLINE vi64 real_lanes(const lanes *l, int group, int row)
     return (load_i64(l->from + group * HALF) <= row) & (load_i64(l->to + group * HALF) > row);
 }
 
+/* The lanes that have customers, which come first. */
+INLINE int lanes_in_use(const lanes *l)
+{
+    int used = 0;
+    while (used < LANES && l->to[used]) used++;
+    return used;
+}
+
 /* Set the first `rows` rows of every lane. */
 INLINE void fill_tile(tile *t, int rows, int64_t value)
 {

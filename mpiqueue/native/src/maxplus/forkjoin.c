@@ -41,6 +41,16 @@ INLINE void begin(const servers *t, jobs *j, const lanes *l)
     j->joined = &j->arrivals;
 }
 
+/* Draw the gaps between the jobs. Each lane is a replication if `apart`. */
+INLINE void draw_gaps(forkjoin *f, jobs *j, const lanes *l, bool apart)
+{
+    servers *t = &f->servers;
+    const int64_t system = t->queues + 1, replication = l->replication[0] - t->replication;
+    draw_stage(t, 0, l, &j->arrivals);
+    if (t->controls && !f->dry)
+        tally_source(t, &j->arrivals, l, place_of(t, replication, system, apart * system));
+}
+
 /* Draw a branch's services. With a quorum each branch keeps its own tile; otherwise all share
  * one. */
 INLINE tile *draw_branch(forkjoin *f, jobs *j, int64_t stage, const lanes *l)
@@ -49,21 +59,6 @@ INLINE tile *draw_branch(forkjoin *f, jobs *j, int64_t stage, const lanes *l)
     INVARIANT(services - f->held < f->holds);
     j->all_short = draw_stage(&f->servers, stage, l, services);
     return services;
-}
-
-/* Add the first `used` lanes to out[lane * spacing]; a spacing of 0 pools them all. */
-INLINE void flush_sums(const vf64 sums[GROUPS], int used, double *out, int64_t spacing)
-{
-    if (spacing) {
-        for (int lane = 0; lane < used; lane++)
-            out[lane * spacing] += sums[lane / HALF][lane % HALF];
-        return;
-    }
-    vf64 groups = {0};
-    double pooled = 0;
-    for (int group = 0; group < GROUPS; group++) groups += sums[group];
-    for (int i = 0; i < HALF; i++) pooled += groups[i];
-    *out += pooled;
 }
 
 /* Add the first `used` lanes to the exact totals, which wrap modulo 2^64. */
@@ -154,6 +149,7 @@ static void serve(const forkjoin *f, jobs *j, tile *tasks, const lanes *l, int64
     const servers *t = &f->servers;
     const bool keep = f->moments || partial(f) || j->from < j->to;
     if (detailed(t)) tally_details(t, &j->arrivals, tasks, l, last, at);
+    if (t->controls) tally_idle(t, &j->arrivals, tasks, &j->arrivals, l, last, at);
     if (f->moments) {
         queue_moments m = {0};
         replay_tile(&j->arrivals, tasks, tasks, l, false, last, &m);
@@ -260,7 +256,7 @@ INLINE void record(const servers *t, const jobs *j, const tile *times, const lan
 static void arrive_along(forkjoin *f, jobs *j, const lanes *l, int64_t *clock)
 {
     int64_t spans[LANES], last[LANES], now = *clock;
-    draw_stage(&f->servers, 0, l, &j->arrivals);
+    draw_gaps(f, j, l, false);
     sum_lanes(&j->arrivals, l->rows, spans);
     for (int lane = 0; lane < LANES; now += spans[lane++]) last[lane] = now;
     accumulate_tile(&j->arrivals, &j->arrivals, NULL, l->rows, last);
@@ -312,7 +308,7 @@ static void run_across_replications(forkjoin *f, int64_t replication, int used, 
         for (int lane = 0; lane < used; lane++) last[lane] = clock[lane * spacing + stage];
         if (stage == 0) {
             begin(t, &j, &l);
-            draw_stage(t, 0, &l, &j.arrivals);
+            draw_gaps(f, &j, &l, true);
             accumulate_tile(&j.arrivals, &j.arrivals, NULL, l.rows, last);
         } else {
             tile *tasks = draw_branch(f, &j, stage, &l);
@@ -332,7 +328,7 @@ static void run_across_replications(forkjoin *f, int64_t replication, int used, 
 static void arrive_in_all_lanes(forkjoin *f, jobs *j, const lanes *l, int64_t *clock)
 {
     int64_t now = *clock;
-    draw_stage(&f->servers, 0, l, &j->arrivals);
+    draw_gaps(f, j, l, false);
     for (int row = 0; row < l->rows; row++) {
         now += CELL(&j->arrivals, 0, row);
         for (int group = 0; group < GROUPS; group++) j->arrivals.rows[group][row] = splat_i64(now);

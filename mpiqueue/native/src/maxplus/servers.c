@@ -93,8 +93,7 @@ static void tally_gaps(const tile *arrivals, const tile *services, const lanes *
                        const int64_t last[LANES], double *out, int64_t spacing)
 {
     moments m = {0};
-    int used = 0;
-    while (used < LANES && l->to[used]) used++;
+    const int used = lanes_in_use(l);
     for (int group = 0; group < GROUPS; group++) {
         vi64 previous = load_i64(last + group * HALF);
         vf64 power[4] = {{0}};

@@ -27,6 +27,7 @@ typedef struct {
     /* [replication][place][target], or NULL: how many waits were no longer than each of the
      * `targets`, in ticks. At the system's place they are responses. */
     double *levels;
+    double *controls; /* [replication][place], or NULL: see tally_idle() and tally_source() */
     const int64_t *targets;
     int64_t target_count;
     const int64_t *recorded;         /* customers in rising order */
@@ -89,6 +90,15 @@ INLINE bool detailed(const servers *t) { return t->wait_bins || t->gaps || t->le
 /* Tally the costly statistics of a tile that is about to be replayed. */
 void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,
                    const int64_t last[LANES], places at);
+
+/* Add I (2 U - I) to `controls` for a tile that is about to be replayed. U is the time from a
+ * customer's entry in `origins` to the start of its service, and I the server's idle time before
+ * that start. `mpiqueue.model.servers_controls` says why. */
+void tally_idle(const servers *t, const tile *arrivals, const tile *services, const tile *origins,
+                const lanes *l, const int64_t last[LANES], places at);
+
+/* Add the squares of a tile of the source's gaps to `controls`, at the system's place. */
+void tally_source(const servers *t, const tile *gaps, const lanes *l, places system);
 
 /* Add the sums of the first `used` lanes to the tallies at their places. */
 INLINE void flush_queue(const servers *t, const queue_moments *m, int used, places at)

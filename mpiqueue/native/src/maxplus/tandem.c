@@ -43,6 +43,9 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
         lanes_along(&l, t->replication + s.replication, stage, s.first, s.count, i);
         if (replaying) lane_starts(before, start, last);
         if (serving && detailed(t)) tally_details(t, times, services, &l, last, at);
+        if (serving && t->controls) tally_idle(t, times, services, origins_of(w, i), &l, last, at);
+        if (replaying && !serving && t->controls)
+            tally_source(t, services, &l, place_of(t, s.replication, t->queues + 1, 0));
         if (replaying && !serving) accumulate_tile(services, times, w->origins + i, l.rows, last);
         if (reducing) draw_stage(t, stage, &l, drawn);
 
@@ -80,7 +83,8 @@ static void saturate(tandem *w, slice s)
 INLINE bool diagonal_pays(const servers *t, slice s, int64_t queues)
 {
     const int64_t tiles = tiles_spanned(s.first, s.count);
-    return !detailed(t) && queues >= LANES && queues * tiles > 6 * (LANES - 1 + 4 * tiles);
+    if (detailed(t) || t->controls) return false;
+    return queues >= LANES && queues * tiles > 6 * (LANES - 1 + 4 * tiles);
 }
 
 /* Take a slice through the stages [from, to), whose clocks are those just ahead of it. */

@@ -7,6 +7,7 @@ INLINE void serve(tandem *w, const lanes *l, int64_t last[LANES], int used, plac
     const servers *t = &w->servers;
     queue_moments m = {0};
     if (detailed(t)) tally_details(t, w->times, w->services, l, last, at);
+    if (t->controls) tally_idle(t, w->times, w->services, w->origins, l, last, at);
     replay_tile(w->times, w->services, w->times, l, false, last, &m);
     flush_queue(t, &m, used, at);
 }
@@ -27,6 +28,8 @@ void run_across_replications(tandem *w, int64_t replication, int used, int64_t b
         for (int lane = 0; lane < LANES; lane++) l.stream[lane] = (uint32_t)stage;
         for (int lane = 0; lane < used; lane++) last[lane] = BIAS + clock[lane * spacing + stage];
         draw_stage(t, stage, &l, w->services);
+        if (stage == 0 && t->controls)
+            tally_source(t, w->services, &l, place_of(t, replication, spacing, spacing));
         if (stage == 0) accumulate_tile(w->services, w->times, w->origins, l.rows, last);
         else serve(w, &l, last, used, place_of(t, replication, stage, spacing));
         for (int64_t i = from; stage > 0 && i < to; i++)
@@ -55,6 +58,8 @@ void run_across_queues(tandem *w, int64_t replication, int64_t block)
         lanes_across(&l, t->replication + replication, stage, true, (int)used, t->first, t->count,
                      block);
         draw_stage(t, stage, &l, w->services);
+        if (stage == 0 && t->controls)
+            tally_source(t, w->services, &l, place_of(t, replication, t->queues + 1, 0));
         for (int lane = 0; lane < used; lane++) {
             const int64_t *services = lane_of(w->services, lane);
             int64_t *arrivals = lane_of(w->times, lane);
@@ -69,7 +74,9 @@ void run_across_queues(tandem *w, int64_t replication, int64_t block)
         }
         if (stage > 0) serve(w, &l, last, (int)used, place_of(t, replication, stage, 1));
         else
-            for (int row = 0; row < l.rows; row++) CELL(w->origins, 0, row) = now[row];
+            for (int group = 0; group < GROUPS; group++)
+                for (int row = 0; row < l.rows; row++)
+                    w->origins->rows[group][row] = splat_i64(now[row]);
     }
     lanes_across(&l, 0, 0, true, 1, t->first, t->count, block);
     for (int row = 0; row < l.rows; row++) CELL(w->times, 0, row) = now[row];
