@@ -48,6 +48,11 @@ MODELS = {
     "streamed": Network(customers=2e5, warmup=100, stats="percentiles"),
     "diamond": Network(station=DIAMOND, stats="all", max_length=50, **OPEN),
     "general": Network(station=GENERAL, stats="percentiles", **OPEN),
+    "day": Network(
+        source={"rates": [0.7, 0, 3.1], "every": 11.3},
+        station={"name": "a", "service": "exp:1", "shifts": [2, 0, 3], "every": 7.7},
+        until=5000,
+    ),
     **{x: Network(method=x, stats="percentiles", **FINITE) for x in ("psm-d", "psm-s", "psm-scan")},
 }
 EXACT = ("departure", "histogram", "arrived", "served", "lost")

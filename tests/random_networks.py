@@ -282,3 +282,17 @@ BUSY = {
         | {"preempt": "restart", "to": {"a": 0.3}, "class": {"y": {"to": "a"}}},
     ],
 }
+
+
+#: A day with varying demand, a closed period, impatience and feedback.
+DAY = {
+    "source": {"rates": [2, 5, 0, 3], "every": 10},
+    "station": [
+        {"name": "a", "service": "exp:1", "patience": "exp:4", "to": "b"}
+        | {"shifts": [3, 5, 0, 4], "every": 10},
+        {"name": "b", "service": "gamma:0.15,scv=0.5", "to": {"a": 0.1}},
+    ],
+    "until": 40,
+    "window": 10,
+    "within": 0.5,
+}

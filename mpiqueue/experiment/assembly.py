@@ -163,7 +163,7 @@ def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool)
         warmups, customers = records.warmups, records.horizon
     else:
         warmups, customers = {case.warmup}, round(float(records.totals["count"]) / present)
-    if (case.customers, case.warmup) != (customers, min(warmups)):
+    if case.until is None and (case.customers, case.warmup) != (customers, min(warmups)):
         case = dataclasses.replace(case, customers=customers, warmup=min(warmups))
     summary = description.summarise(case, records)
     if len(warmups) > 1:

@@ -235,6 +235,8 @@ class _Run:
         for case_id in self._unsettled:
             self.prepared.extend(case_id, len(members[case_id].replications) + 1)
         if self._unsettled:
+            if self.stop_request.raised():
+                raise self.scheduler.stop()
             self.scheduler.save()
             self._schedule()
         return bool(self._unsettled)

@@ -30,6 +30,9 @@ class Schedule:
     def cycle(self) -> float:
         return self.every * len(self.values)
 
+    def at(self, time: float) -> float:
+        return self.values[int(time / self.every + 1e-9) % len(self.values)]
+
     def mean_until(self, end: float) -> float:
         """From time 0 to this."""
         cycles, rest = divmod(end, self.cycle)
@@ -96,6 +99,6 @@ def schedule(listed: Listed | None, every: float | None, key: str) -> Schedule |
             values = trace.read(0, min(trace.length, MOST_PERIODS + 1)).tolist()
             listed = (parse_rates if key == "rates" else parse_shifts)(values)
         except InputError as error:
-            raise InputError(error.cause, key, str(trace)) from None
+            raise InputError(f"the {key} in {trace}: {error.cause}") from None
     assert isinstance(listed, tuple)
     return Schedule(listed, every)

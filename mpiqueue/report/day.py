@@ -45,7 +45,7 @@ def _mark_hours(axes: Axes, edges: Any) -> None:
     step = next(x for x in (1, 2, 3, 6, 12, 24, 48) if edges[-1] <= 12 * x * _HOUR)
     hours = np.arange(0, edges[-1] // _HOUR + 1, step)
     axes.set_xticks(hours * _HOUR, [f"{x * _HOUR:,.0f}\n{x:.0f} h" for x in hours])
-    axes.set_xlabel("time, and the hours that it makes if its unit is the second")
+    axes.set_xlabel("time (and hours, if its unit is the second)")
 
 
 def _station(data: xr.Dataset, index: int) -> Plot:

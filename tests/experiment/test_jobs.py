@@ -288,4 +288,5 @@ def test_a_table_of_many_cases_stays_readable():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "jobs").glob("*.toml")), ids=lambda x: x.name)
 def test_the_examples_run(here, capsys, path):
-    assert command(capsys, "run", path, "--customers", 2000)[0] == 0
+    size = ("--replications", 2) if "\nuntil = " in path.read_text() else ("--customers", 2000)
+    assert command(capsys, "run", path, *size)[0] == 0

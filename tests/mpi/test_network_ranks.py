@@ -5,7 +5,7 @@ import plain_network as plain
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_networks import BUSY
+from random_networks import BUSY, DAY
 from support import assert_same_result
 
 from mpiqueue import Network, run
@@ -117,3 +117,13 @@ def test_a_general_network_is_the_same_on_any_ranks(comm, replications, shared):
     result = together(model, comm) if shared else run(model, comm=comm)
     if result is not None:
         assert_same_result(result, run(model))
+
+
+def test_days_and_their_record_are_the_same_on_any_ranks(comm, monkeypatch):
+    # With no trial, the run itself has to add replications.
+    monkeypatch.setattr("mpiqueue.network.general.replications._SERVICES", 1)
+    model = Network(**DAY, precision="6%", record="all")
+    if (result := run(model, comm=comm)) is not None:
+        assert result.attributes["replications"] > 30
+        assert_same_result(result, alone := run(model))
+        assert result.visits.equals(alone.visits)

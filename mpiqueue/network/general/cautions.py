@@ -73,6 +73,16 @@ def of_a_day(summary: Summary, general: General) -> None:
     summary.effort = "replications"
     summary.mark_skewed((*cautions.GROWING, *SHARES))
     _rare_events(summary, general)
+    closed = np.zeros(len(general.rows), bool)
+    closed[general.rows.stations] = [
+        bool(x.has_line and x.shifts and not x.shifts.at(general.until or 0))
+        for x in general.net.places
+    ]
+    if closed.any():
+        summary.note(
+            f"Nobody is on duty at {summary.name(closed)} when the run ends. The shifts repeat, so "
+            "anyone who is still waiting there waits for the next one, and that wait counts."
+        )
 
 
 def _rare_events(summary: Summary, general: General) -> None:

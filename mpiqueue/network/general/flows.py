@@ -192,9 +192,25 @@ class Flows:
         return rates * staying
 
     @cached_property
+    def _overtime(self) -> Floats:
+        """At most what each place's servers work after their shifts, as a share of those. A service
+        that is under way has no more than E[S²]/E[S] left, on average (Lorden, 1970)."""
+        shares = np.zeros(len(self.net.places))
+        for index, place in enumerate(self.net.places):
+            if place.shifts is None:
+                continue
+            laws = [x for step in self.net.steps_at[index] for x in self.service_laws(step)]
+            left = max(x.mean * (1 + x.scv) for x in laws) * max(place.scale, 1) * place.has_line
+            values, mean = np.array(place.shifts.values), place.shifts.mean
+            ends = np.maximum(values - np.roll(values, -1), 0).sum()
+            extra = math.inf if place.failure else ends and ends * left / place.shifts.cycle
+            shares[index] = min(extra, place.servers - mean) / mean
+        return shares
+
+    @cached_property
     def sure_traffic(self) -> Floats:
         """A lower bound on each place's traffic. From 1 on, it has no steady state."""
-        traffic = self.traffic(self.sure_rates)
+        traffic = self.traffic(self.sure_rates) / (1 + self._overtime)
         return np.where(np.abs(traffic - 1) < 1e-12, 1, traffic)
 
     @cached_property
@@ -207,7 +223,7 @@ class Flows:
             if net.places[step.place].discipline == "priority":
                 levels = np.array([net.classes[x.class_].priority or 0 for x in net.steps])
                 ahead = self.traffic(self.sure_rates * (levels <= levels[index]))
-                found[index] = ahead[step.place] >= 1 - 1e-12
+                found[index] = ahead[step.place] >= 1 - 1e-12 + self._overtime[step.place]
         return found
 
     @property

@@ -38,10 +38,19 @@ _PILOT_SERVICES, _PLAN_SERVICES = 1 << 23, (1 << 21, 1 << 25)
 #: Even the shortest run may have a pilot of so many customers.
 _SHORT_PILOT = 1 << 15
 _MOST_WINDOWS = 10**4
+#: A run may pass through so many periods of a schedule, and so many more for each customer.
+_MOST_PERIODS, _PERIODS_EACH = 10**7, 1000
 #: Bytes for a customer: in the engine, and in the states before and after a stride.
 _CUSTOMER_BYTES = 540
 #: At the end of a warm-up, the busy servers may fall short by this share of their usual scatter.
 _SHORTFALL = 0.01
+
+
+def _of_span(cause: str, key: str, span: float) -> InputError:
+    """`every` is a key of a table, and no flag."""
+    return (
+        InputError(f"every = {span:g} {cause}") if key == "every" else InputError(cause, key, span)
+    )
 
 
 class General:
@@ -239,7 +248,12 @@ class General:
                 and not 1 <= clock.ticks(span) <= (2**62 if key == "until" else 2**57) / count
             ):
                 cause = f"does not suit a tick of {clock.tick:g}; give one nearer to the mean times"
-                raise InputError(cause, key, span)
+                raise _of_span(cause, key, span)
+        duration = self.until or (customers / flows.rate if flows.rate else 0)
+        for key, span, _ in [*spans, ("window", self.window, 1)]:
+            if span and (periods := duration / span) > _PERIODS_EACH * customers + _MOST_PERIODS:
+                cause = f"makes about {periods:.2g} periods for {customers:,} customers"
+                raise _of_span(f"{cause}; is it in the same unit as the other times?", key, span)
         if not net.closed and customers * flows.backlog > MOST_INSIDE:
             where = in_words(net.names[i] for i in np.flatnonzero(flows.sure_traffic > 1))
             most = rounded_down(0.95 * MOST_INSIDE / flows.backlog)

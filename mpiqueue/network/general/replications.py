@@ -65,21 +65,22 @@ def _goal(summary: Summary, goal: str) -> tuple[str, NDArray[np.bool_]]:
     if place and place not in labels.tolist():
         raise InputError(unknown("place", place, labels.tolist()), "precision_of", goal)
     if place and not known[labels == place].any():
-        raise InputError(f"{place} has no {metric}", "precision_of", goal)
+        raise InputError(f"{summary.name(labels == place)} has no {metric}", "precision_of", goal)
     return metric, labels == place if place else ~np.isnan(summary.estimates(metric)[0])
 
 
 def shortfall(model: "Network", summary: Summary, precision: Precision) -> tuple[float, str, int]:
     """By what factor the replications fall short, which is infinite if an interval is missing, and
     for which metric and place."""
-    worst = (0.0, "response", len(summary.places) - 1)
+    worst = (-1.0, "response", len(summary.places) - 1)
     for metric, where in (_goal(summary, x) for x in model.precision_of or ("delay", "response")):
         estimate, width = summary.estimates(metric)
         with np.errstate(all="ignore"):
             factors = np.where(width == 0, 0, (width / precision.half_width(estimate)) ** 2)
-        factors = np.where(where, np.nan_to_num(factors, nan=np.inf, posinf=np.inf), 0)
+        factors = np.where(where, np.nan_to_num(factors, nan=np.inf, posinf=np.inf), -1)
         worst = max(worst, (float(factors.max()), metric, int(factors.argmax())))
-    return worst
+    # With no customer at all, nothing is known.
+    return worst if worst[0] >= 0 else (math.inf, *worst[1:])
 
 
 def _unwindowed(model: "Network") -> "Network":

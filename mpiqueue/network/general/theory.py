@@ -81,6 +81,8 @@ class _Theory:
         # Nothing is known of a station that is unstable, can be blocked, or has unknown visits.
         guessed = self.reached[[chain in flows.guessed for chain in self.chains]].any(axis=0)
         self.hopeless = unstable | self._at(possible(net)["blocked"] | guessed)
+        # Only work after the end of a shift could make these keep up.
+        self.hopeless |= (flows.traffic(flows.rates) >= 1) & [bool(x.shifts) for x in net.places]
         self._conserved_flows()
         solved = self._product_form()
         for place in np.flatnonzero(self._poisson_fed(solved)).tolist():
