@@ -3,12 +3,13 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import cost, events, growth, harness, plot, races, ranks
+from benchmarks import cost, days, events, growth, harness, plot, races, ranks
 
 SECTIONS = {
     "simulators": races.simulators,
     "models": races.models,
     "events": events.events,
+    "days": days.days,
     "laws": races.laws,
     "ranks": ranks.two_ranks,
     "growth": growth.growth,

@@ -11,7 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mpiqueue
-from benchmarks.harness import Contender, compare, figure, in_turn, measure, millions, ratio, table
+from benchmarks.harness import (
+    Contender,
+    by_processor,
+    compare,
+    figure,
+    in_turn,
+    measure,
+    millions,
+    ratio,
+    table,
+)
 from benchmarks.network import add_powers
 from mpiqueue import Network
 
@@ -30,17 +40,6 @@ def line(count: int = STATIONS, **keys: Any) -> list[dict[str, Any]]:
         | {"to": {max(i - 1, 0): BACK} | ({i + 1: 1 - BACK} if i + 1 < count else {})}
         for i, own in enumerate(visits(count).tolist())
     ]
-
-
-def by_processor(services: float, work: Any) -> Contender:
-    """Processor time, which a busy machine disturbs less than time on the wall."""
-
-    def contender() -> float:
-        start = time.process_time()
-        work()
-        return services / (time.process_time() - start)
-
-    return contender
 
 
 def ours(model: Network) -> Contender:

@@ -41,6 +41,17 @@ def timed(count: float, work: Callable[[], Any]) -> Contender:
     return contender
 
 
+def by_processor(services: float, work: Any) -> Contender:
+    """Processor time, which a busy machine disturbs less than time on the wall."""
+
+    def contender() -> float:
+        start = time.process_time()
+        work()
+        return services / (time.process_time() - start)
+
+    return contender
+
+
 @dataclass(frozen=True)
 class Trial:
     """One timed `mpiqueue.run`."""
