@@ -36,7 +36,6 @@ PASSES, UNJOINED, LATEST = 2, 3, 4
 OVERRUN = 8
 #: Of a station's `pass_outcome`: the word that counts interrupted ranks, and those before `wrong`.
 STOPPED, _OUTCOME_WORDS = 0, 4
-_INTERLEAVED = 4
 mirror_values(
     _STATION,
     {
@@ -45,7 +44,6 @@ mirror_values(
         "offsetof(report, latest)": 8 * LATEST,
         "offsetof(pass_outcome, stopped)": 8 * STOPPED,
         "offsetof(pass_outcome, wrong)": 8 * _OUTCOME_WORDS,
-        "INTERLEAVED": _INTERLEAVED,
     },
 )
 
@@ -61,52 +59,21 @@ def rebind() -> None:
     _bound.clear()
 
 
-def _call(name: str, *arguments: Any, prefix: str = "network_") -> int:
+def call(name: str, *arguments: Any) -> int:
     """Call a kernel with arrays and whole numbers.
 
     The result is read as an int64, so it must be ignored if the C function returns void.
     """
     if name not in _bound:
         letters = "".join("i" if isinstance(x, int | np.integer) else "p" for x in arguments)
-        _bound[name] = kernel(prefix + name, f"{letters}>i")
+        _bound[name] = kernel(f"network_{name}", f"{letters}>i")
     return _bound[name](*[as_pointer(x) if type(x) is np.ndarray else x for x in arguments])
 
 
-def _check(fits: int | None) -> None:
+def check(fits: int | None) -> None:
     """Raise if a kernel found a time beyond the clock's range. An interrupted one gives None."""
     if fits == 0:
         raise Error(TOO_LONG)
-
-
-def accumulate(gaps: Ticks, last: int) -> None:
-    """Turn gaps into times after `last`, in place."""
-    _check(_call("accumulate", gaps, len(gaps), last))
-
-
-def pick(departures: Ticks, ways: Ticks, way: int) -> tuple[Ticks, int]:
-    """The departures, with all who go another way marked as lost, and how many are not."""
-    out = np.empty_like(departures)
-    return out, _call("pick", departures, ways, way, len(ways), out)
-
-
-def keep(departures: Ticks, rows: Ticks | list[Ticks], out: Ticks) -> int:
-    """Fill `out` [row, customer] with the departures of those not lost, and then their `rows`."""
-    for index, row in enumerate(rows, 1):
-        kept = _call("keep", departures, row, len(departures), out[0], out[index])
-    return kept
-
-
-def sort(table: Ticks, out: Ticks) -> None:
-    """Sort `table` [row, customer] into `out` by its first row and then its last, stably."""
-    count = table.shape[1]
-    if not count:
-        return
-    order, buckets = np.empty(count, np.int32), np.empty(2 * count, np.int32)
-    if _call("order", table[0], table[-1], count, out[0], order, buckets):
-        for row in range(1, len(table)):
-            _call("take", table[row], order, count, out[row])
-    else:
-        out[:] = table[:, np.lexsort((table[-1], table[0]))]
 
 
 def close(
@@ -119,40 +86,40 @@ def close(
 ) -> None:
     """End a round: from all the ranks' reports, add to `served` and move the `clocks` on."""
     shape = (len(reports), len(clocks), len(offsets) - 1)
-    _call("close", reports, *shape, offsets, now, served, clocks, rows)
+    call("close", reports, *shape, offsets, now, served, clocks, rows)
 
 
 def reduce(arrivals: Ticks, services: Ticks, pair: Ticks) -> None:
     """The max-plus scan's first step: write the customers' (work, finish) to `pair`."""
-    _call("reduce", arrivals, services, len(arrivals), pair, prefix="")
+    call("reduce", arrivals, services, len(arrivals), pair)
 
 
 def replay(arrivals: Ticks, services: Ticks, last: int, departures: Ticks) -> int:
     """The scan's last step: fill `departures`, which follow `last`. Gives the final one."""
-    return _call("replay", arrivals, services, len(arrivals), last, departures, prefix="")
+    return call("replay", arrivals, services, len(arrivals), last, departures)
 
 
 def merge(arrivals: Ticks, departures: Ticks, own: int) -> tuple[Ticks, int]:
     """Each arrival's position among all events, and the greatest length of the queue."""
     positions = np.empty_like(arrivals)
-    return positions, _call(
+    return positions, call(
         "merge", arrivals, len(arrivals), departures, len(departures), own, positions
     )
 
 
 def steps(positions: Ticks, out: NDArray[np.int8]) -> None:
     """Fill `out` with each event's change of the length: 1 or -1."""
-    _call("steps", positions, len(positions), len(out), out)
+    call("steps", positions, len(positions), len(out), out)
 
 
 def walk(steps: NDArray[np.int8], capacity: int, length: int) -> int:
     """The length after these steps, kept between 0 and the capacity."""
-    return _call("walk", steps, len(steps), capacity, length)
+    return call("walk", steps, len(steps), capacity, length)
 
 
 def length_map(positions: Ticks, capacity: int, out: Ticks) -> None:
     """Write the (shift, low, high) with which these events map one length to the next."""
-    _call("length_map", positions, len(positions), capacity, out)
+    call("length_map", positions, len(positions), capacity, out)
 
 
 def match(
@@ -166,7 +133,7 @@ def match(
 ) -> int:
     """PSM-D's last step: fill `services` and `departures`. Gives the final length."""
     count = len(arrivals)
-    return _call(
+    return call(
         "match", arrivals, positions, count, offered, capacity, length, services, departures
     )
 
@@ -195,7 +162,9 @@ class Segments(ctypes.Structure):
         self.starts, self.finals, guesses = np.zeros((3, count + 1, width), np.int64)
         fields |= {"cuts": cuts, "_starts": self.starts, "_finals": self.finals}
         if kind == "exact" and count:
-            scratch = np.empty(min(count, _INTERLEAVED) * (width + cuts[1] + 4), np.int64)
+            scratch = np.empty(
+                call("scratch_words", count, width, fields["servers"], cuts[1] + 1), np.int64
+            )
             fields |= {"_guesses": guesses, "scratch": scratch}
         self._kind, self._alive = kind, fields
         words = {name: address(x) if type(x) is np.ndarray else x for name, x in fields.items()}
@@ -211,12 +180,12 @@ class Segments(ctypes.Structure):
 
     def _pass(self, name: str) -> int | None:
         if self._kind == "exact":  # which can be slow, with many servers
-            return interrupt.call(_call, f"exact_{name}", ctypes.byref(self))
-        return _call(f"{self._METHODS[self._kind]}_{name}", ctypes.byref(self))
+            return interrupt.call(call, f"exact_{name}", ctypes.byref(self))
+        return call(f"{self._METHODS[self._kind]}_{name}", ctypes.byref(self))
 
     def shorten_services(self, openings: Ticks, cut_short: Ticks) -> None:
         """PSM-S: bring departures forward by the services that later segments cut short."""
-        _call("shorten_services", ctypes.byref(self), openings, cut_short, len(openings))
+        call("shorten_services", ctypes.byref(self), openings, cut_short, len(openings))
 
 
 @mirrors(_HEADER, "outlet")
@@ -232,11 +201,18 @@ class Outlet(ctypes.Structure):
 
     def discharge(self, services: Ticks, departures: Ticks) -> None:
         """Tally these customers, and pass on those who were served."""
-        _call("discharge", ctypes.byref(self), len(departures), services, departures)
+        call("discharge", ctypes.byref(self), len(departures), services, departures)
+
+    def stream_unlimited(self, count: int, last: int, supply: Supply) -> int:
+        """Serve and discharge `count` arrivals at one server with unlimited room, whose latest
+        departure is `last`. Gives the new one."""
+        last = call("stream_unlimited", ctypes.byref(self), count, last, *supply)
+        check(last >= 0)
+        return last
 
     def leave(self, departures: Ticks) -> None:
         """Tally only the responses, of those who are not marked as lost."""
-        _call("leave", ctypes.byref(self), len(departures), departures)
+        call("leave", ctypes.byref(self), len(departures), departures)
 
 
 @mirrors(_STATION, "station")
@@ -263,9 +239,9 @@ class Station(ctypes.Structure):
         Gives the buffers of three messages: the state from the rank before, the state for the next
         rank, and the outcome of a pass, which the ranks add up.
         """
-        space = self._space = np.empty(_call("station_words", ctypes.byref(self)), np.int64)
+        space = self._space = np.empty(call("station_words", ctypes.byref(self)), np.int64)
         self.workspace, width = address(space), self.width
-        _check(interrupt.call(_call, "station_open", ctypes.byref(self), inside, len(inside)))
+        check(interrupt.call(call, "station_open", ctypes.byref(self), inside, len(inside)))
         end = space[width : 2 * width]
         self._outcome = space[2 * width : 3 * width + _OUTCOME_WORDS + self.total + 1]
         if interrupt.stopped():
@@ -274,10 +250,10 @@ class Station(ctypes.Structure):
 
     def settle(self) -> None:
         """Correct the segments for the state received, and write this rank's outcome."""
-        _check(interrupt.call(_call, "station_settle", ctypes.byref(self)))
+        check(interrupt.call(call, "station_settle", ctypes.byref(self)))
         self._outcome[STOPPED] = interrupt.stopped()
 
     def close(self) -> int:
         """From the summed outcome: the passes taken, 0 if another is needed, or -1 if some rank
         needs arrivals that it has overwritten."""
-        return _call("station_close", ctypes.byref(self))
+        return call("station_close", ctypes.byref(self))

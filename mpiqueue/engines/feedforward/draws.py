@@ -8,8 +8,10 @@ from mpiqueue.engines.feedforward.flow import Flow
 from mpiqueue.model.description import Case
 from mpiqueue.model.layout import EXIT, Layout
 from mpiqueue.model.nodes import Node
-from mpiqueue.native import network as kernels
+from mpiqueue.native import flows as kernels
 from mpiqueue.native.draw import Kind, Sampler, Samplers
+from mpiqueue.native.library import address
+from mpiqueue.native.network import Supply
 from mpiqueue.native.scan import Ticks
 from mpiqueue.streams.atoms import thresholds
 from mpiqueue.streams.law import Law
@@ -38,7 +40,19 @@ class Draws:
             return 0
         return self._samplers.fill(out, law, self.seed, moment.replication, stream, first)
 
-    def supply(self, law: int, moment: RoundStart, stream: int, first: int) -> kernels.Supply:
+    def fill_each(self, row: Ticks, requests: Ticks, moment: RoundStart) -> Ticks:
+        """Draw what `requests` [request, word] ask for, and give each one's sum."""
+        samplers = self._samplers
+        if not samplers.replayed:
+            return kernels.draw_each(samplers.address, self.seed, moment.replication, requests, row)
+        return np.array(
+            [
+                self.fill(row[start : start + count], law, moment, stream, first)
+                for law, stream, first, count, start in requests.tolist()
+            ]
+        )
+
+    def supply(self, law: int, moment: RoundStart, stream: int, first: int) -> Supply:
         """Tells a kernel how to draw the numbers that `fill` would give. Not for a trace."""
         return self._samplers.address, law, self.seed, moment.replication, stream, first
 
@@ -68,15 +82,18 @@ class Router:
         return self._slots.take(phases // self._cycle)
 
     def split(
-        self, flow: Flow, departures: Ticks, moment: RoundStart, stream: int, first: int
+        self, times: Ticks, entries: int, sizes: int, moment: RoundStart, stream: int, first: int
     ) -> tuple[dict[int, Flow], Ticks | None]:
-        """Where there are several ways: the flow to each station, and the departures with all but
-        those who leave the network marked as lost."""
-        chosen, flows = self.choose(departures, moment, stream, first), dict[int, Flow]()
-        for index, way in enumerate(self.ways):
-            going, count = kernels.pick(departures, chosen, index)
-            if way == EXIT:
-                return flows, going
-            flows[way] = Flow(len(flow.table), count)
-            kernels.keep(going, flow.table[1:], flows[way].table)
-        return flows, None
+        """Where there are several ways: the flow to each station, and the `times` with all but
+        those who leave the network marked as lost. `entries` and `sizes` are addresses, as a
+        flow gives them."""
+        chosen = self.choose(times, moment, stream, first)
+        counts = kernels.count_ways(times, chosen, len(self.ways))
+        # Those who leave or were lost get flows too, which is quicker than a branch for each.
+        flows = [Flow(2 + bool(sizes), count) for count in counts]
+        tables = np.array([[*flow.addresses, 0] for flow in flows])
+        kernels.deal(np.array([address(times), entries, sizes, 0, 0, len(times)]), chosen, tables)
+        routed = dict(zip(self.ways, flows, strict=False))
+        if routed.pop(EXIT, None) is None:
+            return routed, None
+        return routed, kernels.pick(times, chosen, len(self.ways) - 1)

@@ -15,7 +15,8 @@ import numpy as np
 
 from mpiqueue.engines.feedforward.draws import Draws, RoundStart
 from mpiqueue.engines.feedforward.exact import OverwrittenError
-from mpiqueue.engines.feedforward.flow import NEVER, Flow, merge
+from mpiqueue.engines.feedforward.flow import NEVER, Flow
+from mpiqueue.engines.feedforward.merge import Feed, merge
 from mpiqueue.engines.feedforward.settings import Settings
 from mpiqueue.engines.feedforward.sources import Sources
 from mpiqueue.engines.feedforward.state import ARRIVED, State
@@ -132,11 +133,13 @@ class FeedForwardEngine:
 
     def _simulate(self, state: State, moment: RoundStart, stop: int, tallies: RoundTallies) -> None:
         layout, sources = self.layout, self._sources
-        inputs: dict[int, list[tuple[int, Flow]]] = defaultdict(list)
+        inputs: dict[int, list[Feed]] = defaultdict(list)
         count = stop - state.done
         segments = self.settings.round_segments(count)
-        for index, tag, flow in sources.emit(count, segments, state.sent, state.last, moment):
-            inputs[index].append((tag, flow))
+        emitted = sources.emit(count, segments, state.sent, state.last, moment)
+        for index, feed in sources.route(emitted, moment):
+            inputs[index].append(feed)
+        del emitted
         state.totals[ARRIVED, -1], now = stop, max(state.last.tolist())
 
         # No customer of a later round can leave a station before its horizon.
@@ -150,13 +153,25 @@ class FeedForwardEngine:
             limits += [outside for _, share in layout.entries[index] if share]
             horizon, parts = min(limits, default=NEVER), inputs.pop(index, [])
             if self._merges[index]:
-                flow, state.held[index] = merge(self._ranks, parts, state.held[index], horizon)
+                flow, state.held[index] = merge(
+                    self._ranks,
+                    parts,
+                    state.held[index],
+                    horizon,
+                    entries=bool(layout.feeders[index]),
+                )
             else:
-                flow = parts[0][1] if parts else Flow(sources.rows, 0)
+                flow = parts[0].flow if parts else Flow(sources.rows, 0)
             del parts
             flows = self._stations[index].visit(flow, segments, state, moment, tallies)
             for way in list(flows):
-                inputs[way].append((len(sources.copies) + index, flows.pop(way)))
+                inputs[way].append(
+                    Feed.of(
+                        flows.pop(way),
+                        len(sources.copies) + index,
+                        ordered=layout.servers[index] == 1,
+                    )
+                )
             horizons[index] = max(horizon, state.queues[index].free(layout.servers[index]))
         tallies.close(state, now)
         state.rebase(now)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from mpiqueue.engines.feedforward.flow import Split
 from mpiqueue.native import interrupt
 from mpiqueue.native import network as kernels
@@ -128,7 +130,11 @@ def full_matching(visit: StationRound, *, recount: bool) -> tuple[Queue, int]:
 def stream(
     visit: StationRound, supply: kernels.Supply, outlet: kernels.Outlet
 ) -> tuple[Queue, int]:
-    """Full state matching, with the kernel drawing the services and passing the customers on."""
+    """Serve, with the kernel drawing the services and passing the customers on. One server without
+    a capacity can do so only on a rank alone."""
+    if visit.servers == 1 and not visit.capacity:
+        last = outlet.stream_unlimited(len(visit.arrivals), visit.queue.last, supply)
+        return Queue.of(np.array([last])), 0
     station = _station(visit)
     station.stream_to(outlet, supply)
     return _settle(visit, station)

@@ -1,8 +1,7 @@
-"""Customers on their way to a station, shared among the ranks in order, and how flows merge."""
+"""Customers on their way to a station, shared among the ranks in order."""
 
 import functools
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -119,57 +118,3 @@ class Flow:
 def within(indexes: Counts, low: int, high: int) -> Counts:
     """Indexes of a whole as indexes of its part [low, high), or of the nearer end."""
     return [0 if i < low else high - low if i > high else i - low for i in indexes]
-
-
-def _sort(table: Ticks) -> None:
-    kernels.sort(table.copy(), table)
-
-
-def merge(
-    ranks: Neighbours, parts: Sequence[tuple[int, Flow]], held: Ticks, horizon: int
-) -> tuple[Flow, Ticks]:
-    """Put flows in order of time. At a tie the lower tag goes first, then the flow's own order.
-
-    Customers at or after `horizon` might yet be overtaken, so they are held back for the next
-    round. Every rank has all of those, with their tags as a last row.
-    """
-    start = 0 if ranks.rank else held.shape[1]
-    table = np.empty((len(held), start + sum(part.count for _, part in parts)), np.int64)
-    table[:, :start] = held[:, :start]
-    for tag, part in parts:
-        table[:-1, start : start + part.count] = part.table
-        table[-1, start : start + part.count] = tag
-        start += part.count
-    flow = Flow(*table.shape)
-    kernels.sort(table, flow.table)
-    ready = int(flow[TIME].searchsorted(horizon))
-    held, flow.count = ranks.join(flow.table[:, ready:]), ready
-    if ranks.size > 1:
-        _sort(held)
-        _share_by_time(ranks, flow)
-    flow.drop_last_row()
-    return flow, held
-
-
-def _share_by_time(ranks: Neighbours, flow: Flow) -> None:
-    """Merge the ranks' sorted parts, by giving each rank an equal span of time."""
-    times = flow[TIME]
-    spans = ranks.gather(times[[0, -1]] if flow.count else [NEVER, 0])
-    first, last = int(spans[:, 0].min()), int(spans[:, 1].max())
-    if first > last:
-        return
-    edges = [first + (last + 1 - first) * rank // ranks.size for rank in range(ranks.size + 1)]
-    cuts = times.searchsorted(edges)
-    incoming = ranks.gather(cuts[1:] - cuts[:-1])[:, ranks.rank].tolist()
-    flow.redistribute(ranks, cuts[:-1].tolist(), cuts[1:].tolist(), incoming)
-
-    # Only the two ends, where others' customers fall among this rank's own, are out of order.
-    times, low = flow[TIME], sum(incoming[: ranks.rank])
-    own = times[low : low + incoming[ranks.rank]]
-    head = low + own.searchsorted(times[:low].max(initial=-1), "right")
-    tail = low + own.searchsorted(times[low + len(own) :].min(initial=NEVER))
-    if head < tail:
-        _sort(flow.table[:, :head])
-        _sort(flow.table[:, tail:])
-    else:
-        _sort(flow.table)

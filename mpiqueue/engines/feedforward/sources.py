@@ -1,21 +1,35 @@
 """The next customers to come from outside: the earliest of all the sources together."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mpiqueue.core.errors import Error
 from mpiqueue.engines.feedforward.draws import Draws, RoundStart, Router
-from mpiqueue.engines.feedforward.flow import ENTRY, NEVER, SIZE, TIME, Counts, Flow, Split
+from mpiqueue.engines.feedforward.flow import ENTRY, NEVER, SIZE, TIME, Flow, Split
+from mpiqueue.engines.feedforward.merge import Feed, between
 from mpiqueue.model.addresses import Use, stream
 from mpiqueue.model.layout import Layout
-from mpiqueue.native import network as kernels
+from mpiqueue.native import flows as kernels
 from mpiqueue.native.draw import TOO_LONG
+from mpiqueue.native.flows import COUNT, DRAWS, ENTRIES, FIRST, LAW, SIZES, START, STREAM, TAG
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.neighbours import Neighbours
 
-#: The time of a round's last customer is first narrowed down to one of this many spans.
-_SPANS = 512
+#: The time of a round's last customer is narrowed down to one of this many spans, again and again,
+#: until so few customers are in question that every rank can sort them.
+_SPANS, _FEW = 8, 1024
+#: Words in a cache line.
+_LINE = 8
+
+
+class Emitted(NamedTuple):
+    """This rank's customers of every source, before their sizes are drawn or their ways chosen."""
+
+    flow: Flow
+    requests: Ticks  #: [source, word]: which customers, and where in the flow
+    runs: Ticks  #: [source, word]: the same for a merge. A time of entry is the time itself.
 
 
 class Sources:
@@ -23,74 +37,104 @@ class Sources:
     and when it sent the `last`. At a tie, the source listed first goes first."""
 
     def __init__(self, layout: Layout, draws: Draws, ranks: Neighbours) -> None:
-        self._draws, self._ranks = draws, ranks
+        self._layout, self._draws, self._ranks = layout, draws, ranks
         sources = layout.sources
         self.copies = [(i, copy) for i, s in enumerate(sources) for copy in range(s.copies)]
         #: The rows of every flow.
         self.rows = 2 + any(source.size for source in sources)
         self._routers = [Router(source, layout, draws) for source in sources]
-        first = self._routers[0].ways
-        #: Whether nothing reads the flow's times of entry before its station has filled them in.
-        self._implied = (
-            len(self.copies) == len(first) == 1
-            and not layout.feeders[first[0]]
-            and len(layout.ways[first[0]]) == 1
-        )
-        self._gaps = [draws.index(source.arrivals.law) for source in sources]
-        self._sizes = [draws.index(source.size) if source.size else None for source in sources]
+        #: The sources that have a choice of ways, and the others by their station.
+        self._routed, direct = list[int](), dict[int, list[int]]()
+        for tag, (index, _) in enumerate(self.copies):
+            ways = self._routers[index].ways
+            (self._routed if len(ways) > 1 else direct.setdefault(ways[0], [])).append(tag)
+        self._direct = [(way, np.array(tags), layout.merges(way)) for way, tags in direct.items()]
         laws = [sources[index].arrivals.law for index, _ in self.copies]
+        self._gaps = np.zeros((len(laws), START + 1), np.int64)
+        self._gaps[:, LAW] = [draws.index(law) for law in laws]
+        self._gaps[:, STREAM] = [stream(Use.GAP, *copy) for copy in self.copies]
+        #: [source with a size]: its number, and the law and the stream of its sizes
+        self._sized = np.array(
+            [
+                (tag, draws.index(size), stream(Use.SIZE, index, copy))
+                for tag, (index, copy) in enumerate(self.copies)
+                if (size := sources[index].size)
+            ]
+        )
         self._rates = np.array([1 / law.mean for law in laws])
         self._scvs = np.array([min(law.scv, 100) for law in laws])
         self._lengths = np.array([sources[index].length or NEVER for index, _ in self.copies])
 
     def emit(
         self, count: int, segments: int, sent: Ticks, last: Ticks, moment: RoundStart
-    ) -> Iterator[tuple[int, int, Flow]]:
-        """The next `count` customers, as (station, source, flow). Moves `sent` and `last` on."""
-        if len(self.copies) == 1:
-            split, before = Split(count, segments, self._ranks), sent.item()
-            firsts = [before + split.first]
-            flows, ends = self._draw(firsts, [before + split.end], last, moment)
-            sent[0], last[0] = before + count, ends[0]
-        else:
-            firsts, flows = self._earliest(count, sent, last, moment)
+    ) -> Emitted:
+        """The next `count` customers. Moves `sent` and `last` on."""
+        if len(self.copies) > 1:
+            return self._earliest(count, sent, last, moment)
+        split = Split(count, segments, self._ranks)
+        emitted, last[:] = self._draw(sent + split.first, sent + split.end, last, moment)
+        sent += count
+        return emitted
 
-        for tag, (flow, (index, copy)) in enumerate(zip(flows, self.copies, strict=True)):
-            router, size, first = self._routers[index], self._sizes[index], firsts[tag]
-            if not self._implied:
-                flow[ENTRY][:] = flow[TIME]
-            if size is not None:
-                self._draws.fill(flow[SIZE], size, moment, stream(Use.SIZE, index, copy), first)
-            elif self.rows > SIZE:
+    def route(self, emitted: Emitted, moment: RoundStart) -> Iterator[tuple[int, Feed]]:
+        """Give the customers their sizes, and send them to their first stations."""
+        flow, requests, runs = emitted
+        if self.rows > SIZE:
+            if len(self._sized) < len(self.copies):
                 flow[SIZE].fill(0)
-            routed, own = {router.ways[0]: flow}, stream(Use.FIRST_ROUTE, index, copy)
-            if len(router.ways) > 1:
-                routed, _ = router.split(flow, flow[TIME], moment, own, first)
-            for station, part in routed.items():
-                yield station, tag, part
+            sized = requests[self._sized[:, 0]]
+            sized[:, [LAW, STREAM]] = self._sized[:, 1:]
+            self._draws.fill_each(flow[SIZE], sized, moment)
+        for way, tags, merges in self._direct:
+            if merges:
+                yield way, Feed(flow, runs[tags])
+            else:
+                yield way, Feed.of(self._alone(emitted, int(tags[0]), way), tags[0])
+        for tag in self._routed:
+            (index, copy), (first, count, start) = self.copies[tag], requests[tag, FIRST:].tolist()
+            entries, sizes = runs[tag, [ENTRIES, SIZES]].tolist()
+            times, own = flow[TIME][start : start + count], stream(Use.FIRST_ROUTE, index, copy)
+            routed, _ = self._routers[index].split(times, entries, sizes, moment, own, first)
+            for way, part in routed.items():
+                yield way, Feed.of(part, tag)
+
+    def _alone(self, emitted: Emitted, tag: int, way: int) -> Flow:
+        """A flow of one source's customers, for a station that has no others."""
+        flow, (count, start) = emitted.flow, emitted.requests[tag, DRAWS:].tolist()
+        if len(self.copies) == 1:
+            flow.narrow(start, start + count)
+        else:
+            flow = Flow(self.rows, count)
+            flow.table[:] = emitted.flow.table[:, start : start + count]
+        if self._layout.feeders[way]:  # with a share of 0; a station without any reads no entries
+            flow[ENTRY][:] = flow[TIME]
+        return flow
 
     def _draw(
-        self, firsts: Counts, ends: Counts, last: Ticks, moment: RoundStart
-    ) -> tuple[list[Flow], Counts]:
+        self, firsts: Ticks, ends: Ticks, last: Ticks, moment: RoundStart
+    ) -> tuple[Emitted, Ticks]:
         """This rank's customers [first, end) of each source, and the last time on any rank."""
-        flows, sums, lasts = [], [], []
-        for (index, copy), first, end in zip(self.copies, firsts, ends, strict=True):
-            flows.append(Flow(self.rows, end - first, first=first))
-            own = stream(Use.GAP, index, copy)
-            sums.append(self._draws.fill(flows[-1][TIME], self._gaps[index], moment, own, first))
-        spans = self._ranks.gather(sums).T.tolist()
-        for flow, start, span in zip(flows, last.tolist(), spans, strict=True):
-            kernels.accumulate(flow[TIME], start + sum(span[: self._ranks.rank]))
-            lasts.append(start + sum(span))
-        if max(lasts) > NEVER:
+        requests, counts = self._gaps.copy(), ends - firsts
+        # Blocks of numbers are quickest to store on whole cache lines.
+        rooms = (counts // _LINE + 2) * _LINE
+        limits = rooms.cumsum()
+        starts = limits - rooms + firsts % _LINE
+        requests[:, FIRST], requests[:, DRAWS], requests[:, START] = firsts, counts, starts
+        flow = Flow(self.rows, int(limits[-1]))
+        spans = self._ranks.gather(self._draws.fill_each(flow[TIME], requests, moment))
+        if (last + spans.sum(axis=0, dtype=float)).max() >= NEVER:
             raise Error(TOO_LONG)
-        return flows, lasts
+        kernels.accumulate_each(requests, last + spans[: self._ranks.rank].sum(axis=0), flow[TIME])
+        times, _, sizes = flow.addresses
+        runs = np.zeros((len(counts), kernels.RUN_WORDS), np.int64)
+        runs[:, :SIZES] = times + 8 * starts[:, None]
+        if sizes:
+            runs[:, SIZES] = sizes + 8 * starts
+        runs[:, TAG], runs[:, COUNT] = np.arange(len(counts)), counts
+        return Emitted(flow, requests, runs), last + spans.sum(axis=0)
 
-    def _earliest(
-        self, count: int, sent: Ticks, last: Ticks, moment: RoundStart
-    ) -> tuple[Counts, list[Flow]]:
-        """Draw more than enough from every source, and keep the first `count` of all. Gives the
-        number of each one's first customer on this rank, and its flow."""
+    def _earliest(self, count: int, sent: Ticks, last: Ticks, moment: RoundStart) -> Emitted:
+        """Draw more than enough from every source, and keep the first `count` of all."""
         ranks = self._ranks
         most = np.minimum(self._lengths - sent, count)
         rates = np.where(most > 0, self._rates, 0)
@@ -100,32 +144,41 @@ class Sources:
             bounds = np.linspace(0, expected, ranks.size + 1)
             bounds[-1] += spare
             bounds = np.minimum(bounds.astype(np.int64), most)
-            firsts, stops = (sent + bounds[ranks.rank : ranks.rank + 2]).tolist()
-            flows, lasts = self._draw(firsts, stops, last, moment)
+            firsts, stops = sent + bounds[ranks.rank : ranks.rank + 2]
+            emitted, ends = self._draw(firsts, stops, last, moment)
             # No customer is missing before the end of the first source that could have more.
-            ends, open_ended = np.array(lasts), bounds[-1] < most
+            open_ended = bounds[-1] < most
             horizon = int(ends.min(where=open_ended, initial=ends.max() + 1))
-            edges = np.arange(_SPANS + 1) * -(-horizon // _SPANS)
-            edges = np.minimum(edges, horizon)
-            before = ranks.total(sum(flow[TIME].searchsorted(edges) for flow in flows))
-            if before[-1] >= count:
+            drawn = ranks.total(
+                kernels.count_before(emitted.runs, np.array([horizon])).sum()
+            ).item()
+            if drawn >= count:
                 break
-            short = open_ended & (ends <= horizon * min(1.1 * count / max(before[-1], 1), 4))
+            short = open_ended & (ends <= horizon * min(1.1 * count / max(drawn, 1), 4))
             expected[short] = 2 * bounds[-1, short]
 
-        span = before.searchsorted(count) - 1
-        cuts = [flow[TIME].searchsorted(edges[span : span + 2]) for flow in flows]
-        times = np.concatenate([f[TIME][a:b] for f, (a, b) in zip(flows, cuts, strict=True)])
-        sure, unsure = np.array(cuts).T
-        times, owners = ranks.join(np.stack([times, np.arange(len(flows)).repeat(unsure - sure)]))
-        chosen = owners[np.lexsort((owners, times))[: count - before[span]]]
-        taken = ranks.total(sure) + np.bincount(chosen, minlength=len(flows))
-
-        ends = np.zeros(len(flows), np.int64)
-        for index, (flow, own) in enumerate(zip(flows, taken - bounds[ranks.rank], strict=True)):
-            if 0 < own <= flow.count:
-                ends[index] = flow[TIME][own - 1]
-            flow.count = int(min(max(own, 0), flow.count))
+        flow, requests, runs = emitted
+        taken = self._first(runs, count, horizon)
+        own = taken - bounds[ranks.rank]
+        ending = (own > 0) & (own <= requests[:, DRAWS])
+        requests[:, DRAWS] = runs[:, COUNT] = own.clip(0, requests[:, DRAWS])
+        ends = flow[TIME][requests[:, START] + requests[:, DRAWS] - 1] * ending
         sent += taken
         last[:] = np.where(taken > 0, ranks.total(ends), last)
-        return firsts, flows
+        return emitted
+
+    def _first(self, runs: Ticks, count: int, end: int) -> Ticks:
+        """How many each source has among the first `count` of all, who come before `end`."""
+        ranks, start = self._ranks, 0
+        while True:
+            step = -(-(end - start) // _SPANS)
+            edges = np.array([min(start + span * step, end) for span in range(_SPANS + 1)])
+            counts = kernels.count_before(runs, edges)
+            before = ranks.total(counts.sum(axis=1))
+            span = before.searchsorted(count) - 1
+            start, end = edges[span : span + 2].tolist()
+            if before[span + 1] - before[span] <= _FEW or step == 1:
+                break
+        times, owners = ranks.join(between(runs, self.rows, start, end)[[TIME, -1]])
+        chosen = owners[np.lexsort((owners, times))[: count - before[span]]]
+        return ranks.total(counts[span]) + np.bincount(chosen, minlength=len(runs))

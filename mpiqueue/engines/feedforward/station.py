@@ -58,9 +58,10 @@ class StationEngine:
         self._segments = settings.segments
         #: Whether the kernel draws, serves and tallies by itself, and so keeps few departures.
         self._streams = (
-            self._method == "exact"
+            (ranks.size == 1 if self._method == "unlimited" else not self._recount)
+            and self._method in ("exact", "unlimited")
             and layout.streams(index)
-            and not (self._recount or "lengths" in settings.stats)
+            and "lengths" not in settings.stats
         )
         #: Whether departures may take the place of the arrivals, which is quicker. It fails if a
         #: rank's start comes to matter beyond the segments that it holds.
@@ -103,8 +104,14 @@ class StationEngine:
             onward.narrow(outlet.start, outlet.end)
             flows[ways[0]] = onward
         elif len(ways) > 1:
-            route = stream(Use.ROUTE, index)
-            flows, leaving = self._router.split(flow, visit.departures, moment, route, first)
+            flows, leaving = self._router.split(
+                visit.departures,
+                outlet.entries,
+                outlet.sizes,
+                moment,
+                stream(Use.ROUTE, index),
+                first,
+            )
             if leaving is not None:
                 outlet.leave(leaving)
         return flows

@@ -10,6 +10,7 @@ from mpiqueue.engines.feedforward.flow import NEVER, Split
 from mpiqueue.engines.feedforward.settings import Settings
 from mpiqueue.engines.feedforward.state import SERVED, State
 from mpiqueue.native import network as kernels
+from mpiqueue.native.flows import keep
 from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks, time_at_lengths
 from mpiqueue.parallel.neighbours import Neighbours
@@ -87,7 +88,7 @@ class RoundTallies:
         longest, stretches = len(recent) - 1, []
         for low, high in itertools.pairwise(cuts - split.first):
             table = np.empty((2, high - low + kernels.OVERRUN), np.int64)
-            kept = kernels.keep(visit.departures[low:high], [visit.arrivals[low:high]], table)
+            kept = keep(visit.departures[low:high], visit.arrivals[low:high], table)
             if visit.servers > 1:
                 table[0, :kept].sort()
             stretches.append(table[:, :kept])

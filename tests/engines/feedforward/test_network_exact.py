@@ -10,9 +10,12 @@ from hypothesis import strategies as st
 from support import assert_same_result
 
 from mpiqueue import Network, Tandem, run
-from mpiqueue.native import network as kernels
+from mpiqueue.engines.feedforward.flow import Flow
+from mpiqueue.engines.feedforward.merge import Feed, merge
+from mpiqueue.native import flows as kernels
 from mpiqueue.network.description import METHODS
 from mpiqueue.parallel.group import Group
+from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.stats.tallies import add_into
 
 ROUNDS = st.sampled_from([None, 130, 23])
@@ -35,7 +38,7 @@ def test_so_do_those_that_stream(isa, model, size):
         plain.assert_matches(run(model), plain.simulate(model))
 
 
-@pytest.mark.parametrize("ways", [3, 12])
+@pytest.mark.parametrize("ways", [3, 12, 34])
 def test_unequal_chances_choose_the_routes_that_the_raw_words_say(isa, ways):
     """Short and long lists are drawn by different code. The table is not in the stations' order."""
     chances = {k: k / (ways * (ways + 1)) for k in range(ways, 0, -1)}
@@ -55,6 +58,27 @@ def test_every_capacity_that_has_a_loop_of_its_own(isa):
     with plain.rounds_of(None), plain.as_if_long():
         result = run(model.replace(stats="percentiles"))
     plain.assert_matches(result, plain.simulate(model))
+
+
+@pytest.mark.parametrize(
+    ("servers", "room", "service", "arrivals"),
+    [
+        (19, None, "exp:18", "exp:1"),
+        (400, None, "exp:399", "exp:1"),
+        (400, 0, "h2:500,scv=20", "exp:1"),
+        (400, 150, "det:500", "onoff:batch=300,gap=0,idle=300"),
+        (400, None, "bernoulli:1000", "det:1"),
+        (1500, None, "pareto:9000,shape=1.2", "exp:1"),
+    ],
+)
+def test_many_servers_in_light_traffic_in_overload_and_with_ties(
+    isa, servers, room, service, arrivals
+):
+    capacity = None if room is None else servers + room
+    model = Network(arrivals=arrivals, service=service, servers=servers, capacity=capacity)
+    model = model.replace(customers=5000, warmup=0, batches=3, stats="percentiles")
+    with plain.rounds_of(None), plain.as_if_long():
+        plain.assert_matches(run(model), plain.simulate(model))
 
 
 @pytest.mark.parametrize(("capacity", "fewest", "most"), [(3, 2, 2), (100, 33, 64)])
@@ -164,6 +188,33 @@ def test_bunched_times_are_sorted_too():
     out = np.empty_like(table)
     kernels.sort(table, out)
     assert out.T.tolist() == sorted(table.T.tolist(), key=lambda row: (row[0], row[2]))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, count: rng.integers(0, 10**12, count),
+        lambda rng, count: rng.integers(0, 3, count),
+        lambda rng, count: rng.integers(0, 4, count) * 10**15 + rng.integers(0, 999, count),
+        lambda rng, count: (rng.pareto(0.3, count).clip(0, 1e12) * 1e6).astype(np.int64),
+    ],
+    ids=["even", "more ties than a window holds", "bunched", "ever further apart"],
+)
+def test_a_merge_goes_by_time_then_tag_then_order(isa, draw):
+    rng, feeds, rows = np.random.default_rng(2), [], []
+    held = np.stack([draw(rng, 900), *rng.integers(0, 99, (2, 900)), rng.integers(0, 8, 900)])
+    held = held[:, np.lexsort((held[-1], held[0]))]
+    for tag, count in [(5, 9000), (1, 0), (0, 7000), (7, 3), (3, 800)]:
+        flow = Flow(3, count)
+        flow.table[:] = np.sort(draw(rng, count)), *rng.integers(0, 99, (2, count))
+        feeds.append(Feed.of(flow, tag))
+        rows.append(np.vstack([flow.table, np.full(count, tag)]))
+    table = np.hstack([held, *rows])
+    table = table[:, np.lexsort((table[-1], table[0]))]
+    horizon = int(table[0, 15000])
+    flow, later = merge(Neighbours(Group()), feeds, held, horizon, entries=True)
+    np.testing.assert_array_equal(flow.table, table[:-1, table[0] < horizon])
+    np.testing.assert_array_equal(later, table[:, table[0] >= horizon])
 
 
 @pytest.mark.parametrize(

@@ -149,8 +149,27 @@ INLINE void unpack_tile(const tile *t, const lanes *l, int64_t first, int64_t *o
             }
         return;
     }
+    /* Only the first and the last of the lanes in use can be partly filled. */
+    for (int group = 0; group < GROUPS; group++) {
+        int whole = 0;
+        for (int i = 0, lane = group * HALF; i < HALF; i++, lane++)
+            whole |= (l->to[lane] - l->from[lane] == BLOCK) << i;
+        const int64_t offset = l->block[group * HALF] * BLOCK - first;
+        for (int row = 0; whole && row < BLOCK; row += HALF) {
+            vi64 x[HALF];
+#pragma GCC unroll 8
+            for (int i = 0; i < HALF; i++) x[i] = t->rows[group][row + i];
+            transpose(x);
+#pragma GCC unroll 8
+            for (int i = 0; i < HALF; i++)
+                if (whole >> i & 1) store_i64(out + (offset + i * BLOCK + row), x[i]);
+        }
+    }
 #endif
     for (int lane = 0; lane < LANES; lane++) {
+#ifdef X86
+        if (l->to[lane] - l->from[lane] == BLOCK) continue;
+#endif
         const int64_t *cells = (const int64_t *)t->rows[lane / HALF] + lane % HALF;
         int64_t offset = l->block[lane] * BLOCK - first, to = l->to[lane];
         for (int64_t row = l->from[lane]; row < to; row++) out[offset + row] = cells[row * HALF];

@@ -1,5 +1,8 @@
 /* Segments at a station, simulated exactly by full state matching. */
-#include "feedforward/network.h"
+#include "feedforward/pool.h"
+
+/* More servers than this are kept in a pool, and not in the list. */
+#define MOST_LISTED 18
 
 /* A state is the latest `width` departure times of the customers let in, in
  * rising order, with 0 for those that are past. `width` is the capacity, or else the servers: a
@@ -23,27 +26,40 @@ INLINE int64_t admit_single(int64_t **top, int64_t *last, int64_t width, int64_t
     return departure;
 }
 
-/* Offer a customer to several servers. Returns its departure, which is inserted in order among the
- * busy servers', or LOST. A few are passed one by one, and many are searched by bisection. */
-INLINE int64_t admit_several(int64_t **top, const segments *s, int64_t arrival, int64_t service)
+/* Offer a customer to a few servers. Returns its departure, which is inserted in order among the
+ * busy servers', or LOST. */
+INLINE int64_t admit_few(int64_t **top, const segments *s, int64_t arrival, int64_t service)
 {
     int64_t *end = *top, *busy = end - s->servers + 1;
     if (s->capacity && end[-s->width] > arrival) return LOST;
     const int64_t departure = depart(busy[-1], arrival, service);
     int64_t later = departure;
-    if (s->servers <= 24) {
-        for (; busy < end; busy++) {
-            int64_t other = *busy;
-            *busy = min64(other, later);
-            later = max64(other, later);
-        }
-    } else {
-        for (int64_t left = s->servers; left > 1; left -= left / 2)
-            busy += choose(busy[left / 2 - 1] <= departure, left / 2, 0);
-        memmove(busy + 1, busy, (end - busy) * sizeof *busy);
+    for (; busy < end; busy++) {
+        int64_t other = *busy;
+        *busy = min64(other, later);
+        later = max64(other, later);
     }
     *busy = later;
-    INVARIANT(departure < 0 || (busy[-1] <= later && (busy == end || later <= busy[1])));
+    INVARIANT(departure < 0 || busy[-1] <= later);
+    ++*top;
+    return departure;
+}
+
+/* Offer a customer to many servers. Their times are in the pool, and the list has earlier ones.
+ * The pool's first stands at its top, since that is the oldest if there is no room to wait. */
+INLINE int64_t admit_many(int64_t **top, pool *p, const segments *s, int64_t arrival,
+                          int64_t service)
+{
+    if (p->next == p->end) {
+        pool copy = *p; /* so that the pool itself can stay in registers */
+        pool_refill(&copy, arrival);
+        *p = copy;
+    }
+    const int64_t free = **top = *p->next;
+    if (s->capacity && (*top)[s->servers - s->width] > arrival) return LOST;
+    const int64_t departure = depart(free, arrival, service);
+    if (departure < p->limit) pool_insert(p->next, p->end, departure);
+    else *p->top++ = departure, p->next++;
     ++*top;
     return departure;
 }
@@ -69,23 +85,33 @@ INLINE int64_t *begin(const segments *s, int64_t segment, int64_t *list)
     return list + s->width;
 }
 
+enum { SINGLE, FEW, MANY };
+
 /* Run a segment on from customer `from`. When `correcting`, stop once it couples with its earlier
  * path, which is when all who fared differently on the two have left: `until` is that time so far.
  * Returns whether it ran to the end. */
-INLINE bool finish(const segments *s, int64_t segment, int64_t from, int64_t *top, bool single,
+INLINE bool finish(const segments *s, int64_t segment, int64_t from, int64_t *top, int kind,
                    bool correcting, int64_t until)
 {
     const segments own = *s;
     const int64_t to = own.cuts[segment + 1];
     int64_t last = top[-1];
+    pool servers = {0};
+    if (kind == MANY) {
+        const int64_t gap = (own.arrivals[to - 1] - own.arrivals[from]) / (to - from);
+        servers = pool_of(top - own.servers, own.servers, (double)gap, top + (to - from));
+        top -= own.servers;
+    }
     for (int64_t i = from; i < to;) {
-        /* A customer's cost grows with the servers. A call in the inner loop would slow it. */
-        if (!single) poll_stop();
-        for (const int64_t end = single ? to : min64(i + 1024, to); i < end; i++) {
+        /* Many servers can take long. A call in the inner loop would slow it. */
+        if (kind == MANY) poll_stop();
+        for (const int64_t end = kind == MANY ? min64(i + 4096, to) : to; i < end; i++) {
             int64_t arrival = own.arrivals[i], service = own.services[i];
             if (correcting && arrival >= until) return false;
-            int64_t departure = single ? admit_single(&top, &last, own.width, arrival, service)
-                                       : admit_several(&top, &own, arrival, service);
+            int64_t departure =
+                kind == MANY  ? admit_many(&top, &servers, &own, arrival, service)
+                : kind == FEW ? admit_few(&top, &own, arrival, service)
+                              : admit_single(&top, &last, own.width, arrival, service);
             if (correcting) {
                 int64_t earlier = own.departures[i];
                 until = max64(until, choose(departure != earlier, max64(departure, earlier), 0));
@@ -93,8 +119,23 @@ INLINE bool finish(const segments *s, int64_t segment, int64_t from, int64_t *to
             own.departures[i] = departure;
         }
     }
+    if (kind == MANY) {
+        pool copy = servers;
+        pool_list(&copy, own.arrivals[to - 1], top);
+        top += own.servers;
+    }
     memcpy(own.finals + (segment + 1) * own.width, top - own.width, own.width * sizeof *top);
     return true;
+}
+
+/* Run a segment from its start, as finish() does. */
+INLINE bool run_segment(const segments *s, int64_t segment, bool correcting, int64_t until)
+{
+    int64_t *top = begin(s, segment, s->scratch);
+    const int64_t from = s->cuts[segment];
+    if (s->servers == 1) return finish(s, segment, from, top, SINGLE, correcting, until);
+    if (s->servers <= MOST_LISTED) return finish(s, segment, from, top, FEW, correcting, until);
+    return finish(s, segment, from, top, MANY, correcting, until);
 }
 
 /* The first pass over INTERLEAVED segments of a single server, in step. They differ in length by at
@@ -116,7 +157,7 @@ static void run_interleaved(const segments *s, int64_t segment)
             int64_t at = from[j] + i;
             departures[at] = admit_single(top + j, last + j, width, arrivals[at], services[at]);
         }
-    EACH_INTERLEAVED(j) finish(s, segment + j, from[j] + length, top[j], true, false, 0);
+    EACH_INTERLEAVED(j) finish(s, segment + j, from[j] + length, top[j], SINGLE, false, 0);
 }
 
 #if defined(MQ_AVX512)
@@ -194,11 +235,16 @@ static void run_in_lanes(const segments *s, int64_t segment)
         if (known == width) shift_along(s, segment, length, known, states);
     for (int lane = 0; lane < HALF; lane++) {
         for (int k = 0; k < width; k++) s->scratch[k] = states[k][lane];
-        finish(s, segment + lane, s->cuts[segment + lane] + length, s->scratch + width, true,
+        finish(s, segment + lane, s->cuts[segment + lane] + length, s->scratch + width, SINGLE,
                false, 0);
     }
 }
 #endif
+
+int64_t mq_network_scratch_words(int64_t count, int64_t width, int64_t servers, int64_t longest)
+{
+    return min64(count, INTERLEAVED) * (width + longest + 3) + pool_words(servers);
+}
 
 void first_pass(const segments *s)
 {
@@ -215,11 +261,7 @@ void first_pass(const segments *s)
 #endif
     for (; s->servers == 1 && segment + INTERLEAVED <= s->count; segment += INTERLEAVED)
         run_interleaved(s, segment);
-    for (; segment < s->count; segment++) {
-        int64_t *top = begin(s, segment, s->scratch);
-        if (s->servers == 1) finish(s, segment, s->cuts[segment], top, true, false, 0);
-        else finish(s, segment, s->cuts[segment], top, false, false, 0);
-    }
+    for (; segment < s->count; segment++) run_segment(s, segment, false, 0);
     memcpy(s->guesses + width, s->finals + width, s->count * width * sizeof *s->finals);
 }
 
@@ -235,10 +277,7 @@ static int correct(const segments *s, int64_t segment)
 {
     const int64_t *latest = s->starts + (segment + 1) * s->width - 1, before = *latest;
     if (!restart(s, segment)) return UNCHANGED;
-    int64_t *top = begin(s, segment, s->scratch), until = max64(before, *latest);
-    bool ended = s->servers == 1 ? finish(s, segment, s->cuts[segment], top, true, true, until)
-                                 : finish(s, segment, s->cuts[segment], top, false, true, until);
-    return ended ? UNCOUPLED : COUPLED;
+    return run_segment(s, segment, true, max64(before, *latest)) ? UNCOUPLED : COUPLED;
 }
 
 /* One more iteration. Going backwards, each segment sees what the pass before left, as on P

@@ -1,9 +1,10 @@
 /* Customers between stations, as a table with a row each for time, time of entry and so on. */
 #include "feedforward/network.h"
+#include "random/draw.h"
 
-/* Turn gaps into times after `last`, in place. Returns false if the clock wrapped. No gap is as
- * long as 2^63, so some time is then negative, and or-ing all the times together keeps its sign. */
-EXPORT int64_t mq_network_accumulate(int64_t *times, int64_t count, int64_t last)
+/* No gap is as long as 2^63, so if the clock wraps some time is negative, and or-ing all the times
+ * together keeps its sign. */
+int64_t mq_network_accumulate(int64_t *times, int64_t count, int64_t last)
 {
     int64_t signs = 0, i = 0;
 #if defined(MQ_AVX512)
@@ -26,17 +27,59 @@ EXPORT int64_t mq_network_accumulate(int64_t *times, int64_t count, int64_t last
     return signs >= 0;
 }
 
-/* Copy the departures of those whose entry in `ways` is `way`, and write LOST for all others.
- * Returns how many are not LOST. */
-EXPORT int64_t mq_network_pick(const int64_t *restrict departures, const int64_t *restrict ways,
-                               int64_t way, int64_t count, int64_t *restrict out)
+/* Some customers of one stream, and where in a row their numbers go. */
+typedef struct {
+    int64_t law, stream, first, count, start;
+} request;
+
+/* Draw for each of `count` requests, and write its sum. Returns false if a draw was too long. */
+EXPORT int64_t mq_network_draw_each(const sampler *laws, uint64_t seed, int64_t replication,
+                                    const request *requests, int64_t count, int64_t *row,
+                                    int64_t *sums)
 {
-    int64_t going = 0;
-    for (int64_t i = 0; i < count; i++) {
-        out[i] = departures[i] | -(int64_t)(ways[i] != way);
-        going += out[i] >= 0;
+    for (const request *o = requests; o < requests + count; o++)
+        if ((*sums++ = mq_draw(laws + o->law, seed, replication, o->stream, o->first, o->count,
+                               row + o->start)) < 0)
+            return false;
+    return true;
+}
+
+/* Turn each request's gaps into times after its own of `lasts`. False if the clock wrapped. */
+EXPORT int64_t mq_network_accumulate_each(const request *requests, int64_t count,
+                                          const int64_t *lasts, int64_t *row)
+{
+    for (const request *o = requests; o < requests + count; o++)
+        if (!mq_network_accumulate(row + o->start, o->count, *lasts++)) return false;
+    return true;
+}
+
+/* Count the customers who take each way. Those who are LOST are first given the way `none`. */
+EXPORT void mq_network_count_ways(const int64_t *restrict departures, int64_t *restrict ways,
+                                  int64_t count, int64_t none, int64_t *restrict counts)
+{
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < count; i++) counts[ways[i] = departures[i] < 0 ? none : ways[i]]++;
+}
+
+/* Append each customer to the table of its way. They need not be in order. */
+EXPORT void mq_network_deal(const run *from, const int64_t *ways, table *to)
+{
+    const run own = *from;
+    for (int64_t i = 0; i < own.count; i++) {
+        table *out = to + ways[i];
+        int64_t *time = out->times, *entry = out->entries;
+        out->times = time + 1, out->entries = entry + 1;
+        *time = own.times[i], *entry = own.entries[i];
+        __builtin_prefetch(time + 16, 1), __builtin_prefetch(entry + 16, 1);
     }
-    return going;
+    for (int64_t i = 0; own.sizes && i < own.count; i++) *to[ways[i]].sizes++ = own.sizes[i];
+}
+
+/* Copy the departures of those whose entry in `ways` is `way`, and write LOST for all others. */
+EXPORT void mq_network_pick(const int64_t *restrict departures, const int64_t *restrict ways,
+                            int64_t way, int64_t count, int64_t *restrict out)
+{
+    for (int64_t i = 0; i < count; i++) out[i] = departures[i] | -(int64_t)(ways[i] != way);
 }
 
 EXPORT int64_t mq_network_keep(const int64_t *departures, const int64_t *values, int64_t count,
@@ -53,7 +96,7 @@ EXPORT int64_t mq_network_keep(const int64_t *departures, const int64_t *values,
     return kept;
 }
 
-/* Sort by time and then by tag, keeping equals in order: `sorted` gets the times, and `order`
+/* Sort by time and then by any tags, keeping equals in order: `sorted` gets the times, and `order`
  * where each came from. Arrivals are spread about evenly, so dealing them into 2 * count buckets
  * leaves little for an insertion sort. False if they were too bunched for that. */
 EXPORT int64_t mq_network_order(const int64_t *restrict times, const int64_t *restrict tags,
@@ -80,7 +123,7 @@ EXPORT int64_t mq_network_order(const int64_t *restrict times, const int64_t *re
         if (sorted[i - 1] < time) continue;
         int32_t from = order[i];
         for (; to && (sorted[to - 1] > time ||
-                      (sorted[to - 1] == time && tags[order[to - 1]] > tags[from])); to--)
+                      (sorted[to - 1] == time && tags && tags[order[to - 1]] > tags[from])); to--)
             sorted[to] = sorted[to - 1], order[to] = order[to - 1];
         sorted[to] = time, order[to] = from;
         if ((moves -= i - to) < 0) return false;

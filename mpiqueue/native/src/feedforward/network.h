@@ -35,6 +35,10 @@ typedef struct {
     int64_t servers, capacity, service;
 } segments;
 
+/* The words of `scratch` for `count` exact segments, of at most `longest` customers each. */
+EXPORT int64_t mq_network_scratch_words(int64_t count, int64_t width, int64_t servers,
+                                        int64_t longest);
+
 /* Simulate each of an exact station's segments from empty. The round's very first starts from its
  * true state instead, finals[0]. Fills `departures`, `finals` and `guesses`. */
 __attribute__((noinline)) void first_pass(const segments *s);
@@ -42,6 +46,32 @@ __attribute__((noinline)) void first_pass(const segments *s);
 /* Correct exact segments one after the other, each from the new end of the last, which settles
  * them all. Returns whether the last one's end may have changed. */
 bool sweep(const segments *s);
+
+/* Customers in order of time, on their way to a merge. At a tie the lower tag goes first, and then
+ * the earlier run. They all have the one `tag`, unless there are `tags`. `sizes` may be NULL. */
+typedef struct {
+    const int64_t *times, *entries, *sizes, *tags;
+    int64_t tag, count;
+} run;
+
+/* Rows to write customers to. Any but `times` may be NULL, if it is not wanted. */
+typedef struct {
+    int64_t *times, *entries, *sizes, *tags;
+} table;
+
+/* Move the customers who come before `end` from `count` runs to `out`, in order, and count them.
+ * `workspace` has as many words as mq_network_merge_words() says. */
+EXPORT int64_t mq_network_merge_runs(run *runs, int64_t count, int64_t end, const table *out,
+                                     int64_t *workspace);
+EXPORT int64_t mq_network_merge_words(int64_t runs);
+
+/* Turn gaps into times after `last`, in place. Returns false if the clock wrapped. */
+EXPORT int64_t mq_network_accumulate(int64_t *times, int64_t count, int64_t last);
+
+/* Fill the `departures` of one server with unlimited room, which follow the departure `last`.
+ * Returns the final one. */
+EXPORT int64_t mq_network_replay(const int64_t *arrivals, const int64_t *services, int64_t count,
+                                 int64_t last, int64_t *departures);
 
 /* Counts, the time spent serving, and the sums of powers 1 to 4. */
 typedef struct {

@@ -145,9 +145,9 @@ static int64_t cut(const outlet *o, int64_t stretch)
 void discharge(outlet *o, int64_t from, int64_t to, const int64_t *services,
                const int64_t *departures)
 {
-    for (int64_t stretch = 0; stretch < o->stretches; stretch++) {
-        const int64_t end = min64(to, cut(o, stretch + 1));
-        for (int64_t at = max64(from, cut(o, stretch)); at < end; at += PIECE) {
+    for (int64_t stretch = 0, end = from; end < to; stretch++) {
+        int64_t at = end;
+        for (end = max64(at, min64(to, cut(o, stretch + 1))); at < end; at += PIECE) {
             const int64_t count = min64(end - at, PIECE), *own = departures + (at - from);
             if (o->levels && services)
                 count_within(o, stretch, at, count, services + (at - from), own);

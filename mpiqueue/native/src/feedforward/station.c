@@ -88,7 +88,8 @@ static parts divide(const station *s)
     p.all.cuts = p.cuts = take(s, &p, s->count + 1), p.openings = take(s, &p, s->count + 1);
     p.all.starts = take(s, &p, states), p.all.finals = take(s, &p, states);
     p.all.guesses = take(s, &p, states);
-    p.all.scratch = take(s, &p, min64(s->count, INTERLEAVED) * (s->width + longest + 3));
+    p.all.scratch =
+        take(s, &p, mq_network_scratch_words(s->count, s->width, s->servers, longest));
     p.held = p.all;
     INVARIANT(s->total >= 1 && s->before + s->count <= s->total);
     if (s->to) {

@@ -35,28 +35,3 @@ EXPORT void mq_unpack(const tile *tiles, int64_t first, int64_t count, int64_t *
 
 RECURSION(mq_recursion_float64, double)
 RECURSION(mq_recursion_int64, int64_t)
-
-/* The scan's step 1 for customers in plain order, as the feed-forward engine holds them: reduce
- * them to the pair `out`. */
-EXPORT void mq_reduce(const int64_t *arrivals, const int64_t *services, int64_t count, pair *out)
-{
-    const int64_t part = count / INTERLEAVED;
-    pair runs[INTERLEAVED] = {{0}}, all = {0};
-    for (int64_t i = 0; i < part; i++)
-        EACH_INTERLEAVED(j)
-            runs[j] = extend(runs[j], arrivals[j * part + i], services[j * part + i]);
-    EACH_INTERLEAVED(j) all = compose(all, runs[j]);
-    for (int64_t i = part * INTERLEAVED; i < count; i++)
-        all = extend(all, arrivals[i], services[i]);
-    *out = all;
-}
-
-/* The scan's step 3 for customers in plain order: fill `departures`, given the departure `last`
- * before the first of them. Returns the last departure. */
-EXPORT int64_t mq_replay(const int64_t *arrivals, const int64_t *services, int64_t count,
-                         int64_t last, int64_t *departures)
-{
-    for (int64_t i = 0; i < count; i++)
-        departures[i] = last = depart(last, arrivals[i], services[i]);
-    return last;
-}

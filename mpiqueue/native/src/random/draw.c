@@ -278,15 +278,18 @@ static int draw_listed(const sampler *law, uint64_t seed, const lanes *l, int la
 }
 
 /* A short DISCRETE list, such as a choice of routes, by comparing whole vectors. */
-#define FEW 8
+#define FEW 32
 static int draw_from_few(const sampler *law, uint64_t seed, const lanes *l, int lane, tile *out)
 {
     atom atoms[FEW];
     INVARIANT(law->size >= 1 && law->size <= FEW);
     int flags = FITS | SHORT;
     vu32 state[4];
-    for (int k = 0; k < law->size; k++)
+    bool numbered = true; /* whether each value is its own index, as a route's is */
+    for (int k = 0; k < law->size; k++) {
         atoms[k] = atom_of(((const double *)law->values)[k] * law->scale);
+        numbered &= atoms[k].whole == k && !atoms[k].fraction;
+    }
     block_words(state, seed, l, lane, 0);
     for (int row = 0; row < l->rows; row++) {
         vu32 high = next_word(state), low = next_word(state);
@@ -295,7 +298,12 @@ static int draw_from_few(const sampler *law, uint64_t seed, const lanes *l, int 
             uint32_t above = law->thresholds[k - 1] >> 32, below = (uint32_t)law->thresholds[k - 1];
             index -= (high > above) | ((high == above) & (low >= below));
         }
-        for (int i = 0; i < WIDTH; i++) {
+        if (numbered) {
+            const vu64 pairs = (vu64)interleave((vu32)index);
+            out->rows[lane / HALF][row] = (vi64)(pairs & UINT32_MAX);
+            out->rows[lane / HALF + 1][row] = (vi64)(pairs >> 32);
+        }
+        for (int i = 0; !numbered && i < WIDTH; i++) {
             atom a = atoms[index[i]];
             CELL(out, lane + i, row) = round_atom(a, l->block[lane + i] * BLOCK + row);
             flags &= flags_of(a.whole);
