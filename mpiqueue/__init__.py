@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from mpiqueue.experiment.sweep import Sweep
     from mpiqueue.forkjoin.description import ForkJoin
     from mpiqueue.network.description import Network
+    from mpiqueue.sizing.answer import Sizing
+    from mpiqueue.sizing.runner import size
     from mpiqueue.store.result import Result
     from mpiqueue.store.results import Results
     from mpiqueue.tandem.arrays import departures
@@ -28,11 +30,13 @@ __all__ = [
     "Network",
     "Result",
     "Results",
+    "Sizing",
     "Sweep",
     "Tandem",
     "departures",
     "load",
     "run",
+    "size",
 ]
 
 _HOMES = {
@@ -42,11 +46,13 @@ _HOMES = {
     "Network": "network.description",
     "Result": "store.result",
     "Results": "store.results",
+    "Sizing": "sizing.answer",
     "Sweep": "experiment.sweep",
     "Tandem": "tandem.description",
     "departures": "tandem.arrays",
     "load": "analysis.load",
     "run": "experiment.runner",
+    "size": "sizing.runner",
 }
 
 

@@ -37,7 +37,7 @@ def spelled(owner, name):
     if isinstance(getattr(type(owner), name, None), property | functools.cached_property):
         return name
     value = getattr(owner, name)
-    made_for_users = name in ("Error", "InputError", "Result", "Results")
+    made_for_users = name in ("Error", "InputError", "Result", "Results", "Sizing")
     if made_for_users or not (inspect.isroutine(value) or inspect.isclass(value)):
         return name
     parameters = inspect.signature(value).parameters.values()
@@ -57,6 +57,7 @@ def test_members(here):
         "model": MODEL,
         "Result": results[0],
         "Results": results,
+        "Sizing": mpiqueue.Sizing(results),
         "estimate": results[0].estimate("response"),
         "difference": results.difference(2, 1, "response"),
         "load": mpiqueue.load("a.h5"),

@@ -9,6 +9,7 @@ from mpiqueue.core.version import __version__
 #: Each command is the function `main(arguments)` of the module of that name in this package.
 COMMANDS = {
     "run": "run a job file here, with or without mpirun",
+    "size": "find the fewest servers, or the like, that meet some requirements",
     "fit": "list a log's columns, and fit laws and rates to them",
     "plan": "predict the customers and the time that a job needs",
     "submit": "send a job file to SLURM as an array",

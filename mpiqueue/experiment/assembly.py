@@ -1,11 +1,12 @@
 """Turns an inventory's finished pieces into results, one case at a time."""
 
 import bisect
+import contextlib
 import dataclasses
 import datetime
 import functools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +15,7 @@ from mpiqueue.experiment import schema
 from mpiqueue.experiment.effort import Effort
 from mpiqueue.experiment.inventory import Inventory, Piece, reader_for
 from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep, grows
+from mpiqueue.model.description import Case
 from mpiqueue.native.draw import STREAM_VERSION
 from mpiqueue.stats.records import Records, Rows, joined
 from mpiqueue.stats.tallies import Record
@@ -22,6 +24,7 @@ from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 
 if TYPE_CHECKING:
+    from mpiqueue.stats.summary import Summary
     from mpiqueue.store.hdf5 import NewFile
     from mpiqueue.store.pieces import Reader, Writer
 
@@ -37,10 +40,12 @@ class _Assembled(NamedTuple):
     pieces: list[Piece]  #: in order
 
 
-def in_memory(prepared: PreparedSweep, inventory: Inventory) -> Results:
+def in_memory(
+    prepared: PreparedSweep, inventory: Inventory, extra: Mapping[str, Any] | None = None
+) -> Results:
     results = {case.result.case: case.result for case in _cases(prepared, inventory)}
     attributes = _sweep_attributes(prepared, inventory) if prepared.keys else results[1].attributes
-    return Results(attributes, list(results), results.__getitem__)
+    return Results({**attributes, **(extra or {})}, list(results), results.__getitem__)
 
 
 def write(
@@ -50,11 +55,13 @@ def write(
     *,
     replace: bool,
     between: Callable[[], None] = lambda: None,
+    extra: Mapping[str, Any] | None = None,
 ) -> Results:
     """Write the result file, with the tallies that let a larger job build on it.
 
-    `between` is called between cases, and may raise to give the file up. The results are read
-    from the file, unless that is a single case that was in memory anyway.
+    `between` is called between cases, and may raise to give the file up. A sweep gets the `extra`
+    attributes too. The results are read from the file, unless that is a single case that was in
+    memory anyway.
     """
     from mpiqueue.store import hdf5
     from mpiqueue.store.groups import GroupWriter
@@ -79,7 +86,7 @@ def write(
                 visits.write(file[group or "/"], result.record, (file.check, between))
         writer.finish()
         if prepared.keys:
-            file.attrs.update(_sweep_attributes(prepared, inventory))
+            file.attrs.update({**_sweep_attributes(prepared, inventory), **(extra or {})})
     if prepared.keys or result.record or not case.records.held:
         return hdf5.read_all(path)
     result.path = path
@@ -156,9 +163,16 @@ def _effort(pieces: list[Piece]) -> Effort:
     return functools.reduce(Effort.plus, (piece.effort for piece in pieces))
 
 
-def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool) -> Result:
-    present, wanted = records.count, len(member.replications)
-    case, description = member.case, member.case.description
+@contextlib.contextmanager
+def summarised(member: PreparedCase, pieces: list[Piece]) -> Iterator[tuple[Case, "Summary"]]:
+    """The case as some finished pieces ran it, and their summary, to be read within the block."""
+    with reader_for(pieces) as reader:
+        ordered = sorted(pieces, key=lambda x: x.replications[0])
+        yield _summarise(member.case, _records(member, ordered, reader))
+
+
+def _summarise(case: Case, records: Records) -> tuple[Case, "Summary"]:
+    present, description = records.count, case.description
     if case.until is None:
         warmups, customers = records.warmups, records.horizon
     else:
@@ -171,6 +185,13 @@ def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool)
             f"The replications have different warm-ups, from {min(warmups):,} to {max(warmups):,} "
             "customers, as another release ran some of them. Use --force to run them all afresh."
         )
+    return case, summary
+
+
+def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool) -> Result:
+    present, wanted = records.count, len(member.replications)
+    case, summary = _summarise(member.case, records)
+    description, customers = case.description, case.customers
     for text in summary.rank_notes if effort.ranks_per_run > 1 else ():
         summary.note(text)
     summary.finish(replayed=description.replayed)

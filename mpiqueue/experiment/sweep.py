@@ -55,7 +55,7 @@ class Sweep:
         self._define({"model": model.model} | values, grid, cases, None)
 
     @classmethod
-    def of_keys(cls, base: Mapping[str, Any], grid: Any, cases: Any, folder: Path) -> Self:
+    def of_keys(cls, base: Mapping[str, Any], grid: Any, cases: Any, folder: Path | None) -> Self:
         """A sweep as a job file in `folder` gives it. `base` need not be a whole model."""
         sweep = cls.__new__(cls)
         sweep._define(base, grid, cases, folder)
@@ -94,21 +94,25 @@ class Sweep:
 
     def point(self, number: int) -> Point:
         """The case with this number. The last key of the grid varies fastest."""
+        values = {key: _shown(value) for key, value in self._changes(number).items()}
+        with self.naming(number, values):
+            return Point(number, values, self.described(number))
+
+    def _changes(self, number: int) -> dict[str, Any]:
         rest, chosen = number - 1, {}
         for key, axis in reversed(self.grid.items()):
             rest, index = divmod(rest, len(axis))
             chosen[key] = axis[index]
-        changes = self.cases[rest] | {key: chosen[key] for key in self.grid}
-        values = {key: _shown(value) for key, value in changes.items()}
-        with self.naming(number, values):
-            base = dict(self.base)
-            model = model_named(str(changes.pop("model", base["model"])))
-            del base["model"]
-            changes.pop(NAME, None)
-            description = build(model, base, changes)
-            # Each case gets its own copy of a trace, whose rows depend on the case's other traces.
-            description = anchored(description, self.folder or Path())
-        return Point(number, values, description)
+        return self.cases[rest] | {key: chosen[key] for key in self.grid}
+
+    def described(self, number: int) -> Description:
+        """The model of the case with this number. An InputError does not name the case."""
+        base, changes = dict(self.base), self._changes(number)
+        model = model_named(str(changes.pop("model", base["model"])))
+        del base["model"]
+        changes.pop(NAME, None)
+        # Each case gets its own copy of a trace, whose rows depend on the case's other traces.
+        return anchored(build(model, base, changes), self.folder or Path())
 
     @contextlib.contextmanager
     def naming(self, number: int, values: Mapping[str, Any]) -> Iterator[None]:

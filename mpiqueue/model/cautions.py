@@ -42,6 +42,7 @@ def overload(summary: Summary, traffic: Floats, *, system: bool) -> None:
     """Places whose traffic is 1 or more. `system` says whether they hold up the whole system."""
     overloaded = traffic >= 1
     if overloaded.any():
+        summary.overloaded |= np.append(overloaded, system)
         summary.withdraw(GROWING, np.append(overloaded, system), percentiles=True)
         summary.note(
             f"The traffic at {summary.name(overloaded)} is 1 or more (up to {traffic.max():.4g}), "

@@ -340,6 +340,11 @@ class Description(Options, ABC):
         """Whether the engine is to keep the sum CONTROL. That never changes the path."""
         return self.wants_controls and self.controls_obstacle is None
 
+    @property
+    def starts_empty(self) -> bool:
+        """Whether nobody is there at time 0, so that a short run understates the congestion."""
+        return not getattr(self, "initial", 0)
+
     def watched(self, sums: Arrays) -> Floats:
         """The sums [unit, kind, place] to test for drift, at the model's own places. The first
         kind is the one that grows in an overloaded queue."""
@@ -387,6 +392,15 @@ class Description(Options, ABC):
     def view(self) -> "View":
         """What the planner needs: the model's queues, and a forecast of each metric."""
         raise NoSteadyState("no formula describes this model")
+
+    def predicted(self, metric: str, place: str | None) -> float:
+        """What a formula quickly gives for a metric in steady state, or else NaN. Without a place
+        it is at the system, or at the first place that has it."""
+        if not self.steady:
+            return math.nan
+        view = self.view()
+        view.add_levels(self.within or ())
+        return view.predicted(metric, place)
 
     def replication_plan(self, precision: Precision) -> "ReplicationPlan | None":
         """How many replications reach a precision, if the length of each is part of the model.

@@ -84,6 +84,15 @@ class View:
         response = metric.startswith("response")
         return np.append(own & (not response), response or metric in self.overall)
 
+    def predicted(self, metric: str, place: str | None) -> float:
+        """The forecast of a mean, as in `Description.predicted`."""
+        if metric not in self.forecasts:
+            return math.nan
+        means = self.forecasts[metric].mean
+        if "_within_" in metric:  # where the waits grow without end, none is short
+            means = np.where(np.isinf(means), 0, means)
+        return at_place(np.where(self.applies(metric), means, np.nan), self.places, place)
+
     def add_percentiles(self, metrics: tuple[str, ...], percents: Sequence[float]) -> None:
         """Rough forecasts, from the exponential law that a wait or delay has in heavy traffic."""
         busy = np.append(np.clip(self.traffic, 1e-9, 1), 1)
@@ -116,3 +125,11 @@ class View:
                     np.where(unstable, np.inf, (1 - late) * known),
                     (clustered + late * (1 - late)) * known,
                 )
+
+
+def at_place(values: Floats, labels: NDArray[np.generic], place: str | None) -> float:
+    """One of some values [place], or NaN. Without a place, the system's or else the first."""
+    known = ~np.isnan(values)
+    if place is not None or known[-1]:
+        known &= labels == (place or SYSTEM)
+    return float(values[known][0]) if known.any() else math.nan

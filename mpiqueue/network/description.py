@@ -1,6 +1,7 @@
 """The description of a network of queues."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -389,6 +390,24 @@ class Network(Description):
 
     def view(self) -> "View":
         return self.kind.view()
+
+    @property
+    def starts_empty(self) -> bool:
+        closed = any(own.population for own in self.class_ or ())
+        return not closed and not any(station.initial for station in self.stations)
+
+    def predicted(self, metric: str, place: str | None) -> float:
+        from mpiqueue.network.general.model import General
+        from mpiqueue.network.general.theory import predicted
+
+        if not self.steady:
+            return math.nan
+        if not isinstance(self.kind, FeedForward):
+            return predicted(self.kind, metric, place)
+        # The formulas of general networks know more than a feed-forward network's plan does.
+        general = General(self, self.topology())
+        found = predicted(general, metric, place)
+        return super().predicted(metric, place) if math.isnan(found) else found
 
     def summarise(self, case: Case, records: Records) -> "Summary":
         return self.kind.summarise(case, records)

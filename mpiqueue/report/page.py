@@ -11,9 +11,20 @@ import numpy as np
 
 from mpiqueue.analysis.load import Loaded
 from mpiqueue.core.numbers import counted, interval, listed_cases, predicted
-from mpiqueue.report import day, diagram, distributions, paths, places, sweeps, tables, words
+from mpiqueue.report import (
+    day,
+    diagram,
+    distributions,
+    paths,
+    places,
+    sizing,
+    sweeps,
+    tables,
+    words,
+)
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.markup import Html, document, gallery, section, tag
+from mpiqueue.sizing.answer import ATTRIBUTE, Sizing
 from mpiqueue.stats.datasets import SYSTEM
 from mpiqueue.store.result import Result
 from mpiqueue.store.sweep_table import extent
@@ -63,21 +74,27 @@ def of_case(loaded: Loaded, number: int, source: str) -> Report:
 
 def of_sweep(loaded: Loaded, source: str, metrics: list[str], place: str | None) -> Report:
     facts, cases, data = loaded.results.attributes, loaded.cases, loaded.dataset
-    measures = sweeps.measures(data, cases[0], metrics, place)
-    plots = list(sweeps.plots(data, cases, measures))
-    notes = _case_notes(cases)
+    search = Sizing(loaded.results).as_dict() if ATTRIBUTE in facts else None
+    if search and not metrics and place is None:
+        measures, plots = sizing.measures(search, cases[0]), list(sizing.plots(search))
+    else:
+        measures = sweeps.measures(data, cases[0], metrics, place)
+        plots = list(sweeps.plots(data, cases, measures))
+    notes = [*(search["notes"] if search else ()), *_case_notes(cases)]
     if loaded.results.partial:
         notes.insert(0, f"This file is partial: it has {extent(loaded.results)}.")
     more = "mpiqueue report with --case N gives one case in full."
     parts = [
         tag("p", source, kind="soft"),
-        tag("h1", facts["title"]),
+        tag("h1", f"Sizing {search['key']}" if search else facts["title"]),
+        *(sizing.answer(search) if search else ()),
         tag("p", tag("b", f"Case {cases[0].case}. "), words.model(cases[0])),
         *tables.listings(words.of_result(cases[0])),
         tag("p", "The other cases differ from it in the swept keys, as the table of cases shows."),
         _notes(notes),
         _legend(cases),
         section("Estimates", gallery(plots)),
+        section("Verdicts", *(sizing.verdicts(search) if search else ())),
         section(
             "Cases",
             *tables.cases(loaded.results.keys, cases, measures),

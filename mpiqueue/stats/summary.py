@@ -80,7 +80,17 @@ class Summary:
         self.doubtful = np.zeros(len(places), bool)
         #: For each metric, the places with any other caution that a longer run would lift.
         self.too_short: dict[str, NDArray[np.bool_]] = {}
+        #: The places whose traffic is sure to be 1 or more, or that such a place holds up.
+        self.overloaded = np.zeros(len(places), bool)
         self._scarce_tail = self._clustered_tail = False
+
+    def estimate(self, metric: str, place: int) -> Estimate:
+        """At the place with this index."""
+        value, width, theory, exact = self.metrics.columns(metric, TABLES)[:, place].tolist()
+        label = str(self.places.labels()[place])
+        return Estimate(
+            metric, label, value, width, theory, None if math.isnan(theory) else exact > 0
+        )
 
     def estimates(self, metric: str) -> tuple[Floats, Floats]:
         """A metric's estimates and half-widths [place], with NaN where there is none."""
@@ -259,12 +269,12 @@ class Summary:
         if self.batches:
             self.doubtful[PLACES] |= self.batches["count"].mean() < _RELAXATIONS * relaxation
 
-    def standard_errors(self, metric: str) -> Floats:
-        """[place], with NaN where the metric has no interval."""
+    def standard_errors(self, metric: str, *, withdrawn: bool = False) -> Floats:
+        """[place], with NaN where the metric has no interval, unless that was only `withdrawn`."""
         errors, own = np.full(len(self.places), np.nan), self.metrics[metric]
         if self.metrics.has_interval(own):
             errors[own.where] = self.metrics.settled(own).standard_error
-            for where in own.withdrawn:
+            for where in () if withdrawn else own.withdrawn:
                 errors[where] = np.nan
         return errors
 

@@ -1,5 +1,6 @@
 """A sweep as a short text for people: a row for each case."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -127,6 +128,8 @@ def _heading(results: Results, first: Result) -> str:
     if results.keys:
         lines.append(wrap(printable(f"Case {first.case}: {first.attributes['title']}")))
     lines.append(speed(facts))
+    if "sizing" in facts:
+        lines += map(wrap, json.loads(facts["sizing"])["answer"])
     if results.partial and results.keys:
         lines.append(f"Partial: {extent(results)}.")
     return "\n".join(lines)

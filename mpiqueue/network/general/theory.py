@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.model.topology import EXIT, Place
+from mpiqueue.model.view import at_place
 from mpiqueue.native.events import OUTCOMES
 from mpiqueue.network.general.metrics import possible, possible_at, ratios
 from mpiqueue.network.general.model import General
+from mpiqueue.stats.datasets import SYSTEM
 from mpiqueue.stats.intervals import divide
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.law import Floats, Law
@@ -51,6 +53,17 @@ def of_network(general: General, unstable: Mask) -> dict[str, tuple[Floats, Floa
             exact = ~rough | (metric not in _FROM_TIMES)
             found[metric] = values, np.where(np.isnan(values), np.nan, exact)
     return found
+
+
+def predicted(general: General, metric: str, place: str | None) -> float:
+    """As `Description.predicted`. Where a queue grows without end, so do its times."""
+    rows, flows = general.rows, general.flows
+    known = of_network(general, flows.sure_traffic >= 1)
+    values = known[metric][0] if metric in known else np.full(len(rows), np.nan)
+    if metric in _FROM_TIMES or "_within_" in metric:
+        endless = np.inf if metric in _FROM_TIMES else 0
+        values = np.where(general.on_places(flows.starved), endless, values)
+    return at_place(values, np.array([*rows.labels, SYSTEM]), place)
 
 
 class _Theory:
