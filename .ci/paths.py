@@ -42,6 +42,8 @@ MODELS = {
     "diagonal": Tandem(service=["exp:1,repeat=200", "bernoulli:1,repeat=200"], **SHORT),
     "replications": Tandem(queues=20, customers=50, replications=20, record="all"),
     "short": Tandem(queues=100, customers=50, record="all"),
+    "blocking": Tandem(capacity=[1, 3, 2], customers=5e5, warmup=9, record=7777, stats="all"),
+    "lines": Tandem(capacity=3, service=LAWS, replications=20, record=999, **OPEN),
     "trace": Tandem(arrivals=np.arange(999) / 3, service=[np.arange(999) % 7 / 9], record="all"),
     "fork-join": ForkJoin(branches=3, record="all", **SHORT),
     "quorum": ForkJoin(branches=40, quorum=25, stats="all", record="all", **SHORT),

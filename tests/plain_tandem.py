@@ -42,6 +42,15 @@ def tandems(draw, most_customers=5000):
     )
 
 
+@st.composite
+def lines(draw, most_customers=3000):
+    model = draw(tandems(most_customers).filter(lambda model: model.width > 1))
+    rooms = st.sampled_from([1, 1, 2, 3, 7, 128, 150, 10**9, "none"])
+    others = model.width - 1
+    capacity = draw(rooms | st.lists(rooms, min_size=others, max_size=others))
+    return model.replace(capacity=capacity, queues=model.width)
+
+
 def draws(case, replication):
     """Ticks [stage][customer]: the gaps between arrivals, and then each queue's services."""
     model, samplers = case.description, Samplers(case.samplers)
@@ -58,6 +67,8 @@ def draws(case, replication):
 def simulate(case, replication):
     """Times [customer, stage] in ticks, the arrivals first, and services [customer, queue]."""
     gaps, *queues = draws(case, replication)
+    if case.description.line:
+        return with_blocking(case.description, gaps, queues)
     times = [list(itertools.accumulate(gaps))]
     for services in queues:
         last, departures = 0, []
@@ -66,6 +77,19 @@ def simulate(case, replication):
             departures.append(last)
         times.append(departures)
     return np.array(times, object).T, np.array(queues, object).T
+
+
+def with_blocking(model, gaps, queues):
+    """Without arrivals, a customer comes as the one before it leaves the first queue."""
+    rooms = [*model.capacities.tolist()[1:], 0]
+    times, last = [], [0] * (len(queues) + 1)
+    for k, gap in enumerate(gaps):
+        own = [last[1] if model.arrivals is None else last[0] + gap]
+        for q, (services, room) in enumerate(zip(queues, rooms, strict=True), 1):
+            done = max(last[q], own[-1]) + services[k]
+            own.append(max(done, times[k - room][q + 1]) if 0 < room <= k else done)
+        times.append(last := own)
+    return np.array(times, object), np.array(queues, object).T
 
 
 def time_at_lengths(arrivals, departures, start, longest):
@@ -84,14 +108,18 @@ def check(model, result):
     case = model.prepare()
     clock, warm = case.clock, slice(case.warmup, None)
     counts, lengths = {"wait": 0, "delay": 0}, 0
+    blocked = elapsed = 0
     for replication in range(model.replications):
         times, services = simulate(case, replication)
         expected = clock.time(times[result["customer"] - 1, 1:].astype(float))
         np.testing.assert_array_equal(result["departure"][replication], expected)
 
+        starts = np.maximum(times[:, :-1], np.vstack([0 * times[:1, 1:], times[:-1, 1:]]))
+        blocked += (times[:, 1:] - starts - services)[warm].sum(axis=0)
+        elapsed += times[-1, 1:] - times[case.warmup - 1, 1:] * (case.warmup > 0)
         spans = {
             "delay": np.diff(times, axis=1),
-            "wait": np.diff(times, axis=1) - services,
+            "wait": starts - times[:, :-1],
             "response": times[:, -1] - times[:, 0],
         }
         if "gaps" in model.stats:
@@ -116,6 +144,9 @@ def check(model, result):
                 ]
             )
 
+    if model.line and elapsed.all():
+        shares = result["estimate"][result["metric"].tolist().index("blocked"), :-1]
+        np.testing.assert_allclose(shares, (blocked / elapsed).astype(float), rtol=1e-12)
     if "percentiles" in model.stats:
         np.testing.assert_array_equal(result["wait_histogram"][:-1], counts["wait"])
         np.testing.assert_array_equal(result["delay_histogram"], counts["delay"])

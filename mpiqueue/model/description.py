@@ -193,7 +193,7 @@ class Description(Options, ABC):
         None,
         "METRIC[:PLACE]",
         "what the precision applies to, such as delay_p99 or wait:3 (default: every mean delay, "
-        "or the makespan of a tandem without arrivals)",
+        "or without arrivals a tandem's makespan, or its throughput if it has a capacity)",
         many=True,
     )
     controls = Option(

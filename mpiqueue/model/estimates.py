@@ -64,12 +64,20 @@ def times(summary: Summary, where: Where, waits: Values) -> None:
     )
 
 
-def flows(summary: Summary, elapsed: Values) -> None:
-    """Length, utilisation and throughput. `elapsed` is the time between last departures."""
+def flows(summary: Summary, elapsed: Values, *, blocking: bool = False) -> None:
+    """Length, utilisation and throughput. `elapsed` is the time between last departures. With
+    `blocking`, the sum "blocked" is the part of the servers' time in which they were not busy."""
     time = summary.clock.time
+
+    def busy(sums: Arrays) -> Floats:
+        held = sums["delay"][:, :-1, 0]
+        return held - sums["blocked"][:, :-1] if blocking else held
+
     # The area under the length is the sum of the delays (Little), so no merge is needed here.
     summary.ratio("length", EVERYWHERE, lambda s: (_delays(s), elapsed(s)))
-    summary.ratio("utilisation", PLACES, lambda s: (s["delay"][:, :-1, 0], s["elapsed"][:, 1:]))
+    summary.ratio("utilisation", PLACES, lambda s: (busy(s), s["elapsed"][:, 1:]))
+    if blocking:
+        summary.ratio("blocked", PLACES, lambda s: (s["blocked"][:, :-1], s["elapsed"][:, 1:]))
     summary.ratio("throughput", EVERYWHERE, lambda s: (s["count"][:, None], time(elapsed(s))))
 
 

@@ -64,6 +64,8 @@ class View:
     masks: dict[str, Mask] = field(default_factory=dict)
     #: Whether the forecasts come from a pilot run, rather than from formulas.
     measured: bool = False
+    #: What a precision applies to, unless the user says.
+    goals: tuple[str, ...] = ("delay", "response")
 
     @property
     def places(self) -> NDArray[np.generic]:

@@ -59,7 +59,7 @@ def view_of(description: Description) -> View:
 def goals(description: Description, view: View) -> dict[str, Mask]:
     """The places at which each metric must become precise."""
     chosen: dict[str, Mask] = {}
-    for goal in description.precision_of or ("delay", "response"):
+    for goal in description.precision_of or view.goals:
         metric, _, place = goal.partition(":")
         try:
             where = _places(view, metric, place)

@@ -1,6 +1,7 @@
 """The description of queues in series."""
 
 import math
+from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,15 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError
-from mpiqueue.core.options import Option, count, optional
+from mpiqueue.core.options import Option, count, one_or_each, optional
 from mpiqueue.engines.maxplus import cost
 from mpiqueue.model.description import Case, Description, Engine, statistics
+from mpiqueue.model.nodes import parse_capacity
 from mpiqueue.model.servers import Servers, check_listed, fewer
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.stretches import BATCHES
 from mpiqueue.stats.tails import bounds
+from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import MOST_REPEATS, Repeated, parse_arrivals, parse_law, parse_laws
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from mpiqueue.model.view import ReplicationPlan, View
     from mpiqueue.model.words import Words
     from mpiqueue.stats.summary import Summary
+    from mpiqueue.tandem.blocking.line import Line
 
 _DEFAULT_QUEUES, _DEFAULT_LAW = 10, parse_law("exp:1")
 #: A longer series is timed on about this many of its queues.
@@ -34,7 +38,7 @@ _TIMED_QUEUES = 2000
 
 
 class Tandem(Servers):
-    """Single-server FIFO queues in series, each with unlimited waiting room."""
+    """Single-server FIFO queues in series, with unlimited room or with blocking."""
 
     model = "tandem"
 
@@ -55,6 +59,13 @@ class Tandem(Servers):
     queues = Option(
         optional(count(1, MOST_REPEATS)), None, "N", "queues in series (default: one for each law)"
     )
+    capacity = Option(
+        optional(one_or_each(parse_capacity)),
+        None,
+        "K|none,...",
+        "room at each queue after the first, counting the one in service: one value for all, or "
+        "one for each in turn. A customer who finds no room keeps its server (default: no limit)",
+    )
     stats = Option(
         statistics("percentiles", "lengths", "gaps"),
         (),
@@ -72,6 +83,61 @@ class Tandem(Servers):
         if self.initial and self.arrivals is None:
             cause = "needs arrivals; without them every customer is waiting at time 0"
             raise InputError(cause, "initial", self.initial)
+        if self.capacity is not None:
+            self._check_capacity()
+
+    def _check_capacity(self) -> None:
+        rooms = self.capacity if isinstance(self.capacity, tuple) else (self.capacity,)
+        if self.width == 1 and rooms != ("none",):
+            cause = (
+                "is for the queues after the first, and there are none; add queues, or use "
+                "python -m mpiqueue.network for a queue that turns customers away"
+            )
+        elif len(rooms) == 1:
+            return
+        elif rooms[0] == "none" and not self._counted:
+            cause = "give --queues too, to say whether the list starts at the first queue"
+        elif len(rooms) == self.width - 1 or (len(rooms) == self.width and rooms[0] == "none"):
+            return
+        else:
+            cause = (
+                f"the first of the {self.width:,} queues has no limit; give one value, or one for "
+                f"each of the other {self.width - 1:,}"
+            )
+        raise InputError(cause, "capacity", ",".join(map(str, rooms)))
+
+    @property
+    def _counted(self) -> bool:
+        """Whether the options other than the capacity say how many queues there are."""
+        return bool(self.queues) or sum(run.repeat for run in self.service or ()) > 1
+
+    @cached_property
+    def capacities(self) -> NDArray[np.int64]:
+        """Each queue's capacity, with 0 for no limit."""
+        rooms = self.capacity if isinstance(self.capacity, tuple) else (self.capacity,)
+        found = np.zeros(self.width, np.int64)
+        if self.width > 1:
+            found[1:] = [x if isinstance(x, int) else 0 for x in rooms[1 - self.width :]]
+        return found
+
+    @cached_property
+    def line(self) -> "Line | None":
+        """What stands in for many of these methods if a queue can block another."""
+        if self.capacity is None or not self.capacities.any():
+            return None
+        from mpiqueue.tandem.blocking.line import Line
+
+        return Line(self)
+
+    @property
+    def batched(self) -> bool:
+        return self.arrivals is not None or self.line is not None
+
+    @property
+    def aims_at_makespan(self) -> bool:
+        """Whether a precision is that of the makespan, rather than of a steady state."""
+        named = any(goal.startswith("makespan") for goal in self.precision_of or ())
+        return self.arrivals is None and (self.line is None or named)
 
     @property
     def source(self) -> Law | None:
@@ -79,10 +145,13 @@ class Tandem(Servers):
 
     @cached_property
     def runs(self) -> tuple[Repeated, ...]:
+        queues = self.queues
+        if isinstance(self.capacity, tuple) and not self._counted:
+            queues = len(self.capacity) + 1
         if self.service is None:
-            return (Repeated(_DEFAULT_LAW, self.queues or _DEFAULT_QUEUES),)
-        if len(self.service) == 1 and self.queues is not None:
-            return (Repeated(self.service[0].law, self.queues),)
+            return (Repeated(_DEFAULT_LAW, queues or _DEFAULT_QUEUES),)
+        if len(self.service) == 1 and queues is not None:
+            return (Repeated(self.service[0].law, queues),)
         return self.service
 
     def traffic(self) -> Floats:
@@ -134,14 +203,27 @@ class Tandem(Servers):
             found.append(free)
         return np.concatenate(found)
 
+    @property
+    def wants_controls(self) -> bool:
+        return self.controls == "on" if self.line else super().wants_controls
+
+    def own_controls_obstacle(self) -> str | None:
+        return "they do not cover blocking" if self.line else super().own_controls_obstacle()
+
+    def watched(self, sums: Arrays) -> Floats:
+        waits = super().watched(sums)
+        return np.hstack([waits, sums["blocked"][:, None, :-1]]) if self.line else waits
+
     def warmup_needed(self) -> float:
+        if self.line:
+            return self.line.warmup_needed()
         if not self.steady:
             return 0
         return warmup_customers(self.traffic(), self.variability(), self.initial)
 
     def replication_plan(self, precision: Precision) -> "ReplicationPlan | None":
         """Without arrivals the customers are part of the model, so replications are added."""
-        if self.arrivals is not None:
+        if not self.aims_at_makespan:
             return None
         from mpiqueue.tandem.makespan import replication_plan
 
@@ -156,6 +238,9 @@ class Tandem(Servers):
 
     def check_length(self, customers: int, clock: Clock) -> None:
         self.check_customers(customers)
+        if self.line:
+            self.line.check_length(customers, clock)
+            return
         slowest = max(run.law.mean for run in self.runs)
         passage = sum(run.law.mean * run.repeat for run in self.runs)
         growth = slowest - (0 if self.arrivals is None else self.arrivals.mean)
@@ -168,27 +253,34 @@ class Tandem(Servers):
         places = self.width + 1
         words = 10 + 4 * ("gaps" in self.stats) + (self.max_length + 1) * ("lengths" in self.stats)
         words += 2 * len(self.percents) * ("percentiles" in self.stats)
-        words += len(self.within or ()) + self.controlled
+        words += len(self.within or ()) + (self.controlled or self.line is not None)
         bins = 2 * BINS * ("percentiles" in self.stats)
         records = self.count_recorded(case.customers)
         batches = 2 * BATCHES * self.batched // self.replications
         kept = words * (1 + batches) + records + bins // self.replications
-        return 8 * places * (2 * words + bins), 8 * places * kept
+        more = self.line.working_memory(case) if self.line else 0
+        return 8 * places * (2 * words + bins) + more, 8 * places * kept
 
     @property
     def engine_name(self) -> str:
         return "maxplus"
 
     def engine(self, case: Case, group: Group) -> Engine:
+        if self.line:
+            return self.line.engine(case, group)
         from mpiqueue.engines.maxplus.series import SeriesEngine
 
         return SeriesEngine(self, case, group, self.max_length)
 
     def shared_seconds(self, customers: int, ranks: int) -> float:
+        if self.line:
+            return self.line.shared_seconds(customers, ranks)
         stretches = BATCHES if self.batched else 1
         return cost.seconds(cost.Run(customers, self.width + 1, ranks, stretches))
 
     def sharing_obstacle(self, way: str) -> str | None:
+        if self.line:
+            return self.line.sharing_obstacle(way)
         if way != "scan" and "lengths" in self.stats:
             return "the distribution of lengths needs a scan at each queue; use scan or auto"
         if way == "coupling" and self.traffic().max() >= 1:
@@ -201,12 +293,21 @@ class Tandem(Servers):
             )
         return None
 
+    def advice(self, case: Case, ranks: int) -> str | None:
+        return self.line.advice(case, ranks) if self.line else None
+
+    def cost_shape(self) -> Hashable:
+        return super().cost_shape(), self.line and self.line.cost_shape()
+
     def miniature(self) -> Description:
-        if self.width <= _TIMED_QUEUES:
+        if self.width <= _TIMED_QUEUES or self.line:
             return self
-        return self.replace(service=fewer(self.runs, _TIMED_QUEUES / self.width), queues=None)
+        runs = fewer(self.runs, _TIMED_QUEUES / self.width)
+        return self.replace(service=runs, queues=None, capacity=None)
 
     def view(self) -> "View":
+        if self.line:
+            return self.line.view()
         from mpiqueue.tandem.view import tandem_view
 
         return tandem_view(self)

@@ -29,7 +29,7 @@ def forecast(model: Tandem, customers: int) -> tuple[float, float, bool]:
     law, *others = model.laws()
     means, variances = model.means(), model.scvs() * model.means() ** 2
     fixed = float(means.sum() + (customers - 1) * means.max())
-    if others or law.moment(4) > 24.001 * law.mean**4:
+    if others or model.line or law.moment(4) > 24.001 * law.mean**4:
         # The makespan is the longest path through the services: take the most variable path.
         return (
             fixed,

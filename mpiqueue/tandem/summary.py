@@ -24,6 +24,7 @@ from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, unweighted
 from mpiqueue.stats.tallies import Arrays
+from mpiqueue.tandem.blocking import summary as blocking
 from mpiqueue.tandem.description import Tandem
 from mpiqueue.tandem.predictions import add_theory
 
@@ -32,9 +33,7 @@ def summarise(model: Tandem, case: Case, records: Records) -> Summary:
     summary = start(model, case, records, "queue", "queue")
     summary.title = _title(model)
 
-    times(summary, EVERYWHERE, _waits)
-    levels(summary, model)
-    flows(summary, _elapsed)
+    add_estimates(summary, model)
     moments(summary, each_queue=True)
     _makespan(summary, model)
     if "percentiles" in model.stats:
@@ -43,11 +42,21 @@ def summarise(model: Tandem, case: Case, records: Records) -> Summary:
         summary.length_distribution("length")
     if "gaps" in model.stats:
         _gaps(summary, model.recorded(records.horizon))
-    if model.steady:
-        _cautions(summary, model, case)
-    add_theory(summary, model, case)
+    if model.line is not None:
+        blocking.qualify(summary, model.line, case)
+    else:
+        if model.steady:
+            _cautions(summary, model, case)
+        add_theory(summary, model, case)
     controls.apply(summary, case, partial(server_terms, model, case.clock, True))
     return summary
+
+
+def add_estimates(summary: Summary, model: Tandem) -> None:
+    """The means and the shares."""
+    times(summary, EVERYWHERE, _waits)
+    levels(summary, model)
+    flows(summary, _elapsed, blocking=model.line is not None)
 
 
 def _title(model: Tandem) -> str:
@@ -57,7 +66,8 @@ def _title(model: Tandem) -> str:
         if model.arrivals is None
         else f"arrivals {model.arrivals}"
     )
-    return f"{queues}; {source}; service {service_text(model.runs)}"
+    title = f"{queues}; {source}; service {service_text(model.runs)}"
+    return title if model.line is None else f"{title}; {blocking.title(model.line)}"
 
 
 def _waits(sums: Arrays) -> Floats:
@@ -73,12 +83,12 @@ def _elapsed(sums: Arrays) -> Floats:
 
 def _makespan(summary: Summary, model: Tandem) -> None:
     summary.mean("makespan", WHOLE, makespans)
-    if model.arrivals is None and model.precision is not None:
+    if model.aims_at_makespan and model.precision is not None:
         from mpiqueue.tandem.makespan import conclude
 
         conclude(summary, model.precision)
     laws = model.laws()
-    if model.arrivals is None and len(laws) == 1:
+    if model.arrivals is None and len(laws) == 1 and model.line is None:
         # Greenberg, Schlunk and Whitt's (D − n)/√(kn), in units of the mean service time.
         # Customers and queues can swap roles (their section 3), and n is the larger number.
         k, n, mean = summary.records.horizon, model.width, laws[0].mean

@@ -25,6 +25,7 @@ FLAGS += ("--customers", 20_000, "--out", "a.h5")
 MODELS = [
     QUEUE.replace(stats="all", record="5,12345"),
     QUEUE.replace(replications=3, stats="percentiles"),
+    QUEUE.replace(capacity=7, stats="all", record="5,12345"),
     ForkJoin(arrivals="exp:2", service="exp:1", branches=3, customers=20_000, replications=2),
     Network(arrivals="exp:1", service="exp:1", queues=3, capacity=5, customers=20_000),
     Network(**BUSY, customers=20_000, replications=2, stats="all"),

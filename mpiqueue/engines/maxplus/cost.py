@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from mpiqueue.native.library import BLOCK, LANES, TILE
+from mpiqueue.native.line import IN_TURN
 from mpiqueue.parallel.group import Group
 
 #: Services for each rank in one stride. A wavefront has longer ones, since its ranks start one
@@ -36,6 +37,9 @@ _TRAFFIC = 32
 _BANDWIDTH = 2e11
 #: A band's fixed cost in services: filling the diagonal, and a message each way.
 _BAND = 36 * TILE
+#: What a service costs with blocking, against one without; and the share of that which is left
+#: when nothing is tallied.
+_BLOCKING, _SKIM = 1.3, 0.7
 #: A coupling's prefix is sized to be too short, on some queue of some rank, once in so many rounds.
 _ROUNDS_PER_MISS = 100
 
@@ -182,6 +186,29 @@ def sharing(stages: int, ranks: int, prefix: float, customers: float) -> Sharing
     if prefixes * (prefix + BLOCK) * ranks <= customers:
         return "coupling"
     return "wavefront" if long else "scan"
+
+
+def line_passes(way: str, prefix: float, segment: float, ranks: int) -> float:
+    """What a round of a line with blocking costs, where one pass over a rank's slice costs 1.
+
+    The way is "coupling" or "scan", with this prefix for each segment, or "none" for one rank.
+    """
+    if way == "none":
+        return IN_TURN * ranks
+    if prefix > segment:
+        return math.inf
+    skimmed = prefix / segment if way == "coupling" else 2 * (1 + prefix / segment)
+    return 1 + _SKIM * skimmed
+
+
+def line_seconds(run: Run, passes: float) -> float:
+    """The time of a line with blocking, whose rounds cost so many of `line_passes`."""
+    strides, services = run.strides(), run.customers * run.stages / run.ranks
+    hop, rounds = 4 * strides * hops(run.ranks), 3 * strides
+    counts = run.counts(
+        _BLOCKING * passes * services, strides, diagonal=False, hop=hop, round=rounds
+    )
+    return Machine().seconds(counts)
 
 
 def seconds(run: Run) -> float:

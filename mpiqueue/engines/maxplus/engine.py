@@ -100,7 +100,7 @@ class ServersEngine(ABC):
                 self.run(stride, *part)
                 abandon.if_stopped(self.group)
                 shift = self.rebase(state)
-                if self.model.source is not None:
+                if shift.any():
                     elapsed += shift[:, None]
         except abandon.AbandonedError:
             state.update(before)

@@ -41,6 +41,26 @@ def coupling_prefix(model: Servers, ranks: int) -> float:
     return cost.prefix_for(times.max(), ranks) + 2 * times.sum()
 
 
+def series_tallies(model: Servers, replications: int, targets: int, longest: int) -> Tallies:
+    """Empty tallies of queues in series."""
+    stats, shape = model.stats, (replications, model.width + 1)
+    tallies = queue_tallies(model, shape, targets)
+    if "gaps" in stats:
+        tallies.sums["gap"] = np.zeros((*shape, 4))
+    if "lengths" in stats:
+        tallies.sums["length"] = np.zeros((*shape, longest + 1))
+    return tallies
+
+
+def series_remainder(state: Arrays) -> Arrays:
+    """The time at each length after the last arrival, if the state is one for lengths."""
+    if "recent" not in state:
+        return {}
+    clock, recent = state["clock"], state["recent"]
+    last_arrivals = np.hstack([clock[:, :-1], clock[:, :1]])
+    return {"length": draining_lengths(last_arrivals, np.hstack([recent[:, 1:], recent[:, -1:]]))}
+
+
 class SeriesEngine(ServersEngine):
     """For lengths, the state also holds `recent` [replication, stage, max_length], each stage's
     last few departures."""
@@ -88,13 +108,7 @@ class SeriesEngine(ServersEngine):
         return state
 
     def empty_tallies(self, replications: int) -> Tallies:
-        stats, shape = self.model.stats, (replications, self.places)
-        tallies = queue_tallies(self.model, shape, self.targets)
-        if "gaps" in stats:
-            tallies.sums["gap"] = np.zeros((*shape, 4))
-        if self._lengths:
-            tallies.sums["length"] = np.zeros((*shape, self._longest + 1))
-        return tallies
+        return series_tallies(self.model, replications, self.targets, self._longest)
 
     def run(self, stride: Stride, first: int, count: int) -> None:
         group, coupling = self.group, self._coupling
@@ -170,10 +184,4 @@ class SeriesEngine(ServersEngine):
         return shift
 
     def remainder(self, state: Arrays) -> Arrays:
-        if not self._lengths:
-            return {}
-        clock, recent = state["clock"], state["recent"]
-        last_arrivals = np.hstack([clock[:, :-1], clock[:, :1]])
-        return {
-            "length": draining_lengths(last_arrivals, np.hstack([recent[:, 1:], recent[:, -1:]]))
-        }
+        return series_remainder(state)

@@ -32,7 +32,12 @@ class Stride:
     def select(self, first: int, count: int) -> None:
         """Give the kernel its next slice."""
         self._rows = slice(*self._recorded.searchsorted([first, first + count]))
-        self._kernel.select(first, count, self._recorded[self._rows])
+        self._kernel.select(first, count, self.selected)
+
+    @property
+    def selected(self) -> Ticks:
+        """The recorded customers of the slice."""
+        return self._recorded[self._rows]
 
     def keep(self) -> None:
         """Take the departures of the slice that the kernel has finished."""

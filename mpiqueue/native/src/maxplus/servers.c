@@ -110,9 +110,8 @@ static void tally_gaps(const tile *arrivals, const tile *services, const lanes *
     flush_moments(&m, used, out, spacing);
 }
 
-/* Count the spans from `earlier` to `later` that are no longer than each of the targets. */
-static void count_within(const servers *t, const tile *later, const tile *earlier, const lanes *l,
-                         places at)
+void count_within(const servers *t, const tile *later, const tile *earlier, const lanes *l,
+                  places at)
 {
     const int rows = l->rows;
     const bool padded = l->padded;

@@ -111,6 +111,10 @@ INLINE void flush_queue(const servers *t, const queue_moments *m, int used, plac
 void count_spans(const tile *later, const tile *earlier, const lanes *l, int64_t *histogram,
                  int64_t spacing);
 
+/* Count the spans from `earlier` to `later` that are no longer than each of the targets. */
+void count_within(const servers *t, const tile *later, const tile *earlier, const lanes *l,
+                  places at);
+
 /* Tally the time from entering the system to leaving it, and give its sum over the tile. */
 double tally_response(const servers *t, const tile *times, const tile *origins, const lanes *l,
                       int used, places at);
