@@ -90,6 +90,13 @@ def _mmc(load: float, servers: int, **more: object) -> Trial:
     return Trial(model, _mmc_wait(load, servers), "wait")
 
 
+def _line(room: int, metric: str = "throughput", **more: object) -> Trial:
+    """Two saturated exponential servers, whose room + 2 states are equally likely."""
+    truths = {"throughput": room + 1, "blocked": 1, "length": room * (room + 3) / 2}
+    model = Tandem(queues=2, capacity=room, **more)
+    return Trial(model, truths[metric] / (room + 2), metric, 1 if metric == "blocked" else 2)
+
+
 def groups() -> dict[str, dict[str, Trial]]:
     in_step = Network(
         arrivals="uniform:low=99,high=101,repeat=100",
@@ -107,6 +114,8 @@ def groups() -> dict[str, dict[str, Trial]]:
         "many-short": _mg1("exp", 0.5, 1, customers=40, replications=100_000),
         "p99": _tail(0.95, 99, customers=1e6),
         "p99.99": _tail(0.9, 99.99),
+        "vast-buffer": _line(300, "length", customers=2e5),
+        "rare-blocking": _line(300, "blocked", customers=2e5),
         "rare-wait": _mmc(60, 100, customers=1e6),
         "scarce-wait": _mmc(70, 100, customers=1e6),
         "lognormal-16": _mg1("lognormal", 0.5, 16),
@@ -131,9 +140,12 @@ def groups() -> dict[str, dict[str, Trial]]:
         "mm10-10-runs": _mmc(8, 10, customers=1e5, replications=10),
         "mm1k": Trial(finite, 1 / 11, "loss"),
         "erlang-loss": Trial(_loss("lognormal:10,scv=2", 12, 10, 1e5), _erlang_b(10, 12), "loss"),
+        "blocking": _line(3, customers=1e5),
+        "blocking-100-runs": _line(20, "length", customers=4000, replications=100),
         "forkjoin": Trial(ForkJoin(branches=2, customers=1e6), 2.875, "response", "system"),
     }
     precision = {
+        "blocking-0.2%": _line(3, precision="0.2%"),
         "mm1-1%": Trial(_queue("exp:0.9", precision="1%"), 9),
         "mm1-5%": Trial(_queue("exp:0.9", precision="5%"), 9),
         "mm1-10%": Trial(_queue("exp:0.9", precision="10%"), 9),

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 import mpiqueue
-from benchmarks import forkjoin, network, peers, tandem
+from benchmarks import blocking, forkjoin, network, peers, tandem
 from benchmarks.harness import Contender, figure, in_turn, millions, ratio, services, table, timed
 from mpiqueue import ForkJoin, Network, Tandem
 from mpiqueue.model.description import Description
@@ -105,6 +105,13 @@ def tandem_loop(model: Tandem, means: Sequence[float], scv: float = 0.0, repeats
     return Peer(model, simulate, repeats=repeats)
 
 
+def blocking_loop(model: Tandem) -> Peer:
+    def simulate(customers: int, seed: int) -> float:
+        return blocking.response(model, customers, seed)
+
+    return Peer(model, simulate)
+
+
 def forkjoin_loop(model: ForkJoin) -> Peer:
     def simulate(jobs: int, seed: int) -> float:
         return forkjoin.loop(np.random.default_rng(seed), jobs, model.width)[-2, 0] / jobs
@@ -166,6 +173,10 @@ def _cases() -> dict[str, tuple[Description, Peer]]:
             tandem_loop(nine.replace(customers=1e6), tandem.BOTTLENECK_MEANS, 8.0),
         ),
     }
+    for name, arrivals in ("saturated", None), ("with arrivals", "exp:1.6"):
+        blocked = blocking.LINE.replace(arrivals=arrivals, customers=5e7)
+        peer = blocking_loop(blocked.replace(customers=1e6))
+        cases[f"Ten queues with blocking, {name}"] = blocked, peer
     for branches in (5, 100):
         fork = ForkJoin(branches=branches, customers=5 * 10**8 // branches)
         peer = forkjoin_loop(fork.replace(customers=10**7 // branches))

@@ -1,5 +1,6 @@
 """Two ranks on one run against one rank, beside the most that this machine's two cores can give."""
 
+from benchmarks.blocking import LINE
 from benchmarks.harness import ROUNDS, Trial, launch, millions, ratio, services, table
 from benchmarks.network import CAPACITY
 from benchmarks.tandem import BOTTLENECK
@@ -12,6 +13,7 @@ MODELS = {
     "1,000 saturated queues": Tandem(queues=1000, customers=3e6),
     "Ten saturated queues": Tandem(queues=10, customers=2e8),
     "Nine queues with H2 arrivals": BOTTLENECK.replace(customers=3e8),
+    "Ten saturated queues with blocking": LINE.replace(customers=4e8),
     "Fork-join, 5 branches": ForkJoin(branches=5, customers=5e8),
     "M/M/1/10": Network(queues=1, capacity=CAPACITY, customers=5e8),
     "Seven M/M/1/10 in series": Network(queues=7, capacity=CAPACITY, customers=1e8),

@@ -11,7 +11,7 @@ from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructur
 
 _STAGE_WORDS = 3 * LANES + 8
 #: A customer takes about this many times as long in `run` on one replication as in `run_segments`.
-IN_TURN = 3
+IN_TURN = 4
 mirror_values("maxplus/line.h", {"sizeof(line_stage)": 8 * _STAGE_WORDS})
 mirror_values("maxplus/line.c", {"IN_TURN": IN_TURN})
 

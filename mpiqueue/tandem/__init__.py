@@ -1,1 +1,1 @@
-"""Single-server FIFO queues in series, each with unlimited waiting room."""
+"""Single-server FIFO queues in series, with unlimited waiting room or with blocking."""

@@ -65,8 +65,9 @@ class LineEngine(ServersEngine):
         if self._longest:
             self._recent = RecentTimes(group, longest)
             self.longest_round = min(self.longest_round, (_PATHS // self.places + 1) * group.size)
-        # Long replications fill the lanes by themselves.
-        if self._longest or case.customers > 16 * BATCHES * LANES * self._prefix("coupling"):
+        # A long replication fills the lanes by itself, which pays sooner if there are few.
+        prefixes = (8 if model.replications >= LANES else 2) * BATCHES * LANES
+        if self._longest or case.customers > prefixes * min(map(self._prefix, self._prefixes)):
             self.pack = 1
 
     def replication_bytes(self, case: Case) -> int:

@@ -100,26 +100,41 @@ static void serve_side_by_side(line *w, int from, int to)
     }
 }
 
+/* serve_row() for the customer of one lane whose first `cell` this is, and the state in lane 0. */
+INLINE void serve_one(const line *w, int64_t *cell, int64_t served, bool is_first)
+{
+    const int64_t queues = w->servers.queues, apart = sizeof(tile) / sizeof *cell;
+    const line_stage *s = w->stages;
+    int64_t time = has_source(w) ? (is_first ? s[0].last[0] : cell[-HALF]) + *cell
+                                 : (is_first ? s[1].last[0] : cell[apart - HALF]);
+    *cell = time;
+    for (int64_t stage = 1; stage <= queues; stage++) {
+        s++, cell += apart;
+        const int64_t capacity = s[1].capacity;
+        int64_t earliest = (is_first ? s->last[0] : cell[-HALF]) + *cell;
+        if (capacity > served) earliest = max64(earliest, s[1].ring[slot_of(s + 1, served)]);
+        else if (capacity) earliest = max64(earliest, cell[apart - capacity * HALF]);
+        __builtin_prefetch(cell + 2 * HALF);
+        /* Only this step has to wait for the stage before. */
+        *cell = time = max64(time + *cell, earliest);
+    }
+}
+
 /* Serve a tile whose lanes are consecutive blocks of one run, from the state in lane 0. */
 static void serve_in_turn(line *w, const lanes *l)
 {
-    const int64_t queues = w->servers.queues;
-    const bool source = has_source(w);
     for (int lane = 0; lane < LANES && l->to[lane]; lane++) {
-        for (int64_t stage = 0; stage <= queues; stage++)
-            w->stages[stage].before[lane] = w->stages[stage].last[0];
-        for (int64_t row = l->from[lane], to = l->to[lane]; row < to; row++) {
-            line_stage *s = w->stages;
-            int64_t *cell = lane_of(w->times, lane) + row * HALF;
-            int64_t time = source ? s->last[0] + *cell : s[1].last[0];
-            *cell = s->last[0] = time;
-            for (int64_t stage = 1; stage <= queues; stage++) {
-                s++, cell += sizeof(tile) / sizeof *cell;
-                time = depart(s->last[0], time, *cell);
-                if (s[1].capacity) time = max64(time, s[1].ring[s[1].oldest]);
-                *cell = s->last[0] = time;
-                if (s->capacity) s->ring[s->oldest] = time, s->oldest = slot_of(s, 1);
-            }
+        const int64_t from = l->from[lane], to = l->to[lane];
+        int64_t *cells = lane_of(w->times, lane);
+        serve_one(w, cells + from * HALF, 0, true);
+        for (int64_t row = from + 1; row < to; row++)
+            serve_one(w, cells + row * HALF, row - from, false);
+        for (int64_t stage = 0; stage <= w->servers.queues; stage++) {
+            line_stage *s = w->stages + stage;
+            cells = lane_of(w->times + stage, lane);
+            s->before[lane] = s->last[0], s->last[0] = cells[(to - 1) * HALF];
+            for (int64_t row = max64(from, to - s->capacity); row < to; row++)
+                s->ring[s->oldest] = cells[row * HALF], s->oldest = slot_of(s, 1);
         }
     }
 }
@@ -161,7 +176,7 @@ static void run_side_by_side(line *w, int64_t *states, int64_t replication, int 
 }
 
 /* A customer takes about this many times as long in turn as in one of 16 full lanes. */
-#define IN_TURN 3
+#define IN_TURN 4
 
 NOINLINE void run_replications(line *w, int64_t *states, int64_t first, int64_t count)
 {
