@@ -28,6 +28,7 @@ class Problem(NamedTuple):
     vary: str
     require: str
     truth: Callable[[float], float]  #: the metric at a value of the key
+    tolerance: str | None = None
 
 
 def erlang_b(load: float, servers: int) -> float:
@@ -92,16 +93,34 @@ PROBLEMS = {
 }
 
 
+def _on_the_edge(name: str, value: int, shift: float) -> Problem:
+    """The hardest case: the bound is all but the truth at one value, so that noise decides."""
+    problem = PROBLEMS[name]
+    subject = problem.require.rpartition("=")[0]
+    bound = problem.truth(value) * (1 + shift)
+    narrow = f"{problem.vary.partition('=')[0]}={value - 1}..{value + 1}"
+    return problem._replace(vary=narrow, require=f"{subject}={bound}", tolerance="5%")
+
+
+PROBLEMS |= {
+    "B, a hair short": _on_the_edge("B, lines", 30, -1e-6),
+    "C, a hair short": _on_the_edge("C, agents", 50, 1e-6),
+    "A, a hair over": _on_the_edge("A, agents", 50, 1e-6),
+}
+
+
 def main() -> None:
     seeds = int(sys.argv[1]) if sys.argv[1:] else 40
     rows = []
     for name in sys.argv[2:] or PROBLEMS:
-        model, vary, require, truth = PROBLEMS[name]
+        model, vary, require, truth, tolerance = PROBLEMS[name]
         wanted, answers, seconds = parse_requirement(require), [], []
         for seed in range(1, seeds + 1):
             start = time.process_time()
             with mock.patch("mpiqueue.sizing.runner.theory_edge", return_value=[]):
-                found = mpiqueue.size(model.replace(seed=seed), vary=vary, require=require)
+                found = mpiqueue.size(
+                    model.replace(seed=seed), vary=vary, require=require, tolerance=tolerance
+                )
             seconds.append(time.process_time() - start)
             answers.append(found.as_dict())
         wrong = sum(

@@ -66,6 +66,7 @@ def heavy_tails(summary: Summary, infinite: NDArray[np.bool_], erratic: NDArray[
     """Places, and then the system, that a service time without a second moment reaches
     (`infinite`), or one without a fourth (`erratic`)."""
     if infinite.any():
+        summary.infinite |= infinite
         summary.withdraw(GROWING, infinite, percentiles=False)
         summary.note(
             f"A service time with infinite variance makes the mean wait at "

@@ -16,6 +16,13 @@ from mpiqueue.store.table import align, joined, wrap
 ATTRIBUTE = "sizing"
 _VERDICTS = {"open": "left open", "tied": "too close to call", "unknown": "undecided"}
 
+_FINDINGS = {
+    "": "{} is {}",
+    "overloaded": "{} has no steady state, as the traffic is 1 or more",
+    "infinite mean": "{} has an infinite mean, as a service time has infinite variance",
+    "even from empty": "{} is {} in runs too short for the queue to fill",
+}
+
 
 @dataclass(frozen=True, repr=False)
 class Sizing:
@@ -89,9 +96,7 @@ def table(facts: dict[str, Any]) -> list[list[str]]:
 
 def _verdict(candidate: dict[str, Any]) -> str:
     verdict = _VERDICTS.get(candidate["verdict"], candidate["verdict"])
-    if candidate["halt"]:
-        return f"{verdict}: halts"
-    return verdict + ": overloaded" * candidate["overloaded"]
+    return ": ".join(filter(None, [verdict, candidate["reason"]]))
 
 
 def legend(facts: dict[str, Any]) -> str:
@@ -101,7 +106,8 @@ def legend(facts: dict[str, Any]) -> str:
     return (
         f"The verdicts hold together with {facts['confidence']:.0%} confidence, over all "
         f"{counted(facts['tests'], 'test')}; ± is each estimate's own 95% interval. The search "
-        f"took {quantity(facts['customers'])} customers and {duration(facts['seconds'])}.{start}"
+        f"took {quantity(facts['customers'])} customers and "
+        f"{duration(facts['seconds'])} of simulation.{start}"
     )
 
 
@@ -157,8 +163,5 @@ def _findings(candidate: dict[str, Any]) -> str:
     if candidate["halt"]:
         return candidate["halt"]
     return ", ".join(
-        f"{x['metric']} has no steady state, as the traffic is 1 or more"
-        if x["overloaded"]
-        else f"{x['metric']} is {estimate_text(x)}"
-        for x in candidate["estimates"]
+        _FINDINGS[x["reason"]].format(x["metric"], estimate_text(x)) for x in candidate["estimates"]
     )

@@ -40,6 +40,7 @@ _BRIEF_SERVICES = 1 << 20
 _OPTIONAL = ("abandonment", "baulking", "blocked", "downtime", "loss")
 #: Margins are logarithms, in which 0 counts as this share of the bound.
 _NOTHING = 1e-3
+_FLATTERED = "even from empty"
 
 
 class Check(NamedTuple):
@@ -50,7 +51,14 @@ class Check(NamedTuple):
     noise: float = 0.0
     #: How many times the run should be doubled before the next test.
     doublings: int = 2
-    overloaded: bool = False
+    #: Why the verdict needs no interval for the steady state, if so: "overloaded", "infinite mean",
+    #: "halts", or "even from empty".
+    reason: str = ""
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether there is no steady-state value, so that the margin serves only to rank it."""
+        return self.reason not in ("", _FLATTERED)
 
 
 def risk_of(test: int) -> float:
@@ -107,12 +115,13 @@ def _check(
     if math.isnan(estimate):  # nobody has come there yet
         return Check("open", 0.0, math.inf)
     margin = margin_of(wanted, estimate)
-    if summary.overloaded[place] and (
-        wanted.metric in GROWING or _withheld(wanted, summary, place)
-    ):
+    mean = wanted.metric in GROWING
+    overloaded = summary.overloaded[place] and (mean or _withheld(wanted, summary, place))
+    if overloaded or (mean and summary.infinite[place]):
+        reason = "overloaded" if overloaded else "infinite mean"
         if wanted.limits_congestion:
-            return Check("fails", min(margin, 0) - 1, overloaded=True)
-        return Check("meets", max(margin, 0) + 1, overloaded=True)
+            return Check("fails", min(margin, 0) - 1, reason=reason)
+        return Check("meets", max(margin, 0) + 1, reason=reason)
 
     low, high, trusted = _interval(wanted, case, summary, place, risk)
     worst, best = (low, high)[:: wanted.sign]
@@ -122,7 +131,7 @@ def _check(
     # A start from empty flatters a queue. If even so it is too congested, it fails.
     flattered = wanted.limits_congestion and case.description.starts_empty
     if (trusted or flattered) and not wanted.holds(best):
-        return Check("fails", margin, noise)
+        return Check("fails", margin, noise, reason=_FLATTERED * (short > 1))
     if not trusted:
         doublings = max(math.ceil(math.log2(short)), 2) if margin > 0 and short > 1 else 2
         return Check("open", margin, noise, doublings)

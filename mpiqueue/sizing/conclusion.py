@@ -1,5 +1,6 @@
 """Turns a finished search into the facts that are stored and printed."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -67,10 +68,12 @@ def conclude(
     turns = list(_turns(candidates, trials))
     facts["monotone"] = not turns
     facts["notes"] = [*candidates.notes, *turns, *_other_edge(candidates, search, meets)]
-    for trial in filter(None, (meets, fails, *(x for x in inside if x.stuck))):
-        if trial.verdict != "fails" or not runs[trial.at].halt:
-            where = shown(grid.value(trial.at), question.vary.unit)
-            facts["notes"] += [f"At {where}: {text}" for text in runs[trial.at].cautions]
+    cautioned: dict[str, list[str]] = defaultdict(list)
+    for trial in sorted(filter(None, (meets, fails, *(x for x in inside if x.stuck)))):
+        if not any(x.reason and x.verdict == "fails" for x in trial.checks):
+            for text in runs[trial.at].cautions:
+                cautioned[text].append(shown(grid.value(trial.at), question.vary.unit))
+    facts["notes"] += [f"At {', '.join(values)}: {text}" for text, values in cautioned.items()]
     facts["answer"] = list(sentences(facts))
     return facts
 
@@ -78,7 +81,7 @@ def conclude(
 def _estimates(trial: Trial, run: Run) -> list[dict[str, Any]]:
     return [
         {key: json_value(x) for key, x in found._asdict().items()}
-        | {"verdict": check.verdict, "overloaded": check.overloaded}
+        | {"verdict": check.verdict, "reason": check.reason}
         for found, check in zip(run.estimates, trial.checks, strict=False)
     ]
 
@@ -88,7 +91,7 @@ def _candidate(value: float, trial: Trial, run: Run) -> dict[str, Any]:
     return {
         "value": value,
         "verdict": trial.verdict,
-        "overloaded": any(check.overloaded for check in trial.checks) and not run.halt,
+        "reason": next((x.reason for x in trial.checks if x.verdict == trial.verdict), ""),
         "halt": run.halt,
         "customers": case.customers * case.description.replications,
         "estimates": _estimates(trial, run),

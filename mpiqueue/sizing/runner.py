@@ -231,7 +231,7 @@ class _Leader:
         """Test the run that has just ended. One that had to `halt`, as in a deadlock, fails."""
         (at, level), member, question = self.step, self.member, self.candidates.question
         if halt:
-            failed = (Check("fails", -math.inf, overloaded=True),) * len(question.require)
+            failed = (Check("fails", -math.inf, reason="halts"),) * len(question.require)
             self.search.trials[at], self.runs[at] = Trial(at, level, failed), Run(member, halt=halt)
             self.inventory.unfinished.pop(member.case_id, None)
         else:

@@ -241,7 +241,7 @@ def _crossing(trials: list[Trial]) -> tuple[Trial, Trial]:
 
 def _fitted_edge(trials: list[Trial], direction: int) -> float | None:
     """Where a line through the margins passes 0. Long runs near the bound count for most."""
-    checks = {x.at: x.tightest for x in trials if not x.tightest.overloaded}
+    checks = {x.at: x.tightest for x in trials if not x.tightest.unbounded}
     points = [(at, x.margin, math.hypot(x.noise, x.margin**2)) for at, x in checks.items()]
     at, margins, errors = np.reshape([x for x in points if 0 < x[2] < math.inf], (-1, 3)).T
     if len(at) < 2:
@@ -264,10 +264,10 @@ def reversal(trials: Sequence[Trial], which: int) -> tuple[Trial, Trial, Trial] 
 
     def beyond(one: Trial, other: Trial, sign: int) -> float:
         a, b = one.checks[which], other.checks[which]
-        if a.overloaded and b.overloaded:
+        if a.unbounded and b.unbounded:
             return 0.0
-        if a.overloaded or b.overloaded:  # its margin only ranks it among others like it
-            return math.copysign(1, sign * (a.margin if a.overloaded else -b.margin))
+        if a.unbounded or b.unbounded:  # its margin only ranks it among others like it
+            return math.copysign(1, sign * (a.margin if a.unbounded else -b.margin))
         return sign * (a.margin - b.margin) - 2 * (a.noise + b.noise) - 1e-9
 
     for (index, middle), sign in itertools.product(enumerate(trials), (1, -1)):

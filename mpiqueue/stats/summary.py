@@ -82,6 +82,8 @@ class Summary:
         self.too_short: dict[str, NDArray[np.bool_]] = {}
         #: The places whose traffic is sure to be 1 or more, or that such a place holds up.
         self.overloaded = np.zeros(len(places), bool)
+        #: Those whose mean wait is infinite, because a service time's variance is.
+        self.infinite = np.zeros(len(places), bool)
         self._scarce_tail = self._clustered_tail = False
 
     def estimate(self, metric: str, place: int) -> Estimate:

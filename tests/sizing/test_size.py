@@ -36,7 +36,7 @@ def job(here):
 @pytest.mark.parametrize("name", ["B, lines", "C, agents", "A, agents"])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_every_verdict_agrees_with_erlang(name, seed, blind):
-    model, vary, require, truth = PROBLEMS[name]
+    model, vary, require, truth, _ = PROBLEMS[name]
     found, holds = (
         size(model.replace(seed=seed), vary=vary, require=require),
         parse_requirement(require).holds,
@@ -48,12 +48,12 @@ def test_every_verdict_agrees_with_erlang(name, seed, blind):
 
 
 def test_theory_starts_it_and_the_effort_goes_to_the_edge():
-    model, vary, require, _ = PROBLEMS["C, agents"]
+    model, vary, require, *_ = PROBLEMS["C, agents"]
     facts = size(model, vary=vary, require=require).as_dict()
     assert facts["theory"] == facts["value"] == 50 and facts["monotone"]
     far = [x for x in facts["candidates"] if x["value"] not in (49, 50)]
     assert {x["customers"] for x in far} == {32 * 4096}
-    assert all(x["overloaded"] == (x["value"] < 44.5) for x in far)
+    assert all((x["reason"] == "overloaded") == (x["value"] < 44.5) for x in far)
 
 
 def test_a_continuous_key_keeps_its_unit():
@@ -127,6 +127,12 @@ def test_a_queue_that_has_not_filled_does_not_pass():
         near, vary="service.mean=0.5..0.999", require="wait<=500", step=1, max_customers=1e6
     )
     assert found.value == 0.5 and found.outcome == "undecided"
+
+
+def test_an_infinite_mean_fails_however_small_it_looks():
+    heavy = MM1.replace(service="pareto:0.1,shape=1.8")
+    found = size(heavy, vary="service.mean=0.1..0.2", require="wait<=5", step=0.1)
+    assert found.outcome == "none" and "infinite mean" in str(found)
 
 
 def test_nothing_and_everything():
