@@ -30,6 +30,8 @@ Progress = Callable[[float, float], None]
 _MOST_CASES, _ROOM = 1000, 1 << 26
 #: Finished tallies go to a shard once they pass this many bytes.
 _HELD = 3 << 23
+#: A run of fewer services than this is over before any advice could help.
+_WORTH_ADVICE = 10**6
 #: By default, checkpoints come a minute apart, or far enough apart to take 0.5% of the time.
 INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
 
@@ -62,6 +64,7 @@ class Scheduler:
         self._uncounted: dict[str, Effort] = defaultdict(Effort)
         #: For growing cases, the records of the packs that have reached the present length.
         self._arrived: dict[str, list[Record]] = defaultdict(list)
+        self._replications = sum(len(part) for parts in wanted.values() for part in parts)
         self._held, self._warned = 0, set[str]()
         self._total = sum(self._waiting.values())
         self._later, self._done, self._assigned = self._total, 0, 0
@@ -147,6 +150,15 @@ class Scheduler:
             self._warned.add(topic)
             warn(text)
 
+    def _advise_replications(self, case: Case) -> None:
+        """If ranks have stood idle, or repeated each other's work, for long enough to matter."""
+        ranks = self.world.size
+        if ranks == 1 or "ranks" in self._warned or case.services(case.horizon) < _WORTH_ADVICE:
+            return
+        few = self._replications < ranks
+        if few and (advice := case.description.unshared_advice(ranks)):
+            self._warn("ranks", advice)
+
     def _admit(self) -> None:
         """Open more cases, as far as memory allows."""
         room = _ROOM - sum(self._bytes(case_id) for case_id in self._open)
@@ -173,6 +185,8 @@ class Scheduler:
         place = (self.world.size, self._size, platform.node(), instruction_set())
         for outcome in outcomes:
             self._enter(outcome, Effort(outcome.seconds * scale, *place, outcome.sharing))
+            if outcome.sharing == "none":
+                self._advise_replications(self._open[outcome.case_id])
         for report in reports:
             self.stop_request.signal = self.stop_request.signal or report.signal
             if report.failure is not None:

@@ -426,6 +426,10 @@ class Description(Options, ABC):
         """What to change, if the case would use this many ranks poorly."""
         return None
 
+    def unshared_advice(self, ranks: int) -> str | None:
+        """What to change, if one rank did most of a run that so many could have worked on."""
+        return None
+
     def carried_paths(self, paths: Arrays, customers: int, longer: int) -> Arrays:
         """What a run that goes on to `longer` customers keeps of the paths of its first ones."""
         return paths

@@ -20,6 +20,9 @@ _SOURCE = "events/interface.h"
 NONE = EXIT = -1
 NEVER = 2**63 - 1
 UNLIMITED = 2**31 - 1
+EPOCH_BITS = 62
+#: Two of a saved customer's statuses.
+WAITING, BLOCKED = 2, 5
 
 #: In the order of the C enumerations.
 DISCIPLINES = ("fifo", "lifo", "random", "priority", "ps", "sjf", "srpt")
@@ -81,7 +84,7 @@ COLUMNS = {
     ),
     "queues": _record("spare_work first_idle last_idle on_duty"),
     "servers": _record("up failures remaining previous_idle next_idle"),
-    "clock": _record("epoch_high epoch_low customers sequence"),
+    "clock": _record("epoch_high epoch_low customers"),
 }
 TALLY = np.dtype(
     [(name, "f8", 4) for name in ("wait", "delay", "counted", "ended")]
@@ -135,7 +138,7 @@ class _State(ctypes.Structure):
 class Call(ctypes.Structure):
     _fields_ = (
         *_fields(ctypes.c_int64, "first_replication replications fresh goal span draining"),
-        *_fields(ctypes.c_int64, "extra silent"),
+        *_fields(ctypes.c_int64, "extra silent skipping"),
         ("counted", ctypes.c_void_p),
         *_fields(_State, "before after"),
         *_fields(ctypes.c_void_p, "tallies downtime duty elapsed wait_bins delay_bins within"),
@@ -155,6 +158,7 @@ for _name, _dtype in COLUMNS.items():
 mirrors(_SOURCE, "tally")(TALLY)
 mirrors(_SOURCE, "window_tally")(WINDOW_TALLY)
 mirrors(_SOURCE, "visit_row")(VISIT)
+mirror_values(_SOURCE, {"EPOCH_BITS": EPOCH_BITS, "WAITING": WAITING, "BLOCKED": BLOCKED})
 mirror_values("events/simulation.h", {"NEVER": NEVER})
 for _names, _words in (
     ("FIFO LIFO RANDOM_ORDER PRIORITY SHARING SHORTEST_JOB SHORTEST_REMAINING", DISCIPLINES),

@@ -379,6 +379,14 @@ class Network(Description):
     def engine(self, case: Case, group: Group) -> Engine:
         return self.kind.engine(case, group)
 
+    def sharing_obstacle(self, way: str) -> str | None:
+        if isinstance(self.kind, FeedForward):
+            return super().sharing_obstacle(way)
+        return self.kind.sharing_obstacle(way)
+
+    def unshared_advice(self, ranks: int) -> str | None:
+        return None if isinstance(self.kind, FeedForward) else self.kind.unshared_advice(ranks)
+
     def shared_seconds(self, customers: int, ranks: int) -> float:
         return self.kind.shared_seconds(customers, ranks)
 

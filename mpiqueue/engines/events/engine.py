@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiqueue.engines.events.coupling import Coupling
 from mpiqueue.engines.events.halts import explained
 from mpiqueue.engines.events.rows import Rows
 from mpiqueue.engines.events.tables import Tables
@@ -26,6 +27,8 @@ from mpiqueue.stats.tallies import Arrays, Tallies, zeroed
 #: Services in one stride, or in one that is recorded, and the bytes of tallies and state in a pack.
 _STRIDE, _RECORDED_STRIDE, _PACK_BYTES = 1 << 22, 1 << 18, 1 << 21
 _LONGEST_SPAN = 1 << 59
+#: Coupling keeps several sets of tallies, so it needs them to be no larger than this.
+_COUPLED_BYTES = 1 << 25
 #: After the end of a run, customers go on coming until those counted have left, but for no longer
 #: than the run itself, or so many cycles of each closed customer, plus the last number.
 _EXTRA_CYCLES, _EXTRA_CUSTOMERS = 20, 1000
@@ -60,7 +63,7 @@ class Wanted(NamedTuple):
 
 
 class EventEngine:
-    """One rank runs a replication. In a larger group, every rank does the same."""
+    """A group of ranks shares a replication by coupling. If it cannot, every rank does the same."""
 
     def __init__(
         self, net: Topology, case: Case, group: Group, wanted: Wanted, seed: int | None = None
@@ -91,9 +94,17 @@ class EventEngine:
         words += 24 * self._initial + 8 * (numbers["n_queues"] + numbers["n_servers"])
         # Only runs shorter than a stride go in packs, so a pack's size never moves a stride's end.
         self.pack = max(min(self._stride // case.horizon, _PACK_BYTES // (8 * words)), 1)
+        self._coupling = None
+        small = 8 * words <= _COUPLED_BYTES
+        if group.size > 1 and small and not model.sharing_obstacle("coupling"):
+            self._coupling, self.pack = Coupling(net, case, group, self._stride), 1
+
+    @property
+    def sharing(self) -> str:
+        return "coupling" if self._coupling and self._coupling.pays else "none"
 
     def stride(self, replications: int) -> int:
-        return self._stride
+        return self._coupling.most * self._group.size if self._coupling else self._stride
 
     def start(self, replications: range) -> Arrays:
         counted = np.zeros((len(replications), 2), np.int64)
@@ -105,8 +116,16 @@ class EventEngine:
         timed, before = case.until is not None, state["clock"][:, _CUSTOMERS]
         limit = NEVER if timed else self._initial + case.customers
         counted = np.column_stack([state["first_counted"], np.full(len(replications), limit)])
-        call = Call(goal=NEVER, span=count) if timed else Call(goal=end, span=NEVER)
-        after, out = self._run(state, replications, call, counted)
+
+        def run(start: Arrays, first: int, end: int, skipping: bool) -> tuple[Arrays, Arrays]:
+            call = Call(goal=NEVER, span=end - first) if timed else Call(goal=end, span=NEVER)
+            call.skipping = skipping
+            return self._run(start, replications, call, counted)
+
+        if self._coupling:
+            after, out = self._coupling.advance(run, state, first, end)
+        else:
+            after, out = run(state, first, end, False)
         abandon.if_stopped(self._group)
         elapsed = np.repeat(out["elapsed"][:, None], len(self._rows), axis=1)
         so_far = after["clock"][:, _CUSTOMERS] if timed else np.full(len(replications), end)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError, rounded_down
+from mpiqueue.engines.events import coupling
 from mpiqueue.engines.events.engine import EventEngine, Wanted, Windows
 from mpiqueue.engines.events.rows import Rows
 from mpiqueue.model.checks import MOST_INSIDE, check, in_words
@@ -40,6 +41,9 @@ _SHORT_PILOT = 1 << 15
 _MOST_WINDOWS = 10**4
 #: A run may pass through so many periods of a schedule, and so many more for each customer.
 _MOST_PERIODS, _PERIODS_EACH = 10**7, 1000
+#: In a shared run, every rank repeats about this many customers, and passes those before its slice
+#: in this share of a service's time. As paths may not join, replications get the benefit of doubt.
+_REPEATED, _SKIPPING, _RISK = 30_000, 0.2, 1.4
 #: Bytes for a customer: in the engine, and in the states before and after a stride.
 _CUSTOMER_BYTES = 540
 #: At the end of a warm-up, the busy servers may fall short by this share of their usual scatter.
@@ -276,16 +280,38 @@ class General:
         batches = 2 * BATCHES * self.model.batched
         return int(working), 8 * (words * (1 + batches // replications) + bins // replications)
 
+    @cached_property
+    def _unshareable(self) -> str | None:
+        """What keeps ranks from sharing a replication."""
+        overloaded = "an overloaded station" if self.flows.backlog else None
+        return coupling.obstacle(self.net) or overloaded
+
+    def sharing_obstacle(self, way: str) -> str | None:
+        if way != "coupling":
+            return "only coupling can share a run of this network; use that, or auto"
+        if self._unshareable:
+            return f"a network with {self._unshareable} never forgets its start; use replications"
+        return None
+
     def advice(self, case: Case, ranks: int) -> str | None:
-        if ranks == 1 or self.model.replayed:
+        return self.unshared_advice(ranks) if ranks > 1 and self._unshareable else None
+
+    def unshared_advice(self, ranks: int) -> str | None:
+        if self.model.replayed:
             return None
-        return f"one rank runs each replication of this network; use --replications {ranks} or more"
+        cause = "its slices are too short for this network to forget how they start"
+        if self._unshareable:
+            cause = f"a network with {self._unshareable} never forgets its start"
+        return f"ranks cannot share this run, as {cause}; use --replications {ranks} or more"
 
     def engine(self, case: Case, group: Group) -> Engine:
         return EventEngine(self.net, case, group, self.wanted(case.clock))
 
     def shared_seconds(self, customers: int, ranks: int) -> float:
-        return 1.0 if ranks == 1 else math.inf
+        if ranks == 1 or self._unshareable:
+            return 1.0 if ranks == 1 else math.inf
+        jumps = coupling.can_jump(self.net) and self.until is None
+        return _RISK / ranks + _REPEATED / customers + (0 if jumps else _SKIPPING / self.width)
 
     def cost_shape(self) -> Hashable:
         """The features in use, and the sizes to within a factor of about four."""

@@ -173,10 +173,11 @@ typedef struct {
     int64_t previous_idle, next_idle;
 } saved_server;
 
+#define EPOCH_BITS 62
+
 typedef struct {
     int64_t epoch_high, epoch_low; /* the time since the start is high * 2^62 + low */
     int64_t customers;             /* arrivals from outside and cycles ended, so far */
-    int64_t sequence;              /* orders the customers who join a line or start service */
 } saved_clock;
 
 /* Each array's first axis is the replication. */
@@ -236,6 +237,9 @@ typedef struct {
     int64_t draining; /* or else stop when no counted customer is left. Nothing is saved */
     int64_t extra;    /* after so many more customers, sources stop and closed classes retire */
     int64_t silent;   /* whether the sources have stopped already */
+    /* Whether to empty the network and let nobody in. Only the sources, the shifts and the
+     * breakdowns then go on, to where they would be anyway. Not for a network with traces. */
+    int64_t skipping;
     const int64_t *counted; /* [replication, from or to]: the numbers of the customers to count */
     state before, after;
     tally *tallies;   /* [replication, row] */

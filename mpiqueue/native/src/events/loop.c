@@ -103,13 +103,23 @@ INLINE void finish(simulation *s, customer *c)
     else arrive(s, c);
 }
 
+/* A customer takes its number and its place in the source's streams, but does not enter. */
+static void pass_by(simulation *s, source *from)
+{
+    const source_spec *spec = from->spec;
+    s->stop |= ++s->customers == s->goal;
+    if (spec->sizes != NONE) s->feeds[spec->sizes].position++;
+    replace(s, &from->timer, &from->timer, next_gap(s, spec), entry_phase(s), from - s->sources);
+}
+
 /* A source's next customer comes, unless the sources have fallen silent. */
 INLINE void enter(simulation *s, source *from)
 {
     /* Arrivals past the run's end only keep the counted customers company. They must not fail it. */
     if (UNLIKELY(s->draining) && s->inside >= s->net.most_inside) s->last = s->customers;
     if (UNLIKELY(s->customers >= s->last || s->silent)) {
-        cancel(s, &from->timer);
+        if (s->skipping) pass_by(s, from);
+        else cancel(s, &from->timer);
         return;
     }
     const source_spec *spec = from->spec;

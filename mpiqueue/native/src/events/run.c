@@ -184,7 +184,8 @@ static void run_replication(simulation *s, const call *job, int64_t index)
     }
     s->counted_from = job->counted[2 * index];
     s->counted_span = (uint64_t)(job->counted[2 * index + 1] - s->counted_from);
-    s->draining = job->draining, s->silent = job->silent, s->goal = job->goal;
+    s->draining = job->draining, s->goal = job->goal;
+    s->skipping = job->skipping, s->silent = job->silent || job->skipping;
     if (job->fresh) start_fresh(s);
     else load_state(s, &job->before, index);
 
@@ -200,6 +201,9 @@ static void run_replication(simulation *s, const call *job, int64_t index)
         run_events(s);
         if (windows) close_window(s, since);
     }
+    /* Without traces, a station has a feed only if every customer of a lone source starts there. */
+    for (const step_spec *step = net->steps; s->skipping && step < net->steps + net->n_steps; step++)
+        if (step->service.feed != NONE) s->feeds[step->service.feed].position = s->customers;
     close_tallies(s);
     job->elapsed[index] = (double)s->now;
 }

@@ -223,8 +223,9 @@ typedef struct {
     int64_t customers; /* as in `saved_clock` */
     int64_t initial;   /* customers at time 0, who take the first numbers */
     int64_t inside, counted_inside;
-    int64_t goal, last, sequence;
-    bool draining, silent;
+    int64_t goal, last;
+    int64_t sequence; /* orders those who join a line or start service. Each call counts from 0 */
+    bool draining, silent, skipping;
     int64_t retries_left;
     int64_t replication;
     uint64_t key; /* of the replication */

@@ -3,7 +3,6 @@
 #include "events/lines.h"
 #include "events/visit.h"
 
-#define EPOCH_BITS 62
 #define FEWEST_LEAVES 2
 
 /* A customer who has never been in use. */
@@ -168,13 +167,23 @@ static void load_server(simulation *s, server *v, const saved_server *from)
         schedule(s, &v->timer, v->remaining, BREAKDOWNS, v - s->servers);
 }
 
+/* List the idle servers afresh, as their customers have been taken away. */
+static void free_servers(simulation *s)
+{
+    for (queue *q = s->queues; q < s->queues + s->net.n_queues; q++) q->first_idle = q->last_idle = NULL;
+    for (server *v = s->servers; v < s->servers + s->net.n_servers; v++) {
+        v->previous_idle = v->next_idle = NULL;
+        if (v->up && is_on_duty(v) && v->queue->spec->discipline != SHARING) return_server(v);
+    }
+}
+
 void load_state(simulation *s, const state *from, int64_t index)
 {
     const network *net = &s->net;
     const saved_clock *clock = from->clock + index;
     clear(s);
     s->epoch = ((unsigned __int128)clock->epoch_high << EPOCH_BITS) + (uint64_t)clock->epoch_low;
-    s->customers = clock->customers, s->sequence = clock->sequence;
+    s->customers = clock->customers;
     for (int64_t i = 0; i < net->n_sources; i++) {
         const int64_t delay = from->next_arrivals[index * net->n_sources + i];
         if (delay != NEVER) schedule(s, &s->sources[i].timer, delay, entry_phase(s), i);
@@ -190,9 +199,11 @@ void load_state(simulation *s, const state *from, int64_t index)
         q->first_idle = server_at(s, saved->first_idle), q->last_idle = server_at(s, saved->last_idle);
     }
     const saved_customer *rows = from->customers + index * from->width;
-    for (int64_t i = 0; i < from->width && rows[i].status != NONE; i++) load_customer(s, rows + i);
+    const int64_t width = s->skipping ? 0 : from->width;
+    for (int64_t i = 0; i < width && rows[i].status != NONE; i++) load_customer(s, rows + i);
     for (int64_t i = 0; i < net->n_servers; i++)
         load_server(s, s->servers + i, from->servers + index * net->n_servers + i);
+    if (s->skipping) free_servers(s);
     for (queue *q = s->queues; q < s->queues + net->n_queues; q++)
         if (q->spec->discipline == SHARING) reschedule_sharing(s, q);
     plant_trees(s);
@@ -250,10 +261,11 @@ static saved_customer saved(const simulation *s, const customer *c)
     if (status == BLOCKED) to.target = c->target - s->queues;
     if (status == WAITING) to.deadline = time_until(s, &c->timer);
     if (q->spec->preemption == RESTART) to.service = c->service;
-    if (q->spec->preemption || s->net.mimics) to.joined = c->joined;
-    if (status == IN_SERVICE && q->spec->preemption) to.tiebreak = c->tiebreak;
+    if (q->spec->preemption) to.joined = c->joined - s->sequence;
+    if (s->net.mimics) to.joined = c->joined;
+    if (status == IN_SERVICE && q->spec->preemption) to.tiebreak = c->tiebreak + s->sequence;
     if (status == WAITING && !in_order_of_arrival(q))
-        to.rank = c->rank - q->attained, to.tiebreak = c->tiebreak;
+        to.rank = c->rank - q->attained, to.tiebreak = c->tiebreak - s->sequence;
     return to;
 }
 
@@ -263,7 +275,7 @@ void save_state(simulation *s, const state *to, int64_t index)
     const network *net = &s->net;
     const unsigned __int128 epoch = s->epoch + (uint64_t)s->now;
     to->clock[index] = (saved_clock){(int64_t)(epoch >> EPOCH_BITS), (int64_t)epoch & (LATEST - 1),
-                                     s->customers, s->sequence};
+                                     s->customers};
     for (int64_t i = 0; i < net->n_sources; i++)
         to->next_arrivals[index * net->n_sources + i] = time_until(s, &s->sources[i].timer);
     for (int64_t i = 0; i < net->n_feeds; i++)
