@@ -1,6 +1,7 @@
 """Two ranks on one run against one rank, beside the most that this machine's two cores can give."""
 
 from benchmarks.blocking import LINE
+from benchmarks.events import line
 from benchmarks.harness import ROUNDS, Trial, launch, millions, ratio, services, table
 from benchmarks.network import CAPACITY
 from benchmarks.tandem import BOTTLENECK
@@ -17,6 +18,14 @@ MODELS = {
     "Fork-join, 5 branches": ForkJoin(branches=5, customers=5e8),
     "M/M/1/10": Network(queues=1, capacity=CAPACITY, customers=5e8),
     "Seven M/M/1/10 in series": Network(queues=7, capacity=CAPACITY, customers=1e8),
+    "Ten stations with feedback": Network(station=line(), customers=6e6),
+    "The shorter of two among 100, whose paths never join": Network(
+        arrivals="exp:rate=90",
+        station={"name": "a", "service": "exp:1", "repeat": 100}
+        | {"dispatch": "shortest", "choices": 2},
+        customers=3e7,
+        warmup=10**4,
+    ),
 }
 
 
