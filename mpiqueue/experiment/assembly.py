@@ -172,14 +172,10 @@ def summarised(member: PreparedCase, pieces: list[Piece]) -> Iterator[tuple[Case
 
 
 def _summarise(case: Case, records: Records) -> tuple[Case, "Summary"]:
-    present, description = records.count, case.description
-    if case.until is None:
-        warmups, customers = records.warmups, records.horizon
-    else:
-        warmups, customers = {case.warmup}, round(float(records.totals["count"]) / present)
-    if case.until is None and (case.customers, case.warmup) != (customers, min(warmups)):
-        case = dataclasses.replace(case, customers=customers, warmup=min(warmups))
-    summary = description.summarise(case, records)
+    warmups = records.warmups if case.until is None else {case.warmup}
+    if case.until is None and (case.customers, case.warmup) != (records.horizon, min(warmups)):
+        case = dataclasses.replace(case, customers=records.horizon, warmup=min(warmups))
+    summary = case.description.summarise(case, records)
     if len(warmups) > 1:
         summary.caution(
             f"The replications have different warm-ups, from {min(warmups):,} to {max(warmups):,} "
@@ -192,6 +188,8 @@ def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool)
     present, wanted = records.count, len(member.replications)
     case, summary = _summarise(member.case, records)
     description, customers = case.description, case.customers
+    if case.until is not None:
+        customers = round(float(records.totals["count"]) / present)
     for text in summary.rank_notes if effort.ranks_per_run > 1 else ():
         summary.note(text)
     summary.finish(replayed=description.replayed)

@@ -155,6 +155,7 @@ def test_a_day_to_which_nobody_comes(here):
     model = Network(until=1e-4, window=1e-4, replications=2, record="all", stats="all")
     result = mpiqueue.run(model, out="a.h5")
     assert (len(result.visits), result.estimate("arrivals").estimate) == (0, 0)
+    assert result.attributes["customers"] == 0
 
 
 def test_a_day_in_pieces_equals_the_whole(here):
