@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 _DEFAULT_QUEUES, _DEFAULT_LAW = 10, parse_law("exp:1")
 #: A longer series is timed on about this many of its queues.
 _TIMED_QUEUES = 2000
+#: With blocking, every queue needs a tile of its own, even in the pilot.
+_MOST_BLOCKING = 10_000
 
 
 class Tandem(Servers):
@@ -92,6 +94,10 @@ class Tandem(Servers):
             cause = (
                 "is for the queues after the first, and there are none; add queues, or use "
                 "python -m mpiqueue.network for a queue that turns customers away"
+            )
+        elif self.width > _MOST_BLOCKING and set(rooms) != {"none"}:
+            cause = (
+                f"blocking is for at most {_MOST_BLOCKING:,} queues, and there are {self.width:,}"
             )
         elif len(rooms) == 1:
             return

@@ -103,6 +103,8 @@ def test_a_buffer_that_is_slow_to_fill_gets_a_warm_up_or_a_caution():
     assert result.estimate("delay", 2).estimate == pytest.approx(10.01)
     vast = mpiqueue.run(Tandem(queues=2, capacity=1000, customers=1e5))
     assert "too correlated" in vast.attributes["cautions"]
+    few = mpiqueue.run(Tandem(queues=2, capacity=1000, customers=1e5, replications=3))
+    assert "did not reach steady state" in few.attributes["cautions"]
 
 
 def test_a_precision_is_that_of_the_throughput():
@@ -124,6 +126,7 @@ def test_a_precision_is_that_of_the_throughput():
         ({"capacity": 0}, "at least 1"),
         ({"capacity": 5, "service": "exp:1"}, "after the first, and there are none"),
         ({"capacity": "2,2,2", "queues": 3}, "each of the other 2"),
+        ({"capacity": 1, "queues": 10_001}, "at most 10,000 queues"),
         ({"capacity": "none,2"}, "give --queues too"),
         ({"capacity": "1,1", "arrivals": "exp:1.5", "precision": "1%"}, "no steady state"),
     ],

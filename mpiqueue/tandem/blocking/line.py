@@ -49,6 +49,7 @@ class Section(NamedTuple):
     high: float
     warmup: float = 0
     relaxation: float = 0
+    settled: bool = True  #: if not, those two are too short
 
     @property
     def cycle(self) -> float:
@@ -120,7 +121,7 @@ class Line:
         low, high = np.maximum(cycles.mean(axis=0) + errors * [-1, 1], slowest)
         if all(law.scv == 0 for law in laws):
             low = high = slowest
-        return Section(slice(0), low, max(low, high), warmup, pilot.relaxation.max())
+        return Section(slice(0), low, max(low, high), warmup, pilot.relaxation.max(), pilot.settled)
 
     def _load(self, sections: list[Section]) -> Load:
         first = 0.0 if self.model.arrivals is None else self.model.arrivals.mean

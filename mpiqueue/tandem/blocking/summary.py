@@ -49,13 +49,26 @@ def _cautions(summary: Summary, line: Line, case: Case) -> None:
     erratic &= ~infinite
     cautions.heavy_tails(summary, np.append(infinite, infinite.any()), np.append(erratic, False))
     cautions.erratic_flows(summary, case)
-    cautions.short_warmup(summary, case)
+    _warmup(summary, line, case)
     cautions.from_the_data(summary, case)
     unseen = line.reached_by(model.unseen_tails(case.customers * records.count))
     cautions.unseen_tails(summary, unseen * stable)
     cautions.rare_events(summary, "wait", line.never_waits)
     cautions.rare_events(summary, "blocked", line.never_blocked)
     check_levels(summary, model.within or (), line.never_waits)
+
+
+def _warmup(summary: Summary, line: Line, case: Case) -> None:
+    """Only the batches of one run can show that a warm-up which was guessed was long enough."""
+    full = (x for x in line.sections if line.load.traffic[x.queues.start] >= 1)
+    has_batches = summary.records.count == 1 and summary.units
+    if line.model.warmup != "auto" or has_batches or all(section.settled for section in full):
+        cautions.short_warmup(summary, case)
+    else:
+        summary.caution(
+            "A pilot run of this line did not reach steady state, so the estimates may be biased "
+            "by the start. Make one long run, or set a warm-up."
+        )
 
 
 def _overload(summary: Summary, line: Line) -> None:
