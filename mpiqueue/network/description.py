@@ -174,7 +174,8 @@ class Network(Description):
         count(1, MOST_SEGMENTS),
         64,
         "P",
-        "segments that are simulated side by side; allow about 32 for each rank (default 64)",
+        "segments that are simulated side by side; a psm- method needs about 32 for each rank "
+        "(default 64)",
     )
     stats = Option(
         statistics("percentiles", "lengths"),
@@ -380,8 +381,6 @@ class Network(Description):
         return self.kind.engine(case, group)
 
     def sharing_obstacle(self, way: str) -> str | None:
-        if isinstance(self.kind, FeedForward):
-            return super().sharing_obstacle(way)
         return self.kind.sharing_obstacle(way)
 
     def unshared_advice(self, ranks: int) -> str | None:

@@ -129,7 +129,12 @@ class FeedForward:
     def settings(self) -> Settings:
         """The network as the feed-forward engine takes it."""
         return Settings(
-            self.layout, self.model.method, self.model.batches, self.model.stats, self.longest
+            self.layout,
+            self.model.method,
+            self.model.batches,
+            self.model.stats,
+            self.longest,
+            self.width,
         )
 
     def warmup_needed(self) -> float:
@@ -181,7 +186,7 @@ class FeedForward:
                 held += min(capacity, case.customers)
         size = min(self.settings.round_size(case.clock), case.customers)
         stretches = 2 + BATCHES * size // case.customers
-        if self.model.replications == 1:
+        if self.model.replications == 1 and not self.settings.shares_whole_rounds:
             # More segments are asked for so that more ranks can share a round.
             size = min(size, size * FEWEST_SEGMENTS // self.model.batches)
         flows = size * (6 if self.settings.streams and "lengths" not in self.model.stats else 16)
@@ -197,7 +202,12 @@ class FeedForward:
         enough = ample_segments(ranks)
         # More segments make for longer rounds, which cannot help a run of one round.
         brief = case.customers <= self.settings.round_size(case.clock)
-        if ranks == 1 or 2 * self.model.batches >= enough or brief:
+        if (
+            ranks == 1
+            or 2 * self.model.batches >= enough
+            or brief
+            or self.settings.shares_whole_rounds
+        ):
             return None
         return (
             f"--batches {self.model.batches} is too few to keep {ranks:,} ranks busy; "
@@ -209,8 +219,20 @@ class FeedForward:
 
         return FeedForwardEngine(self.settings, case, group)
 
+    def sharing_obstacle(self, way: str) -> str | None:
+        settings = self.settings
+        if settings.method != "exact" and any(self.layout.capacities):
+            return f"the method {settings.method} has its own way of sharing a run; use auto"
+        if way == "wavefront":
+            return "a network is not shared by a wavefront; use auto"
+        if way == "scan" and not settings.scans:
+            return "a scan needs single servers without a capacity; use coupling or auto"
+        if way == "coupling" and settings.scans and not settings.shares_whole_rounds:
+            return "this network can be shared only by a scan; use scan or auto"
+        return None
+
     def shared_seconds(self, customers: int, ranks: int) -> float:
-        return self.settings.seconds(customers, customers * self.width, ranks)
+        return self.settings.seconds(customers, ranks)
 
     def cost_shape(self) -> Hashable:
         layout = self.layout

@@ -1,5 +1,7 @@
 """Networks on real ranks give what plain sequential simulations do."""
 
+from unittest import mock
+
 import numpy as np
 import plain_network as plain
 import pytest
@@ -9,7 +11,10 @@ from random_networks import BUSY, DAY
 from support import assert_same_result
 
 from mpiqueue import Network, run
+from mpiqueue.engines.feedforward.settings import Settings
+from mpiqueue.engines.feedforward.whole_rounds import WholeRounds
 from mpiqueue.network.description import METHODS
+from mpiqueue.parallel.group import Group
 
 pytestmark = pytest.mark.mpi
 ROUNDS = st.sampled_from([None, 130])
@@ -55,6 +60,103 @@ def test_streaming_where_a_ranks_start_is_soon_forgotten_or_never(comm, service,
             assert_same_result(result, run(model))
 
 
+_BRANCHES = [
+    {"name": "a", "servers": 3, "service": "exp:3", "to": {"b": 0.3, "c": 0.5}},
+    {"name": "b", "capacity": 2, "scale": 2, "to": "c"},
+    {"name": "c", "service": "exp:0.5"},
+]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"queues": 3, "capacity": 4},
+        {"queues": 2, "service": "exp:0.7"},
+        {
+            "source": {"arrivals": "exp:1", "size": "exp:1", "slots": ["a", "b"], "cycle": 7.3},
+            "station": _BRANCHES,
+        },
+        {
+            "source": [
+                {"arrivals": "det:20", "size": "exp:1", "repeat": 5, "to": "a"},
+                {"arrivals": "h2:3,scv=9", "size": "det:1", "to": {"a": 0.5, "b": 0.5}},
+                {"arrivals": "exp:900", "size": "det:1", "to": "c"},
+            ],
+            "station": _BRANCHES,
+        },
+    ],
+)
+def test_a_round_for_each_rank_changes_no_number(comm, keys, whole_rounds):
+    """The first forecasts come from one customer each, so they are wrong and have to be redone."""
+    model = Network(**keys, customers=7000, warmup=333, stats="all", within=1, max_length=9)
+    with (
+        plain.rounds_of(700),
+        mock.patch.object(Settings, "tails", lambda x: [1] * len(x.layout.names)),
+    ):
+        result = together(model, comm)
+        assert len(whole_rounds) == (comm.size > 1) * (10 // comm.size + (10 % comm.size > 1))
+        assert all(whole_rounds)
+        if result is not None:
+            assert_same_result(result, run(model))
+            assert result.attributes["sharing"] == ("coupling" if comm.size > 1 else "none")
+
+
+@pytest.fixture
+def whole_rounds(monkeypatch):
+    """Gives each rank a round whenever it can, and lists whether each step succeeded."""
+    outcomes, simulate = [], WholeRounds.simulate
+
+    def watched(*arguments):
+        outcomes.append(simulate(*arguments))
+        return outcomes[-1]
+
+    monkeypatch.setattr(WholeRounds, "simulate", watched)
+    monkeypatch.setattr(Settings, "rounds_at_once", lambda _, *counts: min(counts))
+    return outcomes
+
+
+def test_ranks_share_each_round_where_a_station_remembers_a_whole_one(comm, whole_rounds):
+    model = Network(service="exp:1.5", capacity=300, customers=2000, warmup=0)
+    with plain.rounds_of(200):
+        result = together(model, comm)
+        assert whole_rounds == [None] * (comm.size > 1)
+        if result is not None:
+            assert_same_result(result, run(model))
+
+
+def test_a_state_left_within_a_step_goes_on_with_other_ranks(comm, whole_rounds):
+    from mpiqueue.parallel.mpi import MpiGroup
+
+    case = Network(queues=2, capacity=4, customers=3000, warmup=0).prepare()
+
+    def served(first_group):
+        engines = [case.description.engine(case, group) for group in (first_group, Group())]
+        state = engines[0].start(range(1))
+        engines[0].advance(state, range(1), 0, 550)
+        return engines[1].advance(state, range(1), 550, 2450).sums["served"], state["totals"]
+
+    with plain.rounds_of(300):
+        np.testing.assert_equal(served(MpiGroup(comm)), served(Group()))
+
+
+@pytest.mark.parametrize(
+    ("keys", "way", "expected"),
+    [
+        ({}, "scan", "scan"),
+        ({}, "coupling", "coupling"),
+        ({"service": "exp:2"}, "auto", "scan"),
+        ({"capacity": 3, "customers": 200}, "auto", "coupling"),
+        ({"capacity": 3, "method": "psm-d"}, "auto", "psm-d"),
+    ],
+)
+def test_the_result_says_how_the_ranks_shared_it(comm, keys, way, expected):
+    model = Network(**{"service": "exp:0.5", "customers": 1400} | keys)
+    with plain.rounds_of(200):
+        result = run(model, comm=comm, ranks_per_run=comm.size, sharing=way)
+    if result is not None:
+        assert result.attributes["sharing"] == (expected if comm.size > 1 else "none")
+
+
 def test_no_method_depends_on_the_ranks(comm):
     @examples(comm, 12)
     @given(plain.networks(METHODS[::-1]), ROUNDS)
@@ -94,8 +196,9 @@ def test_the_scan_matches_psm_d_where_that_needs_dozens_of_iterations(comm):
 def test_too_few_batches_for_the_ranks_get_one_warning(comm, capsys, monkeypatch):
     monkeypatch.setattr("mpiqueue.engines.feedforward.settings._SEGMENT", 4)
     for batches in (1, 32 * comm.size):
-        model = Network(capacity=3, customers=900, warmup=0, batches=batches)
+        model = Network(capacity=3, customers=900, warmup=0, batches=batches, method="psm-d")
         together(model, comm)
+    together(model.replace(batches=1, method="exact"), comm)
     advice = f"use --batches {32 * comm.size},"
     assert capsys.readouterr().err.count(advice) == (comm.size > 1 and comm.rank == 0)
 

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from mpiqueue.model.layout import Layout
 from mpiqueue.streams.clock import Clock
 
@@ -18,6 +20,10 @@ _SEGMENTS_PER_RANK = 32
 #: Seconds for a service, and for what every rank repeats at each station of a round, the messages
 #: aside. Then the seconds for each step of the collectives there.
 _SERVICE, _STATION, _HOP = 3e-9, 6e-5, 1e-5
+#: A longer round is too large for one rank to hold, and has segments enough for many.
+_LONGEST_WHOLE_ROUND = 1 << 21
+#: A station's state is first forecast from this many arrivals, and this many relaxation times.
+_SHORTEST_TAIL, _RELAXATIONS = 512, 24
 
 
 @dataclass(frozen=True)
@@ -28,10 +34,15 @@ class Settings:
     segments: int
     stats: tuple[str, ...]
     longest: int  #: where the length distribution stops
+    width: int  #: about how many services a customer takes
 
     @property
     def _short_round(self) -> int:
         return _SEGMENT * max(self.segments, FEWEST_SEGMENTS)
+
+    @property
+    def _usual_round(self) -> int:
+        return min(self._short_round * (_LONGER if self.streams else 1), _LONGEST_ROUND)
 
     @cached_property
     def streams(self) -> bool:
@@ -52,15 +63,60 @@ class Settings:
 
     def round_size(self, clock: Clock) -> int:
         """The most customers that go through the network together."""
-        wanted = self._short_round * (_LONGER if self.streams else 1)
         scale = max(1, *(station.scale or 1 for station in self.layout.stations))
-        return max(min(wanted, _LONGEST_ROUND, int(8 * clock.longest_round / scale)), 1)
+        return max(min(self._usual_round, int(8 * clock.longest_round / scale)), 1)
 
-    def seconds(self, customers: int, services: int, ranks: int) -> float:
+    @cached_property
+    def shares_whole_rounds(self) -> bool:
+        """Whether each rank can take a round of its own, starting from a forecast."""
+        sources = self.layout.sources
+        several = sum(source.copies for source in sources) > 1
+        return (
+            self.method == "exact"
+            and self._usual_round <= _LONGEST_WHOLE_ROUND
+            and not any(self.layout.overloaded)
+            and not (several and any(source.length for source in sources))
+        )
+
+    @cached_property
+    def scans(self) -> bool:
+        """Whether ranks that share a round need only the max-plus scan."""
+        return not any(self.layout.capacities) and max(self.layout.servers) == 1
+
+    def tails(self) -> list[int]:
+        """For each station, about how many arrivals make it forget its state."""
+        layout = self.layout
+        shares = np.array([load.rate for load in layout.loads]) / layout.source_rates.sum()
+        needed = np.minimum(_RELAXATIONS * layout.relaxation() * shares, self._usual_round)
+        return [_SHORTEST_TAIL + int(count) for count in needed]
+
+    def rounds_at_once(self, rounds: int, ranks: int) -> int:
+        """How many of the `rounds` that are left should have a rank each, or 1 to share one."""
+        count, services = min(rounds, ranks), self._usual_round * self.width
+        sooner = self._whole_seconds(services, ranks) < count * self._shared_seconds(
+            services, ranks
+        )
+        return count if self.shares_whole_rounds and sooner else 1
+
+    def seconds(self, customers: int, ranks: int) -> float:
         """About how long a group of ranks takes over one replication."""
-        visits = math.ceil(customers / self._short_round) * len(self.layout.stations)
+        rounds = math.ceil(customers / self._usual_round)
+        services = customers * self.width / rounds
+        shared = self._shared_seconds(services, ranks)
+        if ranks == 1 or not self.shares_whole_rounds:
+            return rounds * shared
+        whole = self._whole_seconds(services, ranks)
+        return rounds // ranks * min(whole, ranks * shared) + min(whole, rounds % ranks * shared)
+
+    def _shared_seconds(self, services: float, ranks: int) -> float:
         repeated = _STATION + _HOP * (ranks - 1).bit_length()
-        return services * _SERVICE / min(ranks, self.segments) + visits * repeated
+        return (
+            services * _SERVICE / min(ranks, self.segments) + len(self.layout.stations) * repeated
+        )
+
+    def _whole_seconds(self, services: float, ranks: int) -> float:
+        repeated = 1.5 * _STATION + _HOP / 2 * (ranks - 1).bit_length()
+        return services * _SERVICE + len(self.layout.stations) * repeated
 
 
 def ample_segments(ranks: int) -> int:

@@ -1,6 +1,6 @@
 """The next customers to come from outside: the earliest of all the sources together."""
 
-from collections.abc import Iterator
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class Sources:
                 if (size := sources[index].size)
             ]
         )
-        self._rates = np.array([1 / law.mean for law in laws])
+        self.rates = np.array([1 / law.mean for law in laws])
         self._scvs = np.array([min(law.scv, 100) for law in laws])
         self._lengths = np.array([sources[index].length or NEVER for index, _ in self.copies])
 
@@ -76,9 +76,9 @@ class Sources:
         sent += count
         return emitted
 
-    def route(self, emitted: Emitted, moment: RoundStart) -> Iterator[tuple[int, Feed]]:
+    def route(self, emitted: Emitted, moment: RoundStart) -> defaultdict[int, list[Feed]]:
         """Give the customers their sizes, and send them to their first stations."""
-        flow, requests, runs = emitted
+        (flow, requests, runs), feeds = emitted, defaultdict[int, list[Feed]](list)
         if self.rows > SIZE:
             if len(self._sized) < len(self.copies):
                 flow[SIZE].fill(0)
@@ -87,16 +87,27 @@ class Sources:
             self._draws.fill_each(flow[SIZE], sized, moment)
         for way, tags, merges in self._direct:
             if merges:
-                yield way, Feed(flow, runs[tags])
+                feeds[way].append(Feed(flow, runs[tags]))
             else:
-                yield way, Feed.of(self._alone(emitted, int(tags[0]), way), tags[0])
+                feeds[way].append(Feed.of(self._alone(emitted, int(tags[0]), way), tags[0]))
         for tag in self._routed:
             (index, copy), (first, count, start) = self.copies[tag], requests[tag, FIRST:].tolist()
             entries, sizes = runs[tag, [ENTRIES, SIZES]].tolist()
             times, own = flow[TIME][start : start + count], stream(Use.FIRST_ROUTE, index, copy)
             routed, _ = self._routers[index].split(times, entries, sizes, moment, own, first)
             for way, part in routed.items():
-                yield way, Feed.of(part, tag)
+                feeds[way].append(Feed.of(part, tag))
+        return feeds
+
+    def spans(self, bounds: Ticks, moment: RoundStart) -> Ticks:
+        """[part, source]: the sums of the gaps between rising `bounds` [part + 1, source]."""
+        requests, counts = self._gaps.copy(), bounds[-1] - bounds[0]
+        starts = counts.cumsum() - counts
+        requests[:, FIRST], requests[:, DRAWS], requests[:, START] = bounds[0], counts, starts
+        gaps = np.empty(counts.sum(), np.int64)
+        self._draws.fill_each(gaps, requests, moment)
+        cuts = bounds[:-1] - bounds[0] + starts
+        return np.add.reduceat(gaps, cuts.T.ravel()).reshape(len(counts), -1).T
 
     def _alone(self, emitted: Emitted, tag: int, way: int) -> Flow:
         """A flow of one source's customers, for a station that has no others."""
@@ -137,7 +148,7 @@ class Sources:
         """Draw more than enough from every source, and keep the first `count` of all."""
         ranks = self._ranks
         most = np.minimum(self._lengths - sent, count)
-        rates = np.where(most > 0, self._rates, 0)
+        rates = np.where(most > 0, self.rates, 0)
         expected = count * rates / rates.sum()
         spare = 4 * np.sqrt(self._scvs * expected) + 8
         while True:

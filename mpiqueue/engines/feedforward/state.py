@@ -16,6 +16,11 @@ _PLAIN = ("sent", "last", "totals", "latest", "recent")
 _WORD = 2**62
 
 
+def rebased(held: Ticks, now: int) -> Ticks:
+    """Customers who are held back, with the clock moved on to `now`."""
+    return np.vstack([held[: ENTRY + 1] - now, held[ENTRY + 1 :]]) if held.size else held
+
+
 @dataclass
 class State:
     """Every rank has the whole of it. Times count from `epoch`, the last arrival from outside."""
@@ -61,9 +66,21 @@ class State:
         self.latest -= now
         self.recent = np.maximum(self.recent - now, 0)
         self.queues = [queue.rebased(now) for queue in self.queues]
-        for index, held in enumerate(self.held):
-            if held.size:
-                self.held[index] = np.vstack([held[: ENTRY + 1] - now, held[ENTRY + 1 :]])
+        self.held = [rebased(held, now) for held in self.held]
+
+    def station(self, index: int, now: int = 0) -> Ticks:
+        """What a visit leaves for the next round, its count of arrivals aside, in one array and
+        with the clock moved on to `now`."""
+        departures, present = self.queues[index].rebased(now)
+        return np.concatenate([np.maximum(self.recent[index] - now, 0), [present], departures])
+
+    def set_station(self, index: int, words: Ticks) -> None:
+        """From the array that `station` gives."""
+        size = self.recent.shape[1]
+        self.recent[index], self.queues[index] = (
+            words[:size],
+            Queue(words[size + 1 :], words.item(size)),
+        )
 
     def pack(self) -> Arrays:
         """Arrays [1, ...]. The stations' lists are laid end to end, so some shapes vary."""

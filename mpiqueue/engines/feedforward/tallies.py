@@ -111,6 +111,12 @@ class RoundTallies:
                 now, inside = int(arrivals[-1]), departures[-longest:]
         recent[:] = follow(recent, list(everyone))
 
+    def clocks(self, now: int) -> Ticks:
+        """The clocks that `close` would leave on a rank alone, had they all started at 0."""
+        served, clocks = np.zeros((2, len(self._reports)), np.int64)
+        kernels.close(self._reports[None], self._offsets, now, served, clocks, None)
+        return clocks
+
     def close(self, state: State, now: int) -> None:
         """Count each place's time up to its latest departure or start, or `now` if later."""
         reports, leader = self._ranks.gather(self._reports), self._ranks.rank == 0
@@ -127,8 +133,9 @@ class RoundTallies:
                 length[-1] += time_at_lengths(until, inside, recent[0])
 
     def between(self, first: int, end: int) -> Tallies:
-        """This rank's part of the tallies between two of the cuts."""
-        chosen = slice(self.cuts.index(first), self.cuts.index(end))
+        """This rank's part of the tallies between two customers. Each is a cut, or is outside."""
+        low, high = self.cuts[0], self.cuts[-1]
+        chosen = slice(*(self.cuts.index(min(max(cut, low), high)) for cut in (first, end)))
         tallies = Tallies({"rows": self._rows[None, :, chosen].sum(axis=2)})
         if self._length is not None:
             tallies.sums["length"] = self._length[None, :, chosen].sum(axis=2)

@@ -1,0 +1,220 @@
+"""Consecutive rounds at once, a whole one on each rank.
+
+A station soon forgets how it started. So the last few arrivals of a round, served from empty, all
+but surely leave the state that the whole round would. At each station, a rank works out that
+*forecast* first and sends it to the next rank. Then each simulates its round as one rank alone
+would, from the forecast that it was sent. At the end they check every forecast against the truth.
+If all were right, so were the rounds. If not, they try again with longer tails.
+"""
+
+import enum
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpiqueue.core.errors import Error
+from mpiqueue.engines.feedforward.draws import RoundStart
+from mpiqueue.engines.feedforward.flow import NEVER, Flow
+from mpiqueue.engines.feedforward.merge import Feed, between, runs_of
+from mpiqueue.engines.feedforward.rounds import Rounds, Start
+from mpiqueue.engines.feedforward.settings import Settings
+from mpiqueue.engines.feedforward.state import ARRIVED, SERVED, State, rebased
+from mpiqueue.engines.feedforward.tallies import RoundTallies
+from mpiqueue.model.description import Case
+from mpiqueue.native import flows as kernels
+from mpiqueue.native import interrupt
+from mpiqueue.native.library import address
+from mpiqueue.native.scan import Ticks
+from mpiqueue.parallel.abandon import AbandonedError
+from mpiqueue.parallel.group import Group
+from mpiqueue.parallel.neighbours import Neighbours
+from mpiqueue.streams.clock import RANGE
+
+#: A tail that gave a wrong forecast is made this many times as long.
+_GROWTH = 8
+#: With several sources, each rank marks at most this many times of each, and this many in all.
+_MARKS_EACH, _MARKS = 16, 2048
+
+
+class _News(enum.IntEnum):
+    """What a rank says of itself at each meeting. The greatest counts."""
+
+    WORKING, FINISHED, FAILED, STOPPED = range(4)
+
+
+class _EndedError(Exception):
+    """Raised on every rank at once, when the ranks meet and some have no more to do."""
+
+    def __init__(self, news: int) -> None:
+        self.news = news
+
+
+def _meet(ranks: Neighbours, number: int = 0, news: _News = _News.WORKING) -> list[int]:
+    """Every rank's number. All meetings are alike, so a rank that fails can say so at the next."""
+    said, numbers = ranks.gather([_News.STOPPED if interrupt.poll() else news, number]).T.tolist()
+    if max(said):
+        raise _EndedError(max(said))
+    return list(numbers)
+
+
+class WholeRounds:
+    def __init__(self, settings: Settings, case: Case, group: Group) -> None:
+        self.ranks, self.alone = Neighbours(group), Rounds(settings, case, Group())
+        self._size = settings.round_size(case.clock)
+        #: For each station, how many of a round's arrivals make its forecast.
+        self.tails = np.array(settings.tails())
+
+    def simulate(
+        self, state: State, replication: int, rounds: list[list[int]]
+    ) -> tuple[RoundTallies, State] | None:
+        """The rounds that follow `state`, each given by its cuts. Gives this rank's tallies and the
+        state after them all, or None if some station remembers more than a round."""
+        ranks = self.ranks
+        while True:
+            start = _Forecast(self, state.copy(), replication, len(rounds))
+            tallies = self._attempt(start, rounds)
+            if tallies is None:
+                return None
+            served = start.state.totals[SERVED] - state.totals[SERVED]
+            wrong, served = ranks.total([start.wrong(), served])
+            if not wrong.any():
+                break
+            stations = wrong[:-1] > 0
+            if not stations.any() or self.tails[stations].max() >= self._size:
+                return None
+            self.tails[stations] *= _GROWTH
+        after = ranks.group.broadcast(start.state, len(rounds) - 1)
+        after.totals[SERVED] = state.totals[SERVED] + served
+        return tallies, after
+
+    def _attempt(self, start: "_Forecast", rounds: list[list[int]]) -> RoundTallies | None:
+        """None if a rank met an error, which a wrong forecast may have caused."""
+        ranks, tallies = self.ranks, self.alone.tallies([0, 1])
+        try:
+            try:
+                marks = self._marks(start.state, start.moment, rounds[-1][-1] - rounds[0][0])
+                while ranks.rank >= len(rounds):
+                    _meet(ranks)
+                own = rounds[ranks.rank]
+                self._skip(start, marks, own[0] - rounds[0][0])
+                tallies, news = self.alone.simulate(start, own), _News.FINISHED
+            except AbandonedError:
+                news = _News.STOPPED
+            except Error:
+                news = _News.FAILED
+            _meet(ranks, news=news)
+        except _EndedError as ended:
+            news = _News(ended.news)
+        if news == _News.STOPPED:
+            raise AbandonedError
+        return tallies if news == _News.FINISHED else None
+
+    def _marks(self, state: State, moment: RoundStart, count: int) -> tuple[Ticks, Ticks] | None:
+        """Where there are several sources, some evenly spaced points among the next `count`
+        customers. Gives what each source has `sent` there, and the `last` time: [mark, source]."""
+        ranks, sources = self.ranks, self.alone.sources
+        if len(sources.copies) == 1:
+            return None
+        each = min(max(_MARKS // len(sources.copies), 1), _MARKS_EACH)
+        steps = np.ceil(count * sources.rates / sources.rates.sum() / (each * ranks.size))
+        sent = state.sent + np.outer(np.arange(each * ranks.size + 1), steps.astype(np.int64))
+        spans = sources.spans(sent[each * ranks.rank :][: each + 1], moment)
+        _meet(ranks)
+        spans = np.vstack([state.last, *ranks.gather(spans)])
+        if spans[1:].min() < 0 or spans.sum(axis=0, dtype=float).max() > RANGE / 2:
+            raise _EndedError(_News.FAILED)
+        return sent, spans.cumsum(axis=0)
+
+    def _skip(self, start: "_Forecast", marks: tuple[Ticks, Ticks] | None, count: int) -> None:
+        """Move the sources on by `count` customers. A lone source's last time stays 0."""
+        state = start.state
+        if marks is None:
+            state.sent += count
+            return
+        goal = state.done + count
+        state.sent, state.last = _latest_marks(*marks, goal)
+        while left := goal - int(state.sent.sum()):
+            self.alone.sources.emit(min(left, self._size), 1, state.sent, state.last, start.moment)
+        state.last -= state.last.max()
+
+
+def _latest_marks(sent: Ticks, last: Ticks, goal: int) -> tuple[Ticks, Ticks]:
+    """A mark of each source, as late as can be, and surely within the first `goal` customers.
+
+    The marks before some time are so, if the ones that follow them add up to no more than that.
+    """
+    marks, sources = len(sent) - 1, np.arange(sent.shape[1])
+    times = np.ascontiguousarray(last[1:].T)
+    runs = np.zeros((len(sources), kernels.RUN_WORDS), np.int64)
+    runs[:, kernels.TIMES], runs[:, kernels.COUNT] = address(times) + 8 * marks * sources, marks
+    low, high = int(times.min()), int(times[:, -1].min())
+    for _ in range(math.ceil(math.log(8 * marks, 8))):
+        edges = np.array([low + (high - low) * step // 8 for step in range(9)])
+        passed = np.minimum(kernels.count_before(runs, edges), marks - 1)
+        safe = max(int((sent[passed + 1, sources].sum(axis=1) <= goal).sum()) - 1, 0)
+        low, high = edges[[safe, min(safe + 1, 8)]].tolist()
+    return sent[passed[safe], sources], last[passed[safe], sources]
+
+
+class _Forecast(Start):
+    """The start of a round, which comes from the rank before, part by part."""
+
+    def __init__(self, owner: WholeRounds, state: State, replication: int, active: int) -> None:
+        super().__init__(state, replication)
+        self._owner, self._ranks, self._active = owner, owner.ranks, active
+        self._now = 0
+        #: What the tails are served from, and tallied in.
+        self._empty = State.empty(0, len(state.queues), 0, state.recent.shape[1])
+        self._unwanted = owner.alone.tallies([0, 1])
+        #: What this rank has forecast.
+        self._held: dict[int, Ticks] = {}
+        self._stations: dict[int, Ticks] = {}
+        self._latest = state.latest
+
+    def before_routes(self, now: int) -> None:
+        self._now = now
+        self.state.epoch += sum(_meet(self._ranks, now)[: self._ranks.rank])
+        self.moment.epoch = self.state.epoch
+
+    def before_merge(self, index: int, feeds: Sequence[Feed], horizon: int) -> None:
+        rows = len(self.state.held[index]) - 1
+        mine = self._held[index] = rebased(between(runs_of(feeds), rows, horizon, NEVER), self._now)
+        if (held := self._pass_on(mine.ravel())) is not None:
+            self.state.held[index] = held.reshape(rows + 1, -1)
+
+    def before_visit(self, index: int, flow: Flow) -> None:
+        state, empty = self.state, self._empty
+        state.totals[ARRIVED, index] += sum(_meet(self._ranks, flow.count)[: self._ranks.rank])
+        first = max(flow.count - self._owner.tails.item(index), 0)
+        empty.totals[ARRIVED, index] = state.totals[ARRIVED, index] + first
+        tail = Flow(len(flow.table), flow.count - first)
+        tail.table[:] = flow.table[:, first:]
+        self._owner.alone.stations[index].visit(tail, 1, empty, self.moment, self._unwanted)
+        self._stations[index] = empty.station(index, self._now)
+        if (words := self._pass_on(self._stations[index])) is not None:
+            state.set_station(index, words)
+
+    def before_close(self, tallies: RoundTallies) -> None:
+        self._latest = tallies.clocks(self._now) - self._now
+        if (latest := self._pass_on(self._latest)) is not None:
+            self.state.latest = latest
+
+    def wrong(self) -> list[bool]:
+        """After the round: whether each station's forecast was wrong, and then whether any other
+        was. The last rank's do not matter."""
+        state, wrong = self.state, [False] * (len(self.state.queues) + 1)
+        if self._ranks.rank + 1 < self._active:
+            for index, words in self._stations.items():
+                wrong[index] = not np.array_equal(words, state.station(index))
+            others = [(held, state.held[index]) for index, held in self._held.items()]
+            others.append((self._latest, state.latest))
+            wrong[-1] = not all(np.array_equal(*pair) for pair in others)
+        return wrong
+
+    def _pass_on(self, mine: Ticks) -> Ticks | None:
+        """Send an array to the next rank, and give that of the rank before, if there is one."""
+        ranks = self._ranks
+        preceding = np.empty(_meet(ranks, len(mine))[ranks.rank - 1], np.int64)
+        ranks.pass_on(mine, preceding, self._active)
+        return preceding if ranks.rank else None
