@@ -129,13 +129,14 @@ def test_an_overloaded_station_has_no_steady_state_but_a_throughput():
 @pytest.mark.parametrize(
     ("flags", "ranks", "warned"),
     [
-        ({}, 64, True),
-        ({}, 4, False),
-        ({"batches": 2048}, 64, False),
-        ({"customers": 1e5}, 64, False),
+        ({"method": "psm-d"}, 64, True),
+        ({"method": "psm-d"}, 4, False),
+        ({"method": "psm-d", "batches": 2048}, 64, False),
+        ({"method": "psm-d", "customers": 1e5}, 64, False),
+        ({}, 64, False),
     ],
 )
-def test_the_default_run_on_64_ranks_is_told_to_use_more_batches(flags, ranks, warned):
+def test_only_an_approximation_needs_more_batches_for_more_ranks(flags, ranks, warned):
     model = Network(**flags)
     advice = model.advice(model.prepare(), ranks)
     assert "use --batches 2048" in advice if warned else advice is None
