@@ -17,6 +17,8 @@ from mpiqueue.model.description import Description
 from mpiqueue.models import MODELS, model_named
 
 _TABLES = ("model", "sweep", "case", "slurm")
+#: A flag that says how long to run also takes the place of the other way of saying so.
+_DISPLACED = {"until": ("customers", "warmup"), "customers": ("until", "warmup_time")}
 
 
 @dataclass(frozen=True)
@@ -78,13 +80,16 @@ class JobFile:
                 raise InputError("expected a table that starts with [slurm]", "slurm")
             slurm = Cluster(**_underscored(slurm))
 
+            displaced = {key for flag in flags for key in (flag, *_DISPLACED.get(flag, ()))}
+
             def unflagged(table: Any) -> Any:
                 """A flag takes the place of a swept key too."""
                 if not isinstance(table, dict):
                     return table
-                return {key: item for key, item in _flattened(table) if key not in flags}
+                return {key: item for key, item in _flattened(table) if key not in displaced}
 
             base = {k: v for k, v in self.keys.items() if k == "model" or k in self.model.options()}
+            base = {key: x for key, x in base.items() if key not in displaced}
             cases = self.keys.get("case")
             cases = list(map(unflagged, cases)) if isinstance(cases, list) else cases
             sweep = Sweep.of_keys(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from mpiqueue.core.numbers import counted
+from mpiqueue.model.levels import level_name
 from mpiqueue.model.words import (
     Diagram,
     MetricWords,
@@ -113,6 +114,7 @@ class NetworkWords(Words):
 
     def headline(self, at_system: bool, swept: list[str]) -> list[str]:
         usual = [*super().headline(at_system, swept), "abandonment", "baulking"]
+        usual += [level_name("wait", target) for target in self.job.get("within", [])[:2]]
         if any("population" in own for own in self.job.get("class", [])):
             usual.insert(0, "throughput")
         return ["iterations"] * ("batches" in swept) + usual

@@ -43,7 +43,7 @@ class Measure(NamedTuple):
 def measures(
     data: xr.Dataset, first: Result, metrics: list[str], place: str | None
 ) -> list[Measure]:
-    """What to show. A metric that the system lacks is shown where it is largest."""
+    """What to show. A metric that the system lacks is shown where it is worst."""
     known, places = data["metric"].values.tolist(), data["place"].values.tolist()
     if place is not None and place not in places:
         raise InputError(unknown("place", place, places[-20:]))
@@ -57,7 +57,8 @@ def measures(
     for metric in dict.fromkeys(metrics or (name for name in usual if name in known)):
         values = data["estimate"].sel(metric=metric).values.reshape(-1, len(places))
         held = ~np.isnan(values).all(axis=0)
-        largest = int(np.where(held, np.nansum(values, axis=0), -np.inf)[:-1].argmax())
+        badness = np.nansum(1 - values if "_within_" in metric else values, axis=0)
+        largest = int(np.where(held, badness, -np.inf)[:-1].argmax())
         if not held[largest]:
             largest = -1
         # Unasked, the wait is there to show the bottleneck, which every case must then have.

@@ -119,3 +119,8 @@ def test_a_window_of_rare_waits_has_no_interval():
     result = mpiqueue.run(model)
     assert np.isnan(in_windows(result, "wait")[1]).tolist() == [True, False]
     assert any("in a window" in note for note in result.notes)
+
+
+def test_a_day_with_infinite_variance_has_a_caution():
+    result = mpiqueue.run(Network(service="pareto:0.5,shape=1.5", until=50, replications=20))
+    assert "infinite variance" in result.attributes["cautions"]

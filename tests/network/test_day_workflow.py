@@ -91,6 +91,18 @@ def test_show_and_load_agree(here, capsys, job):
     assert (text.count("Each window"), text.count("  delay\n")) == (2, 2)
 
 
+def test_a_flag_replaces_the_other_way_to_end_a_run(here, capsys, job):
+    (here / "n.toml").write_text('model = "network"\ncustomers = 500\nwarmup = 5\n')
+    assert "on average until 30," in command(capsys, "run", "n.toml", "--until", 30)[1]
+    assert "500 customers, 4 rep" in command(capsys, "run", job, "--customers", 500)[1]
+
+
+def test_a_sweeps_report_has_the_lowest_service_level(here, capsys):
+    mpiqueue.run(Sweep(MODEL, grid={"until": [20, 40]}), out="a.h5")
+    command(capsys, "report", "a.h5")
+    assert "waits within 0.5 at station a" in (here / "a.html").read_text()
+
+
 def test_what_a_file_lacks_is_said(here, capsys):
     mpiqueue.run(Network(customers=100), out="a.h5")
     for name, cure in ("visits", "--record all"), ("windows", "--window"):

@@ -73,6 +73,11 @@ def of_a_day(summary: Summary, general: General) -> None:
     summary.effort = "replications"
     summary.mark_skewed((*cautions.GROWING, *SHARES))
     _rare_events(summary, general)
+    if any(math.isinf(law.scv) for law in general.laws()):
+        summary.caution(
+            "A time with infinite variance makes means converge slowly: their intervals are "
+            "probably too narrow. Service levels and percentiles are safer."
+        )
     closed = np.zeros(len(general.rows), bool)
     closed[general.rows.stations] = [
         bool(x.has_line and x.shifts and not x.shifts.at(general.until or 0))
