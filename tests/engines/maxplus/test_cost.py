@@ -77,7 +77,7 @@ def test_other_models_size_their_own_groups(model):
     assert group_size(model, 64, 1, 10**9) == 64
     assert group_size(model, 64, 640, 10**8) == 1
     assert group_size(model, 64, 4, 10**10) == 16
-    assert group_size(Network(batches=1), 4, 2, 10**9) == 1
+    assert group_size(Network(batches=1, method="psm-d"), 4, 2, 10**9) == 1
 
 
 @pytest.mark.parametrize(
