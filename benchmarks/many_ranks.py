@@ -29,6 +29,7 @@ from benchmarks.simulated_mpi import MESSAGES, Moment, World, current
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
 from mpiqueue.experiment import cycle, loop
 from mpiqueue.model.description import Description
+from mpiqueue.parallel.group import Group
 
 _NINE = Tandem(arrivals="h2:1,scv=8", service=["exp:0.6,repeat=8", "exp:0.9"])
 _FEEDBACK = Network(
@@ -125,8 +126,16 @@ def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) 
     verdicts: dict[tuple[int, int], bool] = {}
     ways: dict[int, str] = {}
 
+    groups: dict[int, Group] = {}
+
+    class Worker(cycle._Worker):
+        def __init__(self, work: Any, group: Group, progress: Any) -> None:
+            super().__init__(work, group, progress)
+            groups[current().number] = group
+
     def watched(pack: Any, engine: Any, case: Any, leader: bool) -> Iterator[int]:
-        rank, group = current(), engine.group
+        rank = current()
+        group = groups[rank.number]
         own, first = marks[rank.number], rank.number - group.rank
         for span in loop.advance(pack, engine, case, leader):
             if pack.done > case.warmup:
@@ -150,7 +159,7 @@ def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) 
         raise _Enough
 
     with (
-        mock.patch.object(cycle, "advance", watched),
+        mock.patch.multiple(cycle, advance=watched, _Worker=Worker),
         mock.patch("mpiqueue.parallel.mpi._MpiIdleSignal.barrier", without_idling),
     ):
         world.run(program)
@@ -179,9 +188,7 @@ def study(name: str, flags: argparse.Namespace) -> list[str]:
     steady = rate(model, job.cases, ranks, flags)
     alone = (before + one_rank(services)) / 2
     seconds = flags.start_up + fixed.value + services / steady.value
-    if flags.paths:
-        print(f"{name}, fixed: {_largest(fixed.path)}\n{name}, strides: {_largest(steady.path)}")
-    return [
+    row = [
         name,
         steady.note,
         figure(alone / 1e6),
@@ -191,6 +198,10 @@ def study(name: str, flags: argparse.Namespace) -> list[str]:
         f"{fixed.value:.2f}",
         f"{services / alone / ranks / seconds:.0%}",
     ]
+    if flags.paths:
+        paths = f"  fixed: {_largest(fixed.path)}\n  strides: {_largest(steady.path)}"
+        print(f"{' | '.join(row)}\n{paths}", flush=True)
+    return row
 
 
 def main() -> None:
