@@ -17,6 +17,9 @@ from mpiqueue.stats.regression import Terms
 from mpiqueue.stats.summary import Summary
 from mpiqueue.stats.tallies import CONTROL
 
+#: A station whose traffic is nearer to 1 than this is weighted as if it were this near.
+_LEAST_SLACK = 1e-4
+
 
 class QueueTerms(NamedTuple):
     """Sums [unit, queue] whose means are zero in steady state. Z is the queue's backlog, V the part
@@ -28,17 +31,22 @@ class QueueTerms(NamedTuple):
     local: Floats  #: what S adds to V², less what it was expected to add
     gaps: Floats  #: A² − E[A²], for the gaps A between the arrivals from outside
 
-    def with_system(self, traffic: Floats, weights: Floats, feeders: NDArray[np.intp]) -> Floats:
+    def with_system(
+        self, traffic: Floats, rates: Floats, servers: Floats, feeders: NDArray[np.intp]
+    ) -> Floats:
         """The terms [unit, place, term] of each queue, and last of the system.
 
-        `weights` [queue] make `square` into about the queue's share in the error of the total wait.
-        `feeders` [queue] has the index of the queue that most shapes each one's arrivals, or −1.
+        The arguments are over the queues. `rates` are those of their arrivals, and `feeders` has
+        the index of the queue that most shapes each one's arrivals, or −1.
         """
         square, linear, service, local, gaps = self
         fed = feeders >= 0
         upstream = square[:, feeders] * fed, linear[:, feeders] * fed
         own = [square, linear, service, gaps, upstream[0], local, upstream[1]]
-        slack, busiest = 1 - traffic, int(traffic.argmax())
+        slack, busiest = np.maximum(np.abs(1 - traffic), _LEAST_SLACK), int(traffic.argmax())
+        # In heavy traffic these make `square` into each queue's share of the total's error.
+        loads = np.where(traffic > 0, servers * traffic, 1)
+        weights = np.where(traffic > 0, rates / (loads * servers * slack), 0)
         whole = [
             square @ weights,
             linear @ (weights / slack),
@@ -72,6 +80,9 @@ def _run_obstacle(summary: Summary, case: Case) -> str | None:
     if summary.units < FEWEST_CONTROLLED:
         units = "replications" if records.count > 1 else "batches"
         return f"they need {FEWEST_CONTROLLED} {units} or more, and there are {summary.units}"
+    everywhere = np.ones(len(summary.places), bool)
+    if any(everywhere[where].any() for where in summary.metrics["delay"].withdrawn):
+        return "some queue shows no steady state"
     if any(CONTROL not in part for part in records):
         return "an earlier release began this run; --force would run it afresh"
     if records.count > 1 and case.warmup < case.description.warmup_needed():

@@ -34,5 +34,6 @@ def server_terms(model: Servers, clock: Clock, series: bool, sums: Arrays) -> Fl
         local=(added - 2 * mean * waits - count * (variance + mean**2)) * (scvs > 0),
         gaps=np.broadcast_to(squares * (model.source.scv > 0), waits.shape),
     )
+    ones = np.ones(model.width)
     feeders = np.arange(model.width) - 1 if series else np.full(model.width, -1)
-    return terms.with_system(mean / gap, -1 / drift, feeders)
+    return terms.with_system(mean / gap, ones, ones, feeders)

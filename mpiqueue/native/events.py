@@ -99,6 +99,21 @@ VISIT = _record(
     **dict.fromkeys(("arrival", "start", "departure"), "f8"),
 )
 
+#: Control variates follow the work bound for up to this many places, with this many terms for each.
+FOLLOWED, CONTROL_TERMS = 16, 5
+SMALL_POOL = 16
+_EACH = ("f8", FOLLOWED)
+STEP_WORK = _record(
+    "arriving leaving present variance service service_variance own random",
+    **dict.fromkeys(("arriving", "leaving", "present", "variance"), _EACH),
+    **dict.fromkeys(("service", "service_variance"), "f8"),
+)
+SOURCE_WORK = _record(
+    "mean rate variance gap_square random",
+    **dict.fromkeys(("mean", "rate", "variance"), _EACH),
+    gap_square="f8",
+)
+
 _ReadTrace = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4, ctypes.c_void_p)
 
 
@@ -113,10 +128,11 @@ class _Network(ctypes.Structure):
         *_fields(ctypes.c_int64, "n_places n_queues n_classes n_steps n_sources n_feeds"),
         *_fields(ctypes.c_int64, "n_dispatchers n_servers n_initials"),
         *_fields(ctypes.c_int64, "can_deadlock most_inside most_retries longest"),
-        *_fields(ctypes.c_int64, "window n_windows folds records mimics n_targets"),
+        *_fields(ctypes.c_int64, "window n_windows folds records mimics n_followed n_targets"),
         ("targets", ctypes.c_void_p),
         *_fields(ctypes.c_void_p, "laws feeds sources places steps step_of homes routes ways"),
         *_fields(ctypes.c_void_p, "guides baulk_words dispatchers members initials schedules"),
+        *_fields(ctypes.c_void_p, "followed step_works source_works"),
         ("read_trace", _ReadTrace),
     )
 
@@ -142,9 +158,8 @@ class Call(ctypes.Structure):
         ("counted", ctypes.c_void_p),
         *_fields(_State, "before after"),
         *_fields(ctypes.c_void_p, "tallies downtime duty elapsed wait_bins delay_bins within"),
-        *_fields(
-            ctypes.c_void_p, "lengths windows window_within window_duty window_elapsed record"
-        ),
+        *_fields(ctypes.c_void_p, "lengths controls"),
+        *_fields(ctypes.c_void_p, "windows window_within window_duty window_elapsed record"),
         *_fields(ctypes.c_int64, "recorded done unsaved detail"),
         ("time", ctypes.c_double),
         ("inside", ctypes.c_void_p),
@@ -155,6 +170,12 @@ for _name, _dtype in SPECS.items():
     mirrors(_SOURCE, f"{_name[:-1]}_spec")(_dtype)
 for _name, _dtype in COLUMNS.items():
     mirrors(_SOURCE, f"saved_{_name.removesuffix('s')}")(_dtype)
+mirrors(_SOURCE, "step_work")(STEP_WORK)
+mirrors(_SOURCE, "source_work")(SOURCE_WORK)
+mirror_values(
+    _SOURCE, {"FOLLOWED": FOLLOWED, "sizeof(control_terms)": 8 * FOLLOWED * CONTROL_TERMS}
+)
+mirror_values(_SOURCE, {"SMALL_POOL": SMALL_POOL})
 mirrors(_SOURCE, "tally")(TALLY)
 mirrors(_SOURCE, "window_tally")(WINDOW_TALLY)
 mirrors(_SOURCE, "visit_row")(VISIT)
@@ -214,6 +235,7 @@ class Simulation:
             read_trace=_ReadTrace(read_trace),
             n_classes=len(arrays["homes"]),
             n_targets=len(arrays["targets"]),
+            n_followed=len(arrays.get("followed", ())),
             **numbers,
             **{name: address(array) for name, array in arrays.items()},
             **{f"n_{name}": len(arrays[name]) for name in SPECS if name not in ("ways", "routes")},

@@ -390,7 +390,10 @@ class Network(Description):
         return self.kind.shared_seconds(customers, ranks)
 
     def cost_shape(self) -> Hashable:
-        return self.kind.cost_shape()
+        return self.kind.cost_shape(), self.controlled
+
+    def own_controls_obstacle(self) -> str | None:
+        return self.kind.own_controls_obstacle()
 
     def miniature(self) -> Description:
         return self.kind.miniature()

@@ -14,6 +14,7 @@ from mpiqueue.model.description import Case, Description, Engine
 from mpiqueue.model.layout import Layout
 from mpiqueue.model.nodes import Source
 from mpiqueue.model.servers import fewer
+from mpiqueue.network.controls import Controls
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
@@ -42,7 +43,7 @@ def _trial_losses(model: "Network") -> Floats | None:
     if model.replayed:
         return None
     customers = max(min(_TRIAL, _TRIAL_SERVICES // model.width), _SHORTEST_TRIAL)
-    trial = model.replace(seed=0, stats=(), replications=1, warmup=customers // 4)
+    trial = model.replace(seed=0, stats=(), controls="off", replications=1, warmup=customers // 4)
     trial.layout.measure_losses = None
     case = trial.case_of(customers, trial.load())
     engine, only = trial.engine(case, Group()), range(1)
@@ -128,14 +129,24 @@ class FeedForward:
     @cached_property
     def settings(self) -> Settings:
         """The network as the feed-forward engine takes it."""
+        model = self.model
+        origins = self.controls.origins if model.controlled else {}
         return Settings(
-            self.layout,
-            self.model.method,
-            self.model.batches,
-            self.model.stats,
-            self.longest,
-            self.width,
+            self.layout, model.method, model.batches, model.stats, self.longest, self.width, origins
         )
+
+    @cached_property
+    def controls(self) -> Controls:
+        return Controls(self.layout)
+
+    def own_controls_obstacle(self) -> str | None:
+        if self.model.method != "exact":
+            return "they need an exact method"
+        if any(self.layout.overloaded):
+            return "a station is overloaded"
+        if not self.controls.followed:
+            return "no station has both a service law of its own and few enough servers"
+        return None
 
     def warmup_needed(self) -> float:
         if not self.model.steady:
@@ -176,7 +187,7 @@ class FeedForward:
     def memory(self, case: Case) -> tuple[int, int]:
         layout = self.layout
         places = len(layout.stations) + 1
-        words = 16 + 2 * len(self.model.within or ())
+        words = 16 + 2 * len(self.model.within or ()) + 10 * self.model.controlled
         words += (self.longest + 1) * ("lengths" in self.model.stats)
         bins = 2 * BINS * ("percentiles" in self.model.stats)
         # Customers are held one by one in a finite buffer, and on their way to a merge.
@@ -269,4 +280,4 @@ class FeedForward:
     def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.network.summary import summarise
 
-        return summarise(self.model, case, records)
+        return summarise(self.model, case, records, lambda *own: self.controls.terms(*own))

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.engines.feedforward.state import ARRIVED, SERVED
-from mpiqueue.model import cautions
+from mpiqueue.model import cautions, controls
 from mpiqueue.model.description import Case
 from mpiqueue.model.estimates import percentiles
 from mpiqueue.model.layout import Layout
@@ -21,13 +21,16 @@ from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Values, unweighted
 from mpiqueue.stats.tails import unseen_share
 from mpiqueue.stats.tallies import Arrays
+from mpiqueue.streams.clock import Clock
 from mpiqueue.theory import erlang
 
 #: An approximation that is likely to be off by more than this share gets a warning.
 _LARGE_ERROR = 0.01
 
 
-def summarise(model: Network, case: Case, records: Records) -> Summary:
+def summarise(
+    model: Network, case: Case, records: Records, terms: Callable[[Clock, Arrays], Floats]
+) -> Summary:
     layout = model.layout
     summary = Summary(records, case.clock, Places("station", layout.names))
     summary.title = _title(model)
@@ -44,6 +47,7 @@ def summarise(model: Network, case: Case, records: Records) -> Summary:
         _theory(summary, layout)
         _level_theory(summary, layout, model.within or ())
         _cautions(summary, model, case)
+    controls.apply(summary, case, functools.partial(terms, case.clock))
     return summary
 
 

@@ -29,6 +29,13 @@ def sharpen(summary: Summary, terms: Terms) -> dict[str, Floats]:
     parts = [summary.batches] if summary.batches else summary.records
     fit = Regression(terms, parts, [(metric.where, metric.ratio) for metric in plain.values()])
     lost_degrees = student(summary.units - 1 - fit.terms) / student(summary.units - 1)
+    # Where nothing is random, a length still has some error from the ends of the batches.
+    random = np.logical_or(
+        *(
+            summary.standard_errors(x) > _ACCURACY * summary.estimates(x)[0]
+            for x in ("delay", "response")
+        )
+    )
     gains = {}
     for index, (name, metric) in enumerate(plain.items()):
         errors = summary.standard_errors(name)
@@ -39,7 +46,7 @@ def sharpen(summary: Summary, terms: Terms) -> dict[str, Floats]:
         gain = (
             divide(errors[metric.where], np.maximum(scatter.standard_error(estimate), floor)) ** 2
         )
-        chosen = (gain >= LEAST_GAIN) & fit.holds[metric.where] & (estimate > 0)
+        chosen = (gain >= LEAST_GAIN) & (fit.holds & random)[metric.where] & (estimate > 0)
         gain = np.where(chosen, gain, 1)
         gains[name] = np.where(np.isnan(errors), np.nan, 1)
         gains[name][metric.where] *= gain

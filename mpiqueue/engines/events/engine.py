@@ -22,7 +22,7 @@ from mpiqueue.native.events import NEVER, OUTCOMES, TALLY, WINDOW_TALLY, Call, H
 from mpiqueue.parallel import abandon
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import BINS
-from mpiqueue.stats.tallies import Arrays, Tallies, zeroed
+from mpiqueue.stats.tallies import CONTROL, Arrays, Tallies, zeroed
 
 #: Services in one stride, or in one that is recorded, and the bytes of tallies and state in a pack.
 _STRIDE, _RECORDED_STRIDE, _PACK_BYTES = 1 << 22, 1 << 18, 1 << 21
@@ -54,12 +54,15 @@ class Wanted(NamedTuple):
     #: Whether to list the counted customers' visits, and whether on the feed-forward engine's path.
     records: bool = False
     mimics: bool = False
+    #: The tables for control variates, if any: see `network.general.controls`.
+    controls: Arrays | None = None
 
     def words(self, places: int) -> int:
         """The numbers in one replication's tallies, less the histograms."""
         each_window = WINDOW_TALLY.itemsize // 8 + 2 + self.targets
         own = TALLY.itemsize // 8 + 9 + self.targets + self.longest
-        return places * (own + self.windows.number * each_window)
+        terms = events.CONTROL_TERMS * events.FOLLOWED * bool(self.controls)
+        return places * (own + self.windows.number * each_window) + terms
 
 
 class EventEngine:
@@ -76,7 +79,7 @@ class EventEngine:
         numbers |= zip(("window", "n_windows", "folds"), wanted.windows, strict=True)
         numbers["seed"] = model.seed if seed is None else seed
         self._simulation = Simulation(
-            tables.arrays() | {"targets": case.targets},
+            tables.arrays() | {"targets": case.targets} | (wanted.controls or {}),
             numbers,
             [*case.samplers, *tables.samplers],
             lengths=bool(wanted.longest),
@@ -149,6 +152,8 @@ class EventEngine:
             sums["level"] = gathered(out["within"])
         if self._wanted.longest:
             sums["length"] = self._lengths(out["lengths"])
+        if self._wanted.controls:
+            sums[CONTROL] = out["controls"]
         if self._wanted.windows.number:
             sums |= self._window_sums(out)
         names = ("wait", "delay") if self._wanted.percentiles else ()
@@ -225,6 +230,8 @@ class EventEngine:
             shapes |= {"within": (rows, targets), "window_within": (windows, rows, targets)}
         if wanted.longest:
             shapes["lengths"] = (len(net.steps) + places, wanted.longest + 1)
+        if wanted.controls:
+            shapes["controls"] = (events.CONTROL_TERMS, events.FOLLOWED)
         if windows:
             shapes["windows"] = (windows, rows, WINDOW_TALLY.itemsize // 8)
             shapes |= {"window_duty": (windows, places), "window_elapsed": (windows,)}

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpiqueue.engines.feedforward.controls import load_words
 from mpiqueue.engines.feedforward.exact import OverwrittenError
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
 from mpiqueue.engines.feedforward.settings import Settings
@@ -83,11 +84,14 @@ class FeedForwardEngine:
     def start(self, replications: range) -> Arrays:
         recent = (self.settings.longest + 1) * ("lengths" in self.settings.stats)
         sources, stations = self._together.sources, len(self.layout.stations)
-        return State.empty(len(sources.copies), stations, sources.rows, recent).pack()
+        load = load_words([self.layout.servers[index] for index in self.settings.controlled])
+        return State.empty(len(sources.copies), stations, sources.rows, recent, load).pack()
 
     def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
         total, end = Tallies(), first + count
         packed, current = self._packed
+        if "loads" not in state:  # an earlier release's checkpoint
+            state["loads"] = self.start(replications)["loads"]
         if current is None or state["totals"] is not packed["totals"]:
             packed, current = state, State.unpack(state)
         while first < end:

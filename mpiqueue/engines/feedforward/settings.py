@@ -1,7 +1,8 @@
 """What the engine needs to know of a network, and how it cuts a run into rounds and segments."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +36,9 @@ class Settings:
     stats: tuple[str, ...]
     longest: int  #: where the length distribution stops
     width: int  #: about how many services a customer takes
+    #: The stations that keep sums for control variates, and whether each one's backlog counts from
+    #: the entry to the network rather than from the arrival there.
+    controlled: Mapping[int, bool] = field(default_factory=dict)
 
     @property
     def _short_round(self) -> int:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpiqueue.engines.feedforward.controls import rebased_loads
 from mpiqueue.engines.feedforward.exact import Queue
 from mpiqueue.engines.feedforward.flow import ENTRY
 from mpiqueue.native.scan import Ticks
@@ -12,7 +13,7 @@ from mpiqueue.streams.clock import RANGE
 
 #: The rows of `State.totals`.
 ARRIVED, SERVED = 0, 1
-_PLAIN = ("sent", "last", "totals", "latest", "recent")
+_PLAIN = ("sent", "last", "totals", "latest", "recent", "loads")
 _WORD = 2**62
 
 
@@ -32,11 +33,12 @@ class State:
     latest: Ticks  #: [place]: how far its time has been counted
     #: [station, 1 + longest], for lengths: how far they are counted, and the latest departures
     recent: Ticks
+    loads: Ticks  #: [station, ...], for control variates: see `controls.load_words`
     queues: list[Queue]
     held: list[Ticks]  #: for each station, the customers who wait for their turn in a merge
 
     @classmethod
-    def empty(cls, sources: int, stations: int, rows: int, recent: int) -> "State":
+    def empty(cls, sources: int, stations: int, rows: int, recent: int, load: int) -> "State":
         def zeros(*shape: int) -> Ticks:
             return np.zeros(shape, np.int64)
 
@@ -47,6 +49,7 @@ class State:
             zeros(2, stations + 1),
             zeros(stations + 1),
             zeros(stations, recent),
+            zeros(stations, load),
             [Queue.of(zeros(0))] * stations,
             [zeros(rows + 1, 0)] * stations,
         )
@@ -65,6 +68,7 @@ class State:
         self.last = np.maximum(self.last, now - RANGE) - now
         self.latest -= now
         self.recent = np.maximum(self.recent - now, 0)
+        self.loads = rebased_loads(self.loads, now)
         self.queues = [queue.rebased(now) for queue in self.queues]
         self.held = [rebased(held, now) for held in self.held]
 
@@ -72,10 +76,15 @@ class State:
         """What a visit leaves for the next round, its count of arrivals aside, in one array and
         with the clock moved on to `now`."""
         departures, present = self.queues[index].rebased(now)
-        return np.concatenate([np.maximum(self.recent[index] - now, 0), [present], departures])
+        recent, load = (
+            np.maximum(self.recent[index] - now, 0),
+            rebased_loads(self.loads[index], now),
+        )
+        return np.concatenate([load, recent, [present], departures])
 
     def set_station(self, index: int, words: Ticks) -> None:
         """From the array that `station` gives."""
+        self.loads[index], words = np.split(words, [self.loads.shape[1]])
         size = self.recent.shape[1]
         self.recent[index], self.queues[index] = (
             words[:size],

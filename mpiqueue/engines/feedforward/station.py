@@ -7,7 +7,7 @@ import numpy as np
 from mpiqueue.engines.feedforward import exact, partial
 from mpiqueue.engines.feedforward.draws import Draws, RoundStart, Router
 from mpiqueue.engines.feedforward.exact import Queue, StationRound
-from mpiqueue.engines.feedforward.flow import SIZE, TIME, Flow, Split
+from mpiqueue.engines.feedforward.flow import ENTRY, SIZE, TIME, Flow, Split
 from mpiqueue.engines.feedforward.settings import Settings
 from mpiqueue.engines.feedforward.state import ARRIVED, State
 from mpiqueue.engines.feedforward.tallies import RoundTallies
@@ -47,6 +47,9 @@ class StationEngine:
         # The latest departure of many servers is that of one long service, which would jolt the
         # time of each batch and so widen the intervals of rates. The latest start is steady.
         self._by_starts = self._servers > 1 and steady and not layout.overloaded[index]
+        #: The row that control variates measure the backlog from, if there are any.
+        since_entry = settings.controlled.get(index)
+        self._origin = None if since_entry is None else ENTRY if since_entry else TIME
         self._recount = case.customers <= RECOUNTED
         if self._method == "psm-s" and station.service:
             self._service = round(case.clock.ticks(station.service.mean))
@@ -62,6 +65,7 @@ class StationEngine:
             and self._method in ("exact", "unlimited")
             and layout.streams(index)
             and "lengths" not in settings.stats
+            and index not in settings.controlled
         )
         #: Whether departures may take the place of the arrivals, which is quicker. It fails if a
         #: rank's start comes to matter beyond the segments that it holds.
@@ -97,6 +101,8 @@ class StationEngine:
                 visit.services[:] = np.rint(flow[SIZE] * self._scale) if self._scale else flow[SIZE]
             state.queues[index], passes = self._serve(visit)
             tallies.lengths(index, visit, state.recent[index])
+            if self._origin is not None:
+                tallies.controls(index, visit, flow[self._origin], state.loads[index])
             outlet.discharge(visit.services, visit.departures)
         tallies.iterations(index, passes, split.segments)
 

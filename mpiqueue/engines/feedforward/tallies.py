@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from mpiqueue.core.errors import Error
+from mpiqueue.engines.feedforward import controls
 from mpiqueue.engines.feedforward.exact import StationRound
 from mpiqueue.engines.feedforward.flow import NEVER, Split
 from mpiqueue.engines.feedforward.settings import Settings
@@ -15,7 +16,7 @@ from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks, time_at_lengths
 from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.stats.histogram import BINS
-from mpiqueue.stats.tallies import Arrays, Tallies
+from mpiqueue.stats.tallies import CONTROL, Arrays, Tallies
 from mpiqueue.streams.clock import RANGE
 
 
@@ -48,6 +49,9 @@ class RoundTallies:
         )
         #: Of the waits, and of the responses of those who leave the network from each station.
         self._levels, self._targets = np.zeros((*shape, 2, len(targets))), targets
+        self._controls = None
+        if settings.controlled:
+            self._controls = np.zeros((places - 1, stretches, controls.SUMS.itemsize // 8))
         self._bins = None
         if "percentiles" in settings.stats:
             self._bins = np.zeros((places, 2, stretches, BINS), np.int64)
@@ -78,15 +82,22 @@ class RoundTallies:
         report[kernels.PASSES] = min(passes, self._segments)
         report[kernels.UNJOINED] = passes > max(min(segments, self._segments) // 2, 3)
 
+    def _own_cuts(self, split: Split) -> Ticks:
+        """Where the stretches start and the last ends, among this rank's customers at a station."""
+        cuts = self._offsets * split.items // self._offsets[-1]
+        return cuts.clip(split.first, split.end) - split.first
+
+    def controls(self, index: int, visit: StationRound, origins: Ticks, load: Ticks) -> None:
+        assert self._controls is not None
+        controls.tally(visit, origins, self._own_cuts(visit.split), load, self._controls[index])
+
     def lengths(self, index: int, visit: StationRound, recent: Ticks) -> None:
         """The time at each length, up to each stretch's last arrival. Of earlier customers it
         takes only the latest departures: if they are all inside, the count is at its limit."""
         if self._length is None:
             return
-        split = visit.split
-        cuts = (self._offsets * split.items // self._offsets[-1]).clip(split.first, split.end)
         longest, stretches = len(recent) - 1, []
-        for low, high in itertools.pairwise(cuts - split.first):
+        for low, high in itertools.pairwise(self._own_cuts(visit.split)):
             table = np.empty((2, high - low + kernels.OVERRUN), np.int64)
             kept = keep(visit.departures[low:high], visit.arrivals[low:high], table)
             if visit.servers > 1:
@@ -139,6 +150,8 @@ class RoundTallies:
         tallies = Tallies({"rows": self._rows[None, :, chosen].sum(axis=2)})
         if self._length is not None:
             tallies.sums["length"] = self._length[None, :, chosen].sum(axis=2)
+        if self._controls is not None:
+            tallies.sums[CONTROL] = self._controls[None, :, chosen].sum(axis=2)
         if len(self._targets):
             waits, responses = self._levels[:, chosen].sum(axis=1).swapaxes(0, 1)
             tallies.sums["level"] = np.vstack([waits[:-1], responses.sum(axis=0)])[None]

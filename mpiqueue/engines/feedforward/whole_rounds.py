@@ -165,7 +165,9 @@ class _Forecast(Start):
         self._owner, self._ranks, self._active = owner, owner.ranks, active
         self._now = 0
         #: What the tails are served from, and tallied in.
-        self._empty = State.empty(0, len(state.queues), 0, state.recent.shape[1])
+        self._empty = State.empty(
+            0, len(state.queues), 0, state.recent.shape[1], state.loads.shape[1]
+        )
         self._unwanted = owner.alone.tallies([0, 1])
         #: What this rank has forecast.
         self._held: dict[int, Ticks] = {}

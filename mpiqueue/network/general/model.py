@@ -17,6 +17,7 @@ from mpiqueue.engines.events.rows import Rows
 from mpiqueue.model.checks import MOST_INSIDE, check, in_words
 from mpiqueue.model.description import Case, Description, Engine
 from mpiqueue.model.topology import Topology
+from mpiqueue.network.general.controls import Controls, obstacle
 from mpiqueue.network.general.flows import Flows
 from mpiqueue.network.general.pilot import Pilot, run_pilot
 from mpiqueue.parallel.group import Group
@@ -96,7 +97,15 @@ class General:
         model, room = self.model, max(place.queues * place.capacity for place in self.net.places)
         longest = int(min(model.max_length, room + 1)) * ("lengths" in model.stats)
         windows = Windows(round(clock.ticks(self.window or 0)), self._windows(), not self.until)
-        return Wanted("percentiles" in model.stats, len(model.within or ()), longest, windows)
+        wanted = Wanted("percentiles" in model.stats, len(model.within or ()), longest, windows)
+        return wanted._replace(controls=self.controls.tables(clock)) if model.controlled else wanted
+
+    def own_controls_obstacle(self) -> str | None:
+        return obstacle(self.flows)
+
+    @cached_property
+    def controls(self) -> Controls:
+        return Controls(self.flows)
 
     @cached_property
     def flows(self) -> Flows:

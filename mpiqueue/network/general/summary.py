@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mpiqueue.model import controls
 from mpiqueue.model.description import Case
 from mpiqueue.model.topology import Topology
 from mpiqueue.native.events import OUTCOMES
@@ -51,6 +52,7 @@ def summarise(general: General, case: Case, records: Records) -> Summary:
         conclude(general.model, summary)
     if general.window is not None:
         add_windows(summary, general, case)
+    controls.apply(summary, case, lambda sums: general.controls.terms(rows, sums))
     return summary
 
 

@@ -312,7 +312,7 @@ class _Theory:
             for x in (flows.means, squares)
         )
         lined = np.array([place.has_line for place in net.places])
-        scvs = np.where(lined, np.maximum(second / means**2 - 1, 0), 1)
+        scvs = np.where(lined, np.fmax(divide(second, means**2) - 1, 0), 1)
         outside_scv = np.ones(len(rates))
         for entry in net.entries:
             for place_, share in ((x, p) for x, p in entry.route.shares.items() if p):
@@ -331,7 +331,9 @@ class _Theory:
         steps = np.flatnonzero(missing)
         places, own = flows.place_of[steps], flows.means[steps]
         # Shared servers stretch each service, instead of making it wait.
-        extra = np.where(lined[places], waits[places], waits[places] * own / means[places])
+        extra = np.where(
+            lined[places], waits[places], waits[places] * np.nan_to_num(divide(own, means[places]))
+        )
         self._fill_served(steps, wait=extra * lined[places], delay=own + extra)
         self.approximate[:] = missing
 

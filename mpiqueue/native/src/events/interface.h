@@ -102,6 +102,33 @@ typedef struct {
     int64_t step, count, origin;
 } initial_spec;
 
+/* The control variates of controls.c follow the work bound for up to this many places. The arrays
+ * below are over those, and hold the work that a customer is expected to bring to each. */
+#define FOLLOWED 16
+/* In a pool with more queues than this, customers are counted instead of their work. */
+#define SMALL_POOL 16
+
+typedef struct {
+    double arriving[FOLLOWED], leaving[FOLLOWED]; /* as it comes to the step, and as it goes */
+    double present[FOLLOWED];  /* while it is there, beyond what its queue counts as work */
+    double variance[FOLLOWED]; /* of `arriving` at its next step, if the route is `random` */
+    double service, service_variance;
+    int64_t own; /* its place's index in the arrays; NONE if it has none, or draws no service */
+    int64_t random;
+} step_work;
+
+typedef struct {
+    double mean[FOLLOWED], rate[FOLLOWED]; /* for each customer, and for each tick */
+    double variance[FOLLOWED];             /* of what a customer brings, less the rate times a gap */
+    double gap_square;
+    int64_t random;
+} source_work;
+
+/* Sums whose means are zero in steady state: see `mpiqueue.model.controls.QueueTerms`. */
+typedef struct {
+    double square[FOLLOWED], linear[FOLLOWED], service[FOLLOWED], local[FOLLOWED], gaps[FOLLOWED];
+} control_terms;
+
 typedef struct {
     uint64_t seed;
     int64_t n_places, n_queues, n_classes, n_steps, n_sources, n_feeds, n_dispatchers, n_servers;
@@ -117,6 +144,7 @@ typedef struct {
      * k-th customer goes the way that its `way_feed` says, and arrivals that tie go by the `order`
      * of their places, and then by who sent them. */
     int64_t mimics;
+    int64_t n_followed; /* 0 without controls */
     int64_t n_targets;
     const int64_t *targets; /* of the service levels, rising */
     const sampler *laws;
@@ -134,6 +162,9 @@ typedef struct {
     const int64_t *members;
     const initial_spec *initials;
     const double *schedules;
+    const int64_t *followed; /* places */
+    const step_work *step_works;
+    const source_work *source_works;
     /* Puts some rows of a trace in `out`. Gives 0 if it could not. */
     int64_t (*read_trace)(int64_t law, int64_t first, int64_t count, int64_t *out);
 } network;
@@ -248,6 +279,7 @@ typedef struct {
     int64_t *wait_bins, *delay_bins; /* [replication, row, bin], or NULL */
     double *within;  /* [replication, row, target]: waits, or responses, that were no longer */
     double *lengths; /* [replication, step and then place, length], or NULL */
+    control_terms *controls; /* [replication], or NULL */
     /* Those of the windows, each with a second axis for the window. */
     window_tally *windows;
     double *window_within, *window_duty, *window_elapsed;

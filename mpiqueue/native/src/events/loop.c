@@ -85,6 +85,7 @@ INLINE void finish(simulation *s, customer *c)
     if (LIKELY(q->plain)) {
         leave_plain(s, c, q);
     } else {
+        if (s->controls) control_route(s, c);
         end_service(s, c);
         if (may_block(s, c->destination)) {
             seek_room(s, c);
@@ -131,8 +132,13 @@ INLINE void enter(simulation *s, source *from)
     c->size = spec->sizes == NONE ? 0 : next_of(s, spec->sizes);
     c->destination = follow(s, c, spec->route, FOR_ROUTE);
     begin_journey(s, c);
-    if (UNLIKELY(!has_more(s, spec->gaps))) cancel(s, &from->timer);
-    else replace(s, &from->timer, &from->timer, next_gap(s, spec), entry_phase(s), from - s->sources);
+    if (UNLIKELY(!has_more(s, spec->gaps))) {
+        cancel(s, &from->timer);
+    } else {
+        const int64_t gap = next_gap(s, spec);
+        replace(s, &from->timer, &from->timer, gap, entry_phase(s), from - s->sources);
+        if (UNLIKELY(s->controls)) control_entry(s, c, from - s->sources, gap);
+    }
     if (LIKELY(!s->net.mimics)) {
         arrive(s, c);
         return;

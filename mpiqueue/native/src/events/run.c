@@ -28,7 +28,8 @@ static void build_queues(simulation *s, bool lengths)
         const place_spec *spec = net->places + place;
         const bool fails = spec->failure.law != NONE;
         const bool plain = !(spec->discipline != FIFO || spec->blocks || spec->feeds_blocker ||
-                             spec->baulks || fails || spec->shifts.periods || lengths || net->mimics);
+                             spec->baulks || fails || spec->shifts.periods || lengths ||
+                             net->mimics || net->n_followed);
         for (int64_t i = 0; i < spec->queues; i++) {
             queue *q = s->queues + spec->first_queue + i;
             q->spec = spec, q->place = (int32_t)place, q->plain = plain;
@@ -186,8 +187,11 @@ static void run_replication(simulation *s, const call *job, int64_t index)
     s->counted_span = (uint64_t)(job->counted[2 * index + 1] - s->counted_from);
     s->draining = job->draining, s->goal = job->goal;
     s->skipping = job->skipping, s->silent = job->silent || job->skipping;
+    s->controls = NULL;
     if (job->fresh) start_fresh(s);
     else load_state(s, &job->before, index);
+    if (job->controls && !job->fresh && !job->draining && !job->skipping)
+        s->controls = job->controls + index, open_controls(s);
 
     s->last = s->draining ? s->customers + job->extra : NEVER;
     s->first_new = max64(s->initial + s->customers, s->counted_from);
@@ -204,6 +208,7 @@ static void run_replication(simulation *s, const call *job, int64_t index)
     /* Without traces, a station has a feed only if every customer of a lone source starts there. */
     for (const step_spec *step = net->steps; s->skipping && step < net->steps + net->n_steps; step++)
         if (step->service.feed != NONE) s->feeds[step->service.feed].position = s->customers;
+    if (s->controls) close_controls(s);
     close_tallies(s);
     job->elapsed[index] = (double)s->now;
 }

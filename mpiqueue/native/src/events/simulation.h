@@ -6,6 +6,7 @@
  *   dispatch.c  the choice among queues     failures.c  breakdowns
  *   sharing.c   processor sharing           schedules.c rates and shifts
  *   details.c   windows, and the record of visits
+ *   controls.c  control variates
  *
  * Events at one instant go in the order of `phase`, and within a phase by the number of the
  * customer, server or source. Nothing in a sample path depends on where an object is in memory.
@@ -249,6 +250,10 @@ typedef struct {
     double *window_within, *window_duty, *window_elapsed;
     visit_row *record;
     int64_t recorded, record_room;
+    control_terms *controls;
+    /* The work bound for each followed place is `bound` plus `inflow` times the time, beside the
+     * work in its own queue. */
+    double bound[FOLLOWED], inflow[FOLLOWED];
     queue **reached; /* by the search for a deadlock */
 
     /* The series of -log x about the middle of each piece of [1/2, 1). */
@@ -320,6 +325,14 @@ void add_to_window(simulation *s, int64_t row, int outcome, int64_t began, int64
 void note_visit(simulation *s, const customer *c, int32_t step, int outcome, int64_t arrived);
 int64_t until_next_window(const simulation *s);
 void close_window(simulation *s, int64_t since);
+
+/* controls.c */
+void open_controls(simulation *s);
+void close_controls(simulation *s);
+void control_presence(simulation *s, const customer *c, int change);
+void control_service(simulation *s, const customer *c);
+void control_route(simulation *s, const customer *c);
+void control_entry(simulation *s, const customer *c, int64_t index, int64_t gap);
 
 /* dispatch.c */
 queue *dispatch(simulation *s, const customer *c);

@@ -25,6 +25,7 @@ INLINE void change_present(simulation *s, const customer *c, int change)
     queue *q = c->queue;
     q->present += change, s->present[q->place] += change;
     INVARIANT(q->present >= 0 && q->present <= q->capacity);
+    if (s->controls) control_presence(s, c, change);
     if (s->lengths) {
         change_level(s, c->step, change);
         change_level(s, s->net.n_steps + q->place, change);
@@ -204,6 +205,7 @@ void join(simulation *s, customer *c)
     const bool impatient = step->patience.law != NONE;
     c->service = c->remaining = service_time(s, c, s->stages + c->step);
     look_ahead(s, c, s->stages + c->step);
+    if (s->controls) control_service(s, c);
     c->joined = UNLIKELY(s->net.mimics) ? s->feeds[q->spec->way_feed].position++ : s->sequence++;
     q->joining--, q->work += c->service;
     if (shares(q)) {
