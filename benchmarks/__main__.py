@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import cost, days, events, growth, harness, plot, races, ranks
+from benchmarks import controls, cost, days, events, growth, harness, plot, races, ranks
 
 SECTIONS = {
     "simulators": races.simulators,
     "models": races.models,
     "events": events.events,
     "days": days.days,
+    "controls": controls.controls,
     "laws": races.laws,
     "ranks": ranks.two_ranks,
     "growth": growth.growth,

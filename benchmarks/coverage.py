@@ -174,6 +174,13 @@ def _controlled() -> dict[str, Trial]:
         model = ForkJoin(arrivals="exp:1", service="exp:0.9", branches=2, **more)
         return Trial(model, 9 * (12 - 0.9) / 8, "response", "system")
 
+    def feedback(**more: object) -> Trial:
+        stations = [
+            {"name": "a", "service": "exp:0.35", "to": {"b": 1}},
+            {"name": "b", "service": "exp:0.45", "to": {"a": 0.5}},
+        ]
+        return Trial(Network(station=stations, **more), 0.7 / 0.3 + 9, "response", "system")
+
     trials = {
         "mm1-0.5": _mg1("exp", 0.5, 1, customers=1e5),
         "mm1-0.9": _mg1("exp", 0.9, 1, customers=2e5),
@@ -187,6 +194,10 @@ def _controlled() -> dict[str, Trial]:
         "series": series(customers=3e5),
         "series-short-runs": series(customers=3000, replications=300),
         "forkjoin": fork(customers=3e5),
+        "mm5": _mmc(4.5, 5, customers=2e5),
+        "mm5-short-runs": _mmc(4, 5, customers=1000, replications=100),
+        "feedback": feedback(customers=2e5),
+        "mm5-to-0.5%": _mmc(4.5, 5, precision="0.5%"),
         "mm1-to-0.1%": _mg1("exp", 0.9, 1, precision="0.1%"),
         "mm1-10-runs-to-0.1%": _mg1("exp", 0.9, 1, precision="0.1%", replications=10),
         "lognormal-to-0.1%": _mg1("lognormal", 0.8, 4, precision="0.1%"),

@@ -127,16 +127,22 @@ def network_loop(model: Network) -> Peer:
     return Peer(model, simulate, "loss")
 
 
-def simulators() -> dict[str, float]:
-    """Six simulators on nine queues. Gives their median rates."""
-    model = Tandem(arrivals="exp:1", service=f"exp:{peers.SERVICE}", queues=peers.QUEUES)
-    others = {
+NINE = Tandem(arrivals="exp:1", service=f"exp:{peers.SERVICE}", queues=peers.QUEUES)
+
+
+def other_simulators(model: Tandem = NINE) -> dict[str, Peer]:
+    return {
         LOOP: tandem_loop(model.replace(customers=1e6), [peers.SERVICE] * peers.QUEUES, 1.0),
         "NumPy": Peer(model.replace(customers=5e5), peers.with_numpy),
         "Cimba": Peer(model.replace(customers=5e4), peers.with_cimba),
         "SimPy": Peer(model.replace(customers=1500), peers.with_simpy),
         "Ciw": Peer(model.replace(customers=500), peers.with_ciw),
     }
+
+
+def simulators() -> dict[str, float]:
+    """Six simulators on nine queues. Gives their median rates."""
+    model, others = NINE, other_simulators()
     rates = in_turn(
         {CEILING: ceiling("exp:1"), OURS: here(model.replace(customers=5e7))}
         | {name: peer.contender() for name, peer in others.items()}

@@ -45,8 +45,8 @@ class QueueTerms(NamedTuple):
         own = [square, linear, service, gaps, upstream[0], local, upstream[1]]
         slack, busiest = np.maximum(np.abs(1 - traffic), _LEAST_SLACK), int(traffic.argmax())
         # In heavy traffic these make `square` into each queue's share of the total's error.
-        loads = np.where(traffic > 0, servers * traffic, 1)
-        weights = np.where(traffic > 0, rates / (loads * servers * slack), 0)
+        with np.errstate(all="ignore"):
+            weights = np.where(traffic > 0, rates / (servers**2 * traffic * slack), 0)
         whole = [
             square @ weights,
             linear @ (weights / slack),
