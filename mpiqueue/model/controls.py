@@ -1,8 +1,8 @@
 """When a run's estimates are controlled, what its summary says of that, and the terms of a queue.
 
 For a draw X and any Z that is known before it, Z·(X − EX) has mean zero. With Z a queue's backlog,
-such terms explain nearly all the variance of its mean wait (Henderson and Glynn, 2002).
-docs/background/controls.md derives those that are used here.
+such terms explain nearly all the variance of its mean wait (Henderson and Glynn's approximating
+martingales). docs/background/controls.md derives those that are used here.
 """
 
 from typing import NamedTuple
