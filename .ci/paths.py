@@ -2,7 +2,7 @@
 
 Between them the models reach every sampler and every layout of the kernels. Departure times, counts
 and histograms must agree to the bit. Floating sums, whose order depends on the vectors' width, must
-agree to 1e-12.
+agree to 1e-12. Controlled estimates are small differences of such sums, and must agree to 1e-8.
 """
 
 import os
@@ -55,6 +55,9 @@ MODELS = {
         station={"name": "a", "service": "exp:1", "shifts": [2, 0, 3], "every": 7.7},
         until=5000,
     ),
+    "controlled series": Tandem(service="exp:0.7", queues=3, controls="on", **OPEN),
+    "controlled servers": Network(service="exp:5", servers=7, controls="on", **OPEN),
+    "controlled events": Network(station=GENERAL, controls="on", **OPEN),
     **{x: Network(method=x, stats="percentiles", **FINITE) for x in ("psm-d", "psm-s", "psm-scan")},
 }
 EXACT = ("departure", "histogram", "arrived", "served", "lost")
@@ -65,6 +68,7 @@ def outputs() -> dict[str, np.ndarray]:
     for label, model in MODELS.items():
         result = mpiqueue.run(model)
         names = [name for name in result if name.endswith((*EXACT, "moment"))]
+        names += ["estimate"] * bool(model.controls)
         found |= {f"{label}: {name}": result[name] for name in names}
     return found
 
@@ -76,7 +80,7 @@ def compare(path: str) -> None:
             found = outputs()
             assert found.keys() == set(saved)
             for key, values in found.items():
-                tolerance = 0 if key.endswith(EXACT) else 1e-12
+                tolerance = 0 if key.endswith(EXACT) else 1e-8 if "estimate" in key else 1e-12
                 np.testing.assert_allclose(values, saved[key], rtol=tolerance, err_msg=key)
             print(f"{os.uname().machine} {name}: the same paths in {len(MODELS)} models")
 

@@ -12,9 +12,8 @@ from scipy.optimize import nnls
 from benchmarks.harness import ROUNDS, Trial, figure, launch, mpirun, table
 from benchmarks.tandem import BOTTLENECK
 from mpiqueue import Tandem
-from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run, Terms, hops
+from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run, Terms, cache_per_core, hops
 from mpiqueue.engines.maxplus.series import coupling_prefix
-from mpiqueue.parallel.slices import cache_per_core
 from mpiqueue.planning.cost import core_seconds
 from mpiqueue.stats.stretches import BATCHES
 

@@ -136,7 +136,7 @@ def _ladder(planner: Planner, price: float, precision: Precision, ranks: int) ->
             rows.append(
                 [
                     f"±{rung}",
-                    quantity(planner.needs(rung).max()),
+                    quantity(planner.plain_needs(rung).max()),
                     quantity(customers),
                     duration(seconds / ranks),
                     _hours(seconds),
