@@ -27,6 +27,7 @@ from benchmarks import simulated_mpi
 from benchmarks.harness import figure, machine, table
 from benchmarks.simulated_mpi import MESSAGES, Moment, World, current
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
+from mpiqueue.engines.maxplus import cost
 from mpiqueue.experiment import cycle, loop
 from mpiqueue.model.description import Description
 from mpiqueue.parallel.group import Group
@@ -226,6 +227,7 @@ def main() -> None:
         parser.error(f'unknown job "{name}"; choose from {", ".join(JOBS)}')
     flags.network = simulated_mpi.Network(flags.latency, flags.bandwidth)
     simulated_mpi.install()
+    cost.cache_per_core = lambda: simulated_mpi.CACHE
     print(
         f"A simulation on {machine()}, with {flags.latency * 1e6:g} µs and "
         f"{flags.bandwidth / 1e9:g} GB/s for a message, and {flags.start_up:g} s to start."

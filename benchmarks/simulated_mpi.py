@@ -16,14 +16,17 @@ import sys
 import threading
 import time
 import types
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-RANKS_PER_NODE = 64
+#: The node that is simulated: its cores, and the bytes of cache for each when all are busy.
+RANKS_PER_NODE, CACHE = 64, 5 << 20
+#: The other ranks' work, in seconds, that is taken to push a rank's data out of the real cache.
+_EVICTION = 2e-4
 MESSAGES = "messages"
 IN_PLACE = object()
 
@@ -82,6 +85,7 @@ class Rank:
             frame = frame.f_back
         file = Path(frame.f_code.co_filename)
         self.worked += seconds
+        self.world.worked += seconds
         self.now = self.now.after(seconds, f"{file.parent.name}/{file.stem}.{frame.f_code.co_name}")
 
     def __enter__(self) -> "Rank":
@@ -95,10 +99,39 @@ class Rank:
         """Let the rank with the earliest clock run. One that is `blocked` must be woken."""
         if not blocked:
             self.world.wake(self)
+        others = self.world.worked - self.worked
         self.world.run_next()
         self.turn.acquire()
         if self.world.failure:
             raise SystemExit
+        if self.world.worked - self.worked > others + _EVICTION:
+            _warm_cache()
+
+
+def _warm_cache() -> None:
+    """Read the arrays that the engine on this thread is using, nearest first, as far as they fit.
+
+    A real rank has a core of its own, and finds them in its cache after a wait.
+    """
+    frame, todo = sys._getframe(), deque[Any]()
+    while frame := frame.f_back:
+        if "/engines/" in frame.f_code.co_filename:
+            todo += frame.f_locals.values()
+    arrays, seen, room = [], set(), CACHE
+    while todo:
+        if id(item := todo.popleft()) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, np.ndarray):
+            if 1024 < item.nbytes <= room and item.flags.c_contiguous and item.dtype.kind in "iuf":
+                arrays.append(item)
+                room -= item.nbytes
+        elif isinstance(item, list | tuple | dict):
+            todo += itertools.islice(item.values() if isinstance(item, dict) else item, 20)
+        elif type(item).__module__.startswith(("mpiqueue.engines", "mpiqueue.native")):
+            todo += getattr(item, "__dict__", {}).values()
+    for array in reversed(arrays):
+        _bytes(array)[::64].max()
 
 
 def _is_plumbing(file: str) -> bool:
@@ -115,6 +148,7 @@ def current() -> Rank:
 class World:
     def __init__(self, size: int, network: Network) -> None:
         self.network, self.ranks = network, [Rank(self, number) for number in range(size)]
+        self.worked = 0.0
         self.failure: BaseException | None = None
         self._ready: list[tuple[float, int, Rank]] = []
         self._order, self._running = itertools.count(), size
