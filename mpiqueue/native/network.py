@@ -47,6 +47,8 @@ mirror_values(
     },
 )
 
+OUT_OF_RANGE = "the backlog passed the clock's range; run fewer customers"
+
 #: Times for a kernel to draw: `Samplers.address`, index, seed, replication, stream and first.
 Supply = tuple[int, int, int, int, int, int]
 
@@ -138,7 +140,7 @@ def match(
     )
 
 
-def _words(names: str) -> list[tuple[str, Any]]:
+def words(names: str) -> list[tuple[str, Any]]:
     """The fields of a structure, which are all numbers or addresses of 64 bits. Whoever sets an
     address keeps its array alive."""
     return [(name, ctypes.c_uint64) for name in names.split()]
@@ -150,7 +152,7 @@ class Segments(ctypes.Structure):
 
     #: The kernels of each kind: full state matching, PSM-D's phase two, and PSM-S.
     _METHODS: ClassVar[dict[str, str]] = {"exact": "exact", "lengths": "psm_d", "regular": "psm_s"}
-    _fields_ = _words(
+    _fields_ = words(
         "count width before cuts _starts _finals _guesses arrivals services departures steps "
         "scratch servers capacity service"
     )
@@ -167,8 +169,8 @@ class Segments(ctypes.Structure):
             )
             fields |= {"_guesses": guesses, "scratch": scratch}
         self._kind, self._alive = kind, fields
-        words = {name: address(x) if type(x) is np.ndarray else x for name, x in fields.items()}
-        super().__init__(count, width, **words)
+        values = {name: address(x) if type(x) is np.ndarray else x for name, x in fields.items()}
+        super().__init__(count, width, **values)
 
     def guess(self) -> None:
         """The first pass. Exact segments start empty, and the other kinds from `finals`."""
@@ -193,7 +195,7 @@ class Outlet(ctypes.Structure):
     """Where a station's customers are tallied and where they go."""
 
     __slots__ = ()  # so that a misspelt field is an error
-    _fields_ = _words(
+    _fields_ = words(
         "stretches offsets items before rows report wait_bins delay_bins response_bins "
         "levels targets target_count "
         "by_starts leaving arrivals entries sizes next_times next_entries next_sizes start end"
@@ -219,7 +221,7 @@ class Outlet(ctypes.Structure):
 class Station(ctypes.Structure):
     """A rank's visit to an exact station. Call `open`, and then `settle` and `close` in turn."""
 
-    _fields_ = _words(
+    _fields_ = words(
         "items total before count width servers capacity arrivals services departures to "
         "laws law seed replication stream first workspace"
     )

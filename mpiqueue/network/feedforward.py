@@ -226,8 +226,11 @@ class FeedForward:
         )
 
     def engine(self, case: Case, group: Group) -> Engine:
+        from mpiqueue.engines.feedforward import short
         from mpiqueue.engines.feedforward.engine import FeedForwardEngine
 
+        if short.supports(self.settings, case, group):
+            return short.ShortRuns(self.settings, case, group)
         return FeedForwardEngine(self.settings, case, group)
 
     def sharing_obstacle(self, way: str) -> str | None:

@@ -9,6 +9,7 @@ from mpiqueue.model.description import Case
 from mpiqueue.model.layout import EXIT, Layout
 from mpiqueue.model.nodes import Node
 from mpiqueue.native import flows as kernels
+from mpiqueue.native import short_runs
 from mpiqueue.native.draw import Kind, Sampler, Samplers
 from mpiqueue.native.library import address
 from mpiqueue.native.network import Supply
@@ -30,6 +31,7 @@ class Draws:
         self.seed, self.clock = case.description.seed, case.clock
         self._index = {law: index for index, law in enumerate(case.description.laws())}
         self._samplers = Samplers(case.samplers)
+        self.address = self._samplers.address
 
     def index(self, law: Law) -> int:
         return self._index[law]
@@ -42,9 +44,8 @@ class Draws:
 
     def fill_each(self, row: Ticks, requests: Ticks, moment: RoundStart) -> Ticks:
         """Draw what `requests` [request, word] ask for, and give each one's sum."""
-        samplers = self._samplers
-        if not samplers.replayed:
-            return kernels.draw_each(samplers.address, self.seed, moment.replication, requests, row)
+        if not self._samplers.replayed:
+            return kernels.draw_each(self.address, self.seed, moment.replication, requests, row)
         return np.array(
             [
                 self.fill(row[start : start + count], law, moment, stream, first)
@@ -54,7 +55,7 @@ class Draws:
 
     def supply(self, law: int, moment: RoundStart, stream: int, first: int) -> Supply:
         """Tells a kernel how to draw the numbers that `fill` would give. Not for a trace."""
-        return self._samplers.address, law, self.seed, moment.replication, stream, first
+        return self.address, law, self.seed, moment.replication, stream, first
 
 
 class Router:
@@ -71,6 +72,17 @@ class Router:
             starts = thresholds(np.array(list(shares.values())))
             values = np.arange(len(shares), dtype=float)
             self._chance = Samplers([Sampler(Kind.DISCRETE, 1.0, len(shares), values, starts)])
+
+    def for_kernel(self) -> short_runs.Router:
+        """The same choice, for a kernel to make. It is good while this router is kept."""
+        self._ways = np.array(self.ways)
+        router = short_runs.Router(len(self.ways), address(self._ways))
+        if self._slots is not None:
+            router.slots, router.slot_count = address(self._slots), len(self._slots)
+            router.cycle = self._cycle
+        elif len(self.ways) > 1:
+            router.chance = self._chance.address
+        return router
 
     def choose(self, times: Ticks, moment: RoundStart, stream: int, first: int) -> Ticks:
         """Each customer's index in `ways`."""

@@ -21,7 +21,7 @@ from mpiqueue.engines.feedforward.controls import load_words
 from mpiqueue.engines.feedforward.exact import OverwrittenError
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
 from mpiqueue.engines.feedforward.settings import Settings
-from mpiqueue.engines.feedforward.state import State
+from mpiqueue.engines.feedforward.state import State, counted
 from mpiqueue.engines.feedforward.tallies import RoundTallies, named
 from mpiqueue.engines.feedforward.whole_rounds import WholeRounds
 from mpiqueue.model.description import Case
@@ -106,13 +106,11 @@ class FeedForwardEngine:
         state.update(packed or current.pack())
         self._packed = (dict(state), current)
         total.sum_to_leader(self.group)
-        total.sums = named(total.sums)
-        total.sums["count"] = np.array([float(count)])
-        total.sums |= {"totals": np.zeros(state["totals"].shape), "inside": np.zeros(1)}
+        total.sums = named(total.sums, count)
         return total
 
     def remainder(self, state: Arrays) -> Arrays:
-        owed = {"totals": state["totals"], "inside": np.array([state["held"].shape[-1]])}
+        owed = counted(state)
         if "lengths" in self.settings.stats:
             recent = state["recent"]
             lengths = draining_lengths(recent[..., 0], recent[..., 1:])

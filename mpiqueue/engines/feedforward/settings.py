@@ -70,6 +70,19 @@ class Settings:
         scale = max(1, *(station.scale or 1 for station in self.layout.stations))
         return max(min(self._usual_round, int(8 * clock.longest_round / scale)), 1)
 
+    def most_segments(self, index: int, round_size: int) -> int:
+        """Each of exact's segments copies a station's whole state, so an enormous one has fewer."""
+        width = max(self.layout.capacities[index] or 0, self.layout.servers[index])
+        return max(round_size // (4 * width), 1)
+
+    def by_starts(self, index: int, *, steady: bool) -> bool:
+        """Whether a station's time is counted up to its latest start, and not its latest departure.
+
+        The latest departure of many servers is that of one long service, which would jolt the time
+        of each batch and so widen the intervals of rates.
+        """
+        return self.layout.servers[index] > 1 and steady and not self.layout.overloaded[index]
+
     @cached_property
     def shares_whole_rounds(self) -> bool:
         """Whether each rank can take a round of its own, starting from a forecast."""
@@ -97,10 +110,8 @@ class Settings:
     def rounds_at_once(self, rounds: int, ranks: int) -> int:
         """How many of the `rounds` that are left should have a rank each, or 1 to share one."""
         count, services = min(rounds, ranks), self._usual_round * self.width
-        sooner = self._whole_seconds(services, ranks) < count * self._shared_seconds(
-            services, ranks
-        )
-        return count if self.shares_whole_rounds and sooner else 1
+        whole, shared = self._whole_seconds(services, ranks), self._shared_seconds(services, ranks)
+        return count if self.shares_whole_rounds and whole < count * shared else 1
 
     def seconds(self, customers: int, ranks: int) -> float:
         """About how long a group of ranks takes over one replication."""

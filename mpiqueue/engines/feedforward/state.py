@@ -7,6 +7,8 @@ import numpy as np
 from mpiqueue.engines.feedforward.controls import rebased_loads
 from mpiqueue.engines.feedforward.exact import Queue
 from mpiqueue.engines.feedforward.flow import ENTRY
+from mpiqueue.model.layout import EXIT
+from mpiqueue.native.mirror import mirror_values
 from mpiqueue.native.scan import Ticks
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import RANGE
@@ -15,11 +17,17 @@ from mpiqueue.streams.clock import RANGE
 ARRIVED, SERVED = 0, 1
 _PLAIN = ("sent", "last", "totals", "latest", "recent", "loads")
 _WORD = 2**62
+mirror_values("feedforward/short.c", {"1L << EPOCH_BITS": _WORD, "SERVED": SERVED, "EXIT": EXIT})
 
 
 def rebased(held: Ticks, now: int) -> Ticks:
     """Customers who are held back, with the clock moved on to `now`."""
     return np.vstack([held[: ENTRY + 1] - now, held[ENTRY + 1 :]]) if held.size else held
+
+
+def counted(packed: Arrays) -> Arrays:
+    """The customers so far at each place, and those who are held back, from packed states."""
+    return {"totals": packed["totals"], "inside": packed["counts"][..., 2].sum(axis=1)}
 
 
 @dataclass
@@ -110,10 +118,11 @@ class State:
         arrays = {name: np.array(array[0]) for name, array in packed.items()}
         listed, present, held = arrays["counts"].T
         high, low = arrays["epoch"].tolist()
-        departures = np.split(arrays["departures"], listed.cumsum()[:-1])
+        # The lists may be padded, if they were those of one replication among many.
+        departures = np.split(arrays["departures"], listed.cumsum())[:-1]
         return cls(
             high * _WORD + low,
             queues=list(map(Queue, departures, present.tolist())),
-            held=np.split(arrays["held"], held.cumsum()[:-1], axis=1),
+            held=np.split(arrays["held"], held.cumsum(), axis=1)[:-1],
             **{name: arrays[name] for name in _PLAIN},
         )

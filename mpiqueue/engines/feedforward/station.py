@@ -44,9 +44,7 @@ class StationEngine:
         if not self._capacity:
             self._method = "exact" if self._servers > 1 else "unlimited"
         self._entrance = not layout.feeders[index]
-        # The latest departure of many servers is that of one long service, which would jolt the
-        # time of each batch and so widen the intervals of rates. The latest start is steady.
-        self._by_starts = self._servers > 1 and steady and not layout.overloaded[index]
+        self._by_starts = settings.by_starts(index, steady=steady)
         #: The row that control variates measure the backlog from, if there are any.
         since_entry = settings.controlled.get(index)
         self._origin = None if since_entry is None else ENTRY if since_entry else TIME
@@ -54,10 +52,9 @@ class StationEngine:
         if self._method == "psm-s" and station.service:
             self._service = round(case.clock.ticks(station.service.mean))
 
-        #: The most segments. Each of exact's copies a whole state, so an enormous one has fewer.
         self._most = round_size
         if self._method in ("exact", "unlimited"):
-            self._most = max(self._most // (4 * max(self._capacity, self._servers)), 1)
+            self._most = settings.most_segments(index, round_size)
         self._segments = settings.segments
         #: Whether the kernel draws, serves and tallies by itself, and so keeps few departures.
         self._streams = (

@@ -16,13 +16,21 @@ from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks, time_at_lengths
 from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.stats.histogram import BINS
+from mpiqueue.stats.intervals import Floats
 from mpiqueue.stats.tallies import CONTROL, Arrays, Tallies
 from mpiqueue.streams.clock import RANGE
 
 
-def named(sums: Arrays) -> Arrays:
-    """Name the sums in the "rows" of `RoundTallies.between`, which are added and sent as one."""
+def named(sums: Arrays, count: int) -> Arrays:
+    """A stride's sums as the run loop takes them, for `count` customers in each replication.
+
+    Until now most were in "rows", to be added and sent as one.
+    """
     rows = sums.pop("rows").view(kernels.ROW)[..., 0]
+    replications, places = rows.shape
+    sums["count"] = np.full(replications, float(count))
+    # These two come from the state at the end.
+    sums |= {"totals": np.zeros((replications, 2, places)), "inside": np.zeros(replications)}
     stays, responses = rows["stays"], rows["responses"]
     sums |= {name: stays[name].copy() for name in ("arrived", "served", "busy", "wait", "delay")}
     sums |= {name: rows[name].copy() for name in ("elapsed", "iterations", "unjoined")}
@@ -30,6 +38,19 @@ def named(sums: Arrays) -> Arrays:
     for name in ("served", "delay"):
         sums[name][:, -1] = responses[name].sum(axis=1)
     return sums
+
+
+def summed(chosen: slice, rows: Floats, levels: Floats, bins: Ticks | None) -> Tallies:
+    """The tallies of some stretches, from the kernels' arrays [replication, place, ...]."""
+    tallies = Tallies({"rows": rows[:, :, chosen].sum(axis=2)})
+    if levels.size:
+        waits, responses = np.moveaxis(levels[:, :, chosen].sum(axis=2), 2, 0)
+        whole = responses.sum(axis=1, keepdims=True)
+        tallies.sums["level"] = np.concatenate([waits[:, :-1], whole], axis=1)
+    if bins is not None:
+        for kind, name in enumerate(("wait", "delay")):
+            tallies.histograms[name] = bins[:, :, kind, chosen].sum(axis=2)
+    return tallies
 
 
 class RoundTallies:
@@ -134,7 +155,7 @@ class RoundTallies:
         rows = self._rows if leader else None
         kernels.close(reports, self._offsets, now, state.totals[SERVED], state.latest, rows)
         if state.latest.item(-1) > RANGE:
-            raise Error("the backlog passed the clock's range; run fewer customers")
+            raise Error(kernels.OUT_OF_RANGE)
         if self._bins is not None:
             self._bins[-1, 1] = sum(self._response_bins)
         if self._length is not None and leader:
@@ -147,15 +168,10 @@ class RoundTallies:
         """This rank's part of the tallies between two customers. Each is a cut, or is outside."""
         low, high = self.cuts[0], self.cuts[-1]
         chosen = slice(*(self.cuts.index(min(max(cut, low), high)) for cut in (first, end)))
-        tallies = Tallies({"rows": self._rows[None, :, chosen].sum(axis=2)})
+        bins = None if self._bins is None else self._bins[None]
+        tallies = summed(chosen, self._rows[None], self._levels[None], bins)
         if self._length is not None:
             tallies.sums["length"] = self._length[None, :, chosen].sum(axis=2)
         if self._controls is not None:
             tallies.sums[CONTROL] = self._controls[None, :, chosen].sum(axis=2)
-        if len(self._targets):
-            waits, responses = self._levels[:, chosen].sum(axis=1).swapaxes(0, 1)
-            tallies.sums["level"] = np.vstack([waits[:-1], responses.sum(axis=0)])[None]
-        if self._bins is not None:
-            for kind, name in enumerate(("wait", "delay")):
-                tallies.histograms[name] = self._bins[None, :, kind, chosen].sum(axis=2)
         return tallies

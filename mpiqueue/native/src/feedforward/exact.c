@@ -280,9 +280,8 @@ static int correct(const segments *s, int64_t segment)
     return run_segment(s, segment, true, max64(before, *latest)) ? UNCOUPLED : COUPLED;
 }
 
-/* One more iteration. Going backwards, each segment sees what the pass before left, as on P
- * processors. Returns how many had a new start. */
-NOINLINE int64_t correct_all(const segments *s)
+/* Going backwards, each segment sees what the pass before left, as on P processors. */
+int64_t correct_all(const segments *s)
 {
     int64_t corrected = 0;
     for (int64_t segment = s->count - 1; segment >= 0; segment--)

@@ -53,16 +53,14 @@ EXPORT int64_t mq_network_accumulate_each(const request *requests, int64_t count
     return true;
 }
 
-/* Count the customers who take each way. Those who are LOST are first given the way `none`. */
-EXPORT void mq_network_count_ways(const int64_t *restrict departures, int64_t *restrict ways,
-                                  int64_t count, int64_t none, int64_t *restrict counts)
+void mq_network_count_ways(const int64_t *restrict departures, int64_t *restrict ways,
+                           int64_t count, int64_t none, int64_t *restrict counts)
 {
 #pragma GCC unroll 4
     for (int64_t i = 0; i < count; i++) counts[ways[i] = departures[i] < 0 ? none : ways[i]]++;
 }
 
-/* Append each customer to the table of its way. They need not be in order. */
-EXPORT void mq_network_deal(const run *from, const int64_t *ways, table *to)
+void mq_network_deal(const run *from, const int64_t *ways, table *to)
 {
     const run own = *from;
     for (int64_t i = 0; i < own.count; i++) {
@@ -75,9 +73,8 @@ EXPORT void mq_network_deal(const run *from, const int64_t *ways, table *to)
     for (int64_t i = 0; own.sizes && i < own.count; i++) *to[ways[i]].sizes++ = own.sizes[i];
 }
 
-/* Copy the departures of those whose entry in `ways` is `way`, and write LOST for all others. */
-EXPORT void mq_network_pick(const int64_t *restrict departures, const int64_t *restrict ways,
-                            int64_t way, int64_t count, int64_t *restrict out)
+void mq_network_pick(const int64_t *restrict departures, const int64_t *restrict ways,
+                     int64_t way, int64_t count, int64_t *restrict out)
 {
     for (int64_t i = 0; i < count; i++) out[i] = departures[i] | -(int64_t)(ways[i] != way);
 }

@@ -43,6 +43,9 @@ EXPORT int64_t mq_network_scratch_words(int64_t count, int64_t width, int64_t se
  * true state instead, finals[0]. Fills `departures`, `finals` and `guesses`. */
 __attribute__((noinline)) void first_pass(const segments *s);
 
+/* One more of the paper's iterations over exact segments. Returns how many had a new start. */
+__attribute__((noinline)) int64_t correct_all(const segments *s);
+
 /* Correct exact segments one after the other, each from the new end of the last, which settles
  * them all. Returns whether the last one's end may have changed. */
 bool sweep(const segments *s);
@@ -64,6 +67,17 @@ typedef struct {
 EXPORT int64_t mq_network_merge_runs(run *runs, int64_t count, int64_t end, const table *out,
                                      int64_t *workspace);
 EXPORT int64_t mq_network_merge_words(int64_t runs);
+
+/* Count the customers who take each way. Those who are LOST are first given the way `none`. */
+EXPORT void mq_network_count_ways(const int64_t *restrict departures, int64_t *restrict ways,
+                                  int64_t count, int64_t none, int64_t *restrict counts);
+
+/* Append each customer to the table of its way. They need not be in order. */
+EXPORT void mq_network_deal(const run *from, const int64_t *ways, table *to);
+
+/* Copy the departures of those whose entry in `ways` is `way`, and write LOST for all others. */
+EXPORT void mq_network_pick(const int64_t *restrict departures, const int64_t *restrict ways,
+                            int64_t way, int64_t count, int64_t *restrict out);
 
 /* Turn gaps into times after `last`, in place. Returns false if the clock wrapped. */
 EXPORT int64_t mq_network_accumulate(int64_t *times, int64_t count, int64_t last);
@@ -133,6 +147,13 @@ EXPORT void mq_network_discharge(outlet *o, int64_t count, const int64_t *servic
  * same array. Both need room for HALF more. Returns how many there are. */
 EXPORT int64_t mq_network_keep(const int64_t *departures, const int64_t *values, int64_t count,
                                int64_t *times, int64_t *out);
+
+/* `reports` is [rank, place], and the last place is the whole network. Add to each place's count of
+ * those `served`, and move its clock on to its latest time in each stretch, and at last to `now` if
+ * that is later. If `rows` [place, stretch] is given, note the time elapsed and the iterations. */
+EXPORT void mq_network_close(const int64_t *reports, int64_t ranks, int64_t places,
+                             int64_t stretches, const int64_t *offsets, int64_t now,
+                             int64_t *served, int64_t *clocks, row *rows);
 
 /* Store the departures that are not LOST and their values, and count them. It may write HALF of
  * each, however few are kept. Only LOST has its sign bit set, so the signs are the mask. */

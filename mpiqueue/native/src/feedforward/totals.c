@@ -1,12 +1,9 @@
 /* The end of a round: combines all the ranks' reports into each place's totals and clock. */
 #include "feedforward/network.h"
 
-/* `reports` is [rank, place], and the last place is the whole network. Add to each place's count of
- * those `served`, and move its clock on to its latest time in each stretch, and at last to `now` if
- * that is later. If `rows` [place, stretch] is given, note the time elapsed and the iterations. */
-EXPORT void mq_network_close(const int64_t *reports, int64_t ranks, int64_t places,
-                             int64_t stretches, const int64_t *offsets, int64_t now,
-                             int64_t *served, int64_t *clocks, row *rows)
+void mq_network_close(const int64_t *reports, int64_t ranks, int64_t places,
+                      int64_t stretches, const int64_t *offsets, int64_t now,
+                      int64_t *served, int64_t *clocks, row *rows)
 {
     const int64_t words = sizeof(report) / sizeof *reports + stretches, whole = places - 1;
     for (int64_t stretch = 0; stretch < stretches; stretch++) {
