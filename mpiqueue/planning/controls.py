@@ -4,12 +4,9 @@ that, and it may be a thousandth of the plain one."""
 import numpy as np
 
 from mpiqueue.model.description import Description
-from mpiqueue.parallel.group import Group
-from mpiqueue.parallel.slices import chunks
+from mpiqueue.model.trials import trial_records
 from mpiqueue.stats.records import Records
-from mpiqueue.stats.stretches import stretch_ends
 from mpiqueue.stats.summary import Summary
-from mpiqueue.stats.tallies import Arrays, Record, add_into, added, stack
 from mpiqueue.streams.law import Floats
 
 #: What controls leave has a short memory, so the pilot has this share of the shortest honest run,
@@ -40,16 +37,4 @@ def _pilot(model: Description, kept: int) -> Summary:
     changes = dict.fromkeys(model.options().keys() & extras)
     pilot = model.replace(**changes, controls="on", replications=1, seed=0, warmup="auto")
     case = pilot.case_of(warmup + kept, pilot.load())
-    engine, only, done = pilot.engine(case, Group()), range(1), 0
-    state, batches, paths = engine.start(only), list[Arrays](), list[Arrays]()
-    for end in stretch_ends(case.warmup, case.customers, batched=True):
-        batch: Arrays = {}
-        for first, count in chunks(done, end - done, engine.stride(1)):
-            tallies = engine.advance(state, only, first, count)
-            add_into(batch, tallies.sums)
-            paths.append(tallies.paths)
-        batches += [batch] * (done >= case.warmup)
-        done = end
-    sums = added([*batches, engine.remainder(state)])
-    record = Record(only, done, sums, stack(paths, 1), {}, stack(batches), {})
-    return pilot.summarise(case, Records.of([record]))
+    return pilot.summarise(case, Records.of(trial_records(case, range(1))))

@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError, unknown
 from mpiqueue.model.description import MOST_REPLICATIONS, Case
+from mpiqueue.model.trials import trial_records
 from mpiqueue.model.view import ReplicationPlan
-from mpiqueue.parallel.group import Group
-from mpiqueue.parallel.slices import chunks
 from mpiqueue.stats.intervals import student
 from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import Summary
-from mpiqueue.stats.tallies import Record, Tallies, add_into, percentile_sums
+from mpiqueue.stats.tallies import Record
 from mpiqueue.theory.precision import Precision
 
 if TYPE_CHECKING:
@@ -37,24 +36,6 @@ _GROWTH = 1.5
 #: A run adds replications until it has this many times those that were planned.
 _CAP = 100
 _NOTE = "In a run to a time, the precision sets the replications."
-
-
-def _records(case: Case, replications: range) -> list[Record]:
-    model, records = case.description, []
-    engine = model.engine(case, Group())
-    for start in range(0, len(replications), engine.pack):
-        pack, total = replications[start : start + engine.pack], Tallies()
-        state = engine.start(pack)
-        for begin, end in ((0, case.warmup), (case.warmup, case.horizon)):
-            for first, count in chunks(begin, end - begin, engine.stride(len(pack))):
-                tallies = engine.advance(state, pack, first, count)
-                if begin == case.warmup:
-                    add_into(total.sums, tallies.sums)
-                    add_into(total.histograms, tallies.histograms)
-        sums = total.sums | percentile_sums(total.histograms, total.sums["count"], model.percents)
-        pooled = {name: counts.sum(axis=0) for name, counts in total.histograms.items()}
-        records.append(Record(pack, case.horizon, sums, {}, pooled, {}, {}))
-    return records
 
 
 def _goal(summary: Summary, goal: str) -> tuple[str, NDArray[np.bool_]]:
@@ -122,7 +103,7 @@ def replication_plan(model: "Network", precision: Precision) -> ReplicationPlan:
     if most < _FEWEST:
         # A moment of the model shows whether it has the metrics and places that are asked for.
         brief = dataclasses.replace(case, warmup=0, until=max(case.horizon // case.customers, 1))
-        summary = plain.summarise(brief, Records.of(_records(brief, range(1))))
+        summary = plain.summarise(brief, Records.of(trial_records(brief, range(1))))
         for goal in model.precision_of or ():
             _goal(summary, goal)
         note = f"{_NOTE} These are too long to try, so a run starts with {least:,} and adds more."
@@ -130,7 +111,7 @@ def replication_plan(model: "Network", precision: Precision) -> ReplicationPlan:
     records: list[Record] = []
     done, count = 0, min(least, most)
     while True:
-        records += _records(case, range(done, count))
+        records += trial_records(case, range(done, count))
         summary, done = plain.summarise(case, Records.of([Record.merge(records)])), count
         factor, metric, place = shortfall(model, summary, precision)
         needed = count * factor * (1 + _VARIANCE_ERROR / math.sqrt(count)) if factor > 1 else count

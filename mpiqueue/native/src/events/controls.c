@@ -11,26 +11,19 @@
  */
 #include "events/visit.h"
 
-/* The service that a queue's customers still need. */
-INLINE double work_of(const simulation *s, const queue *q)
-{
-    if (q->spec->discipline != SHARING) return (double)(q->work - q->running * s->now);
-    const double since = (double)(s->now - q->updated) * (double)min64(q->sharers, q->up);
-    return (double)(q->work - q->running * q->attained - q->spare_work) - since;
-}
-
-/* That of all a place's queues. A large pool's is left to `step_work.present`. */
-INLINE double work_at(const simulation *s, int64_t place)
+/* The work in all a place's queues. A large pool's is left to `step_work.present`. */
+INLINE double work_at(simulation *s, int64_t place)
 {
     const place_spec *spec = s->net.places + place;
-    const queue *q = s->queues + spec->first_queue;
-    if (LIKELY(spec->queues == 1)) return work_of(s, q);
+    queue *q = s->queues + spec->first_queue;
+    if (LIKELY(spec->queues == 1)) return (double)work_owed(s, q);
     double work = 0;
-    for (int64_t i = 0; spec->queues <= SMALL_POOL && i < spec->queues; i++) work += work_of(s, q + i);
+    for (int64_t i = 0; spec->queues <= SMALL_POOL && i < spec->queues; i++)
+        work += (double)work_owed(s, q + i);
     return work;
 }
 
-INLINE double backlog(const simulation *s, int64_t j)
+INLINE double backlog(simulation *s, int64_t j)
 {
     return work_at(s, s->net.followed[j]) + s->bound[j] + s->inflow[j] * (double)s->now;
 }
@@ -79,7 +72,7 @@ void control_service(simulation *s, const customer *c)
     if (j == NONE) return;
     const double move = (double)c->service - own->service;
     const double expected = c->queue->spec->queues > SMALL_POOL ? 0 : own->service;
-    const double local = work_of(s, c->queue) + own->service;
+    const double local = (double)work_owed(s, c->queue) + own->service;
     add_move(s, j, backlog(s, j) + expected, move, own->service_variance);
     s->controls->service[j] += move;
     s->controls->local[j] += move * (2 * local + move) - own->service_variance;

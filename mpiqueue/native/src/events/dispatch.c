@@ -7,18 +7,11 @@
  */
 #include "events/sample.h"
 
-/* The service still owed to all who have joined. */
-static int64_t work_at(simulation *s, queue *q)
-{
-    const int64_t clock = service_clock(s, q);
-    return max64(q->work - q->running * clock - q->spare_work, 0);
-}
-
 static int64_t load_of(simulation *s, const dispatcher_spec *d, int64_t candidate)
 {
     if (d->is_pool) {
         queue *q = s->queues + d->first + candidate;
-        return d->rule == FEWEST_PRESENT ? q->present : work_at(s, q);
+        return d->rule == FEWEST_PRESENT ? q->present : work_owed(s, q);
     }
     const int64_t place = s->net.members[d->first + candidate];
     if (d->rule == FEWEST_PRESENT) return s->present[place];
@@ -28,7 +21,7 @@ static int64_t load_of(simulation *s, const dispatcher_spec *d, int64_t candidat
     const int64_t servers = spec->queues * s->queues[spec->first_queue].on_duty;
     if (!servers) return NEVER - 1;
     int64_t work = 0;
-    for (int64_t i = 0; i < spec->queues; i++) work += work_at(s, s->queues + spec->first_queue + i);
+    for (int64_t i = 0; i < spec->queues; i++) work += work_owed(s, s->queues + spec->first_queue + i);
     return work / servers;
 }
 

@@ -362,4 +362,11 @@ INLINE int64_t service_clock(simulation *s, queue *q)
     return q->attained;
 }
 
+/* The service still owed to all who have joined a queue. */
+INLINE int64_t work_owed(simulation *s, queue *q)
+{
+    const int64_t clock = service_clock(s, q);
+    return max64(q->work - q->running * clock - q->spare_work, 0);
+}
+
 #endif
