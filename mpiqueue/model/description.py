@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -334,6 +334,17 @@ class Description(Options, ABC):
     def own_controls_obstacle(self) -> str | None:
         """The part of `controls_obstacle` that depends on the kind of model."""
         return "this kind of model has none"
+
+    @property
+    def controls_cost(self) -> float:
+        """About how many times as long a customer takes with controls."""
+        return 1.4
+
+    def declining_controls(self) -> Self:
+        """The same options, and so the same key, for a run whose controls would only slow it."""
+        twin = self.fresh()
+        vars(twin)["controls_obstacle"] = "a pilot run showed that they would not repay their cost"
+        return twin
 
     @property
     def controlled(self) -> bool:

@@ -395,6 +395,10 @@ class Network(Description):
     def own_controls_obstacle(self) -> str | None:
         return self.kind.own_controls_obstacle()
 
+    @property
+    def controls_cost(self) -> float:
+        return 2.5 if self.engine_name == "events" else 2.0
+
     def miniature(self) -> Description:
         return self.kind.miniature()
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -170,15 +170,22 @@ class Planner:
         own = np.where(np.isfinite(self.view.relaxation), self.view.relaxation, 0)
         return np.append(own, own.max())[self.places]
 
+    @property
+    def _pilots(self) -> bool:
+        """Whether the run will have controls, and a pilot can measure them."""
+        model = self.description
+        if not model.controlled or self.units < FEWEST_CONTROLLED:
+            return False
+        unsettled = model.replications > 1 and self.warmup < model.warmup_needed()
+        bounded = math.isfinite(self.warmup + self.shortest) and self.view.least <= _FEWEST
+        return bounded and not unsettled
+
     @cached_property
     def gains(self) -> Floats:
         """The factor by which controls cut each estimate's variance. It is rounded down to a power
         of √2, so that the last digits of the pilot's sums do not decide a run's length."""
         model, gains = self.description, np.ones(len(self.places))
-        unsettled = model.replications > 1 and self.warmup < model.warmup_needed()
-        if not model.controlled or self.units < FEWEST_CONTROLLED or unsettled:
-            return gains
-        if not math.isfinite(self.warmup + self.shortest) or self.view.least > _FEWEST:
+        if not self._pilots:
             return gains
         left = controlled_variances(model, self.shortest * model.replications)
         with np.errstate(all="ignore"):
@@ -232,6 +239,18 @@ class Planner:
         shortest run is enough even without controls, no pilot is made to count on them."""
         plain = self.plain_needs(precision)
         return plain if plain.max() <= self.shortest else plain / self.gains
+
+    def for_precision(self, precision: Precision) -> "Planner":
+        """Without controls that are on only by default, if they would cost more than they save."""
+        model, plain = self.description, self.plain_needs(precision).max()
+        tried = self._pilots and plain > self.shortest
+        if (
+            model.controls
+            or not tried
+            or plain >= model.controls_cost * self.needs(precision).max()
+        ):
+            return self
+        return replace(self, description=model.declining_controls())
 
     def plain_needs(self, precision: Precision) -> Floats:
         """`needs` without controls."""
@@ -299,12 +318,12 @@ def first_case(description: Description) -> Case:
     if (found := description.replication_plan(precision)) is not None:
         replicated = description.replace(replications=found.replications)
         return replicated.case_of(description.own_length(), clock)
-    customers, cap = _planned_length(description, precision)
+    description, customers, cap = _planned(description, precision)
     return description.case_of(customers, clock, cap)
 
 
-def _planned_length(description: Description, precision: Precision) -> tuple[int, int]:
-    """The customers to start with, and the most to go on to."""
+def _planned(description: Description, precision: Precision) -> tuple[Description, int, int]:
+    """The model to run, the customers to start with, and the most to go on to."""
     try:
         if description.replayed:
             raise NoSteadyState(
@@ -314,6 +333,7 @@ def _planned_length(description: Description, precision: Precision) -> tuple[int
         planner.check_finite()
     except NoSteadyState as error:
         raise InputError(error.cause, "precision", str(precision)) from None
+    planner = planner.for_precision(precision)
     planned = planner.customers(precision)
     cap = planner.cap(precision)
     if planned > cap and description.customers is None:
@@ -322,4 +342,4 @@ def _planned_length(description: Description, precision: Precision) -> tuple[int
             "ask for less, or set a cap with --customers"
         )
         raise InputError(cause, "precision", str(precision))
-    return int(min(planner.start(precision), cap)), cap
+    return planner.description, int(min(planner.start(precision), cap)), cap

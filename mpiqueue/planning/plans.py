@@ -93,7 +93,8 @@ class CasePlanner:
             return self.at(None, ONE_PERCENT)
         if (replicated := self.description.replication_plan(precision)) is not None:
             return self._of_replications(replicated)
-        planner = self.need_planner("precision", precision)
+        planner = self.planner = self.need_planner("precision", precision).for_precision(precision)
+        self.description = planner.description
         needed = planner.customers(precision)
         if self.description.replayed:
             note = (

@@ -9,7 +9,7 @@ from interrupting import strides
 from support import z_score
 
 import mpiqueue
-from mpiqueue import Network
+from mpiqueue import Network, planning
 from mpiqueue.engines.feedforward.settings import Settings
 
 
@@ -159,3 +159,14 @@ def test_the_path_stays_and_the_cuts_of_a_run_do_not_matter(keys):
 def test_a_note_says_why_they_are_not_used(keys, words):
     result = mpiqueue.run(Network(**{"customers": 2e4, "controls": "on"} | keys))
     assert any(words in note and "plain" in note for note in result.notes)
+
+
+def test_by_default_they_are_left_out_where_they_would_slow_a_run_to_a_precision():
+    model = Network(service="exp:0.3", discipline="lifo", precision="1%", precision_of="length")
+    with mock.patch.object(Network, "controls_cost", 1000):
+        result, insisted = mpiqueue.run(model), mpiqueue.run(model.replace(controls="on"))
+        assert planning.plan(model).start == planning.plan(model.replace(controls="off")).start
+    assert any("would not repay their cost" in note for note in result.notes)
+    assert ("control_gain" in result, "control_gain" in insisted) == (False, True)
+    assert "controls" not in result.attributes["description"]
+    assert result.attributes["customers"] > 2 * insisted.attributes["customers"]
