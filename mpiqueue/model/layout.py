@@ -178,6 +178,7 @@ class Layout:
         loads: dict[int, Load] = {}
         sizes = np.array([s.size.mean if s.size else 0.0 for s in self.sources])
         upstream: dict[int, float] = {}
+        mmck = functools.cache(erlang.mmck)
 
         def passed(index: int, rates: Floats) -> float:
             station, servers, scv = self.stations[index], self.servers[index], 0.0
@@ -196,7 +197,7 @@ class Layout:
             if capacity is not None and losses is not None:
                 kept = min(kept, 1 - float(losses[index]))
             elif capacity is not None and traffic:
-                kept = 1 - erlang.mmck(rate, mean, servers, capacity).loss
+                kept = 1 - mmck(rate, mean, servers, capacity).loss
             upstream[index] = max(scv, own)
             loads[index] = Load(rate, mean, traffic, scv + own, rate * kept)
             return kept
@@ -300,13 +301,14 @@ class Layout:
     def never_waits(self) -> NDArray[np.bool_]:
         """The stations without waiting room, and those whose arrivals come too far apart."""
         free, gaps = np.zeros(len(self.stations), bool), np.zeros(len(self.stations))
+        limits = functools.cache(bounds)
         for index in self.order:
             servers, scale = self.servers[index], self.stations[index].scale or 1
-            ranges = np.array([bounds(law) for law in self.service_laws(index)]) * scale
-            low, high = ranges[:, 0].min(), ranges[:, 1].max()
+            lows, highs = zip(*map(limits, self.service_laws(index)), strict=True)
+            low, high = min(lows) * scale, max(highs) * scale
             sources = [self.sources[source] for source, _ in self.entries[index]]
             inputs = [gaps[other] for other, _ in self.feeders[index]]
-            inputs += [bounds(x.arrivals.law)[0] * (x.copies == 1) for x in sources]
+            inputs += [limits(x.arrivals.law)[0] * (x.copies == 1) for x in sources]
             gap = inputs[0] if len(inputs) == 1 else 0.0
             free[index] = self.capacities[index] == servers or high <= gap * servers
             gaps[index] = max((gap - (high - low)) * free[index], low * (servers == 1))

@@ -11,8 +11,9 @@ from random_networks import BUSY, DAY
 from support import assert_same_result
 
 from mpiqueue import Network, run
+from mpiqueue.core.errors import Error
 from mpiqueue.engines.feedforward.settings import Settings
-from mpiqueue.engines.feedforward.whole_rounds import WholeRounds
+from mpiqueue.engines.feedforward.whole_rounds import WholeRounds, _Forecast
 from mpiqueue.network.description import METHODS
 from mpiqueue.parallel.group import Group
 
@@ -72,6 +73,7 @@ _BRANCHES = [
     [
         {"queues": 3, "capacity": 4},
         {"queues": 2, "service": "exp:0.7"},
+        {"servers": 100, "service": "erlang:75,k=9"},
         {
             "source": {"arrivals": "exp:1", "size": "exp:1", "slots": ["a", "b"], "cycle": 7.3},
             "station": _BRANCHES,
@@ -119,6 +121,23 @@ def test_ranks_share_each_round_where_a_station_remembers_a_whole_one(comm, whol
     model = Network(service="exp:1.5", capacity=300, customers=2000, warmup=0)
     with plain.rounds_of(200):
         result = together(model, comm)
+        assert whole_rounds == [None] * (comm.size > 1)
+        if result is not None:
+            assert_same_result(result, run(model))
+
+
+def test_a_rank_that_fails_in_its_round_leaves_none_waiting(comm, whole_rounds):
+    """It fails once, at the middle station. Long states take a second message."""
+    model = Network(queues=3, servers=70, service="exp:66", customers=9000, warmup=0)
+    visit, failures = _Forecast.before_visit, [Error("out of range")] * (comm.rank == 1)
+
+    def failing(start, index, flow):
+        if index == 1 and failures:
+            raise failures.pop()
+        visit(start, index, flow)
+
+    with plain.rounds_of(3000), mock.patch.object(_Forecast, "before_visit", failing):
+        result = run(model, comm=comm, ranks_per_run=comm.size)
         assert whole_rounds == [None] * (comm.size > 1)
         if result is not None:
             assert_same_result(result, run(model))

@@ -7,15 +7,17 @@ would, from the forecast that it was sent. At the end they check every forecast 
 If all were right, so were the rounds. If not, they try again with longer tails.
 """
 
-import enum
+import contextlib
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mpiqueue.core.errors import Error
 from mpiqueue.engines.feedforward.draws import RoundStart
 from mpiqueue.engines.feedforward.flow import NEVER, Flow
+from mpiqueue.engines.feedforward.handover import CutOffError, Handover
 from mpiqueue.engines.feedforward.merge import Feed, between, runs_of
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
 from mpiqueue.engines.feedforward.settings import Settings
@@ -37,25 +39,12 @@ _GROWTH = 8
 _MARKS_EACH, _MARKS = 16, 2048
 
 
-class _News(enum.IntEnum):
-    """What a rank says of itself at each meeting. The greatest counts."""
+class _Marks(NamedTuple):
+    """Evenly spaced customers of each of several sources: [mark, source]. A rank's round starts
+    at no set customer of any one source, so it finds its start by going on from these."""
 
-    WORKING, FINISHED, FAILED, STOPPED = range(4)
-
-
-class _EndedError(Exception):
-    """Raised on every rank at once, when the ranks meet and some have no more to do."""
-
-    def __init__(self, news: int) -> None:
-        self.news = news
-
-
-def _meet(ranks: Neighbours, number: int = 0, news: _News = _News.WORKING) -> list[int]:
-    """Every rank's number. All meetings are alike, so a rank that fails can say so at the next."""
-    said, numbers = ranks.gather([_News.STOPPED if interrupt.poll() else news, number]).T.tolist()
-    if max(said):
-        raise _EndedError(max(said))
-    return list(numbers)
+    sent: Ticks
+    last: Ticks
 
 
 class WholeRounds:
@@ -70,14 +59,21 @@ class WholeRounds:
     ) -> tuple[RoundTallies, State] | None:
         """The rounds that follow `state`, each given by its cuts. Gives this rank's tallies and the
         state after them all, or None if some station remembers more than a round."""
-        ranks = self.ranks
+        ranks, marks = self.ranks, None
+        if len(self.alone.sources.copies) > 1:
+            moment = RoundStart(replication, state.epoch)
+            if (marks := self._marks(state, moment, rounds[-1][-1] - state.done)) is None:
+                return None
         while True:
             start = _Forecast(self, state.copy(), replication, len(rounds))
-            tallies = self._attempt(start, rounds)
-            if tallies is None:
-                return None
+            tallies = self._attempt(start, marks, rounds)
             served = start.state.totals[SERVED] - state.totals[SERVED]
-            wrong, served = ranks.total([start.wrong(), served])
+            news = ranks.total([interrupt.poll(), tallies is None, *start.wrong(), *served])
+            (stopped, failed), wrong, served = np.split(news, [2, 2 + len(served)])
+            if stopped:
+                raise AbandonedError
+            if failed or tallies is None:
+                return None
             if not wrong.any():
                 break
             stations = wrong[:-1] > 0
@@ -88,45 +84,36 @@ class WholeRounds:
         after.totals[SERVED] = state.totals[SERVED] + served
         return tallies, after
 
-    def _attempt(self, start: "_Forecast", rounds: list[list[int]]) -> RoundTallies | None:
-        """None if a rank met an error, which a wrong forecast may have caused."""
-        ranks, tallies = self.ranks, self.alone.tallies([0, 1])
-        try:
-            try:
-                marks = self._marks(start.state, start.moment, rounds[-1][-1] - rounds[0][0])
-                while ranks.rank >= len(rounds):
-                    _meet(ranks)
-                own = rounds[ranks.rank]
-                self._skip(start, marks, own[0] - rounds[0][0])
-                tallies, news = self.alone.simulate(start, own), _News.FINISHED
-            except AbandonedError:
-                news = _News.STOPPED
-            except Error:
-                news = _News.FAILED
-            _meet(ranks, news=news)
-        except _EndedError as ended:
-            news = _News(ended.news)
-        if news == _News.STOPPED:
-            raise AbandonedError
-        return tallies if news == _News.FINISHED else None
+    def _attempt(
+        self, start: "_Forecast", marks: _Marks | None, rounds: list[list[int]]
+    ) -> RoundTallies | None:
+        """This rank's round, if it has one. None if it was not finished. An error is left for the
+        ranks to meet again together, since a wrong forecast may have caused it."""
+        if self.ranks.rank >= len(rounds):
+            return self.alone.tallies([0, 1])
+        own, tallies = rounds[self.ranks.rank], None
+        with contextlib.suppress(AbandonedError, CutOffError, Error):
+            self._skip(start, marks, own[0] - rounds[0][0])
+            tallies = self.alone.simulate(start, own)
+        start.handover.close()
+        return tallies
 
-    def _marks(self, state: State, moment: RoundStart, count: int) -> tuple[Ticks, Ticks] | None:
-        """Where there are several sources, some evenly spaced points among the next `count`
-        customers. Gives what each source has `sent` there, and the `last` time: [mark, source]."""
+    def _marks(self, state: State, moment: RoundStart, count: int) -> _Marks | None:
+        """Marks among the next `count` customers, or None if their times are out of range."""
         ranks, sources = self.ranks, self.alone.sources
-        if len(sources.copies) == 1:
-            return None
         each = min(max(_MARKS // len(sources.copies), 1), _MARKS_EACH)
         steps = np.ceil(count * sources.rates / sources.rates.sum() / (each * ranks.size))
         sent = state.sent + np.outer(np.arange(each * ranks.size + 1), steps.astype(np.int64))
-        spans = sources.spans(sent[each * ranks.rank :][: each + 1], moment)
-        _meet(ranks)
+        try:
+            spans = sources.spans(sent[each * ranks.rank :][: each + 1], moment)
+        except Error:
+            spans = np.full((each, len(steps)), RANGE)
         spans = np.vstack([state.last, *ranks.gather(spans)])
         if spans[1:].min() < 0 or spans.sum(axis=0, dtype=float).max() > RANGE / 2:
-            raise _EndedError(_News.FAILED)
-        return sent, spans.cumsum(axis=0)
+            return None
+        return _Marks(sent, spans.cumsum(axis=0))
 
-    def _skip(self, start: "_Forecast", marks: tuple[Ticks, Ticks] | None, count: int) -> None:
+    def _skip(self, start: "_Forecast", marks: _Marks | None, count: int) -> None:
         """Move the sources on by `count` customers. A lone source's last time stays 0."""
         state = start.state
         if marks is None:
@@ -162,7 +149,8 @@ class _Forecast(Start):
 
     def __init__(self, owner: WholeRounds, state: State, replication: int, active: int) -> None:
         super().__init__(state, replication)
-        self._owner, self._ranks, self._active = owner, owner.ranks, active
+        self._owner, self.handover = owner, Handover(owner.ranks, active)
+        self._followed = owner.ranks.rank + 1 < active
         self._now = 0
         #: What the tails are served from, and tallied in.
         self._empty = State.empty(
@@ -176,47 +164,40 @@ class _Forecast(Start):
 
     def before_routes(self, now: int) -> None:
         self._now = now
-        self.state.epoch += sum(_meet(self._ranks, now)[: self._ranks.rank])
+        self.state.epoch += self.handover.sum_before(now)
         self.moment.epoch = self.state.epoch
 
     def before_merge(self, index: int, feeds: Sequence[Feed], horizon: int) -> None:
         rows = len(self.state.held[index]) - 1
         mine = self._held[index] = rebased(between(runs_of(feeds), rows, horizon, NEVER), self._now)
-        if (held := self._pass_on(mine.ravel())) is not None:
+        if (held := self.handover.pass_on(mine.ravel())) is not None:
             self.state.held[index] = held.reshape(rows + 1, -1)
 
     def before_visit(self, index: int, flow: Flow) -> None:
         state, empty = self.state, self._empty
-        state.totals[ARRIVED, index] += sum(_meet(self._ranks, flow.count)[: self._ranks.rank])
+        state.totals[ARRIVED, index] += self.handover.sum_before(flow.count)
         first = max(flow.count - self._owner.tails.item(index), 0)
         empty.totals[ARRIVED, index] = state.totals[ARRIVED, index] + first
         tail = Flow(len(flow.table), flow.count - first)
         tail.table[:] = flow.table[:, first:]
         self._owner.alone.stations[index].visit(tail, 1, empty, self.moment, self._unwanted)
         self._stations[index] = empty.station(index, self._now)
-        if (words := self._pass_on(self._stations[index])) is not None:
+        if (words := self.handover.pass_on(self._stations[index])) is not None:
             state.set_station(index, words)
 
     def before_close(self, tallies: RoundTallies) -> None:
         self._latest = tallies.clocks(self._now) - self._now
-        if (latest := self._pass_on(self._latest)) is not None:
+        if (latest := self.handover.pass_on(self._latest)) is not None:
             self.state.latest = latest
 
     def wrong(self) -> list[bool]:
         """After the round: whether each station's forecast was wrong, and then whether any other
         was. The last rank's do not matter."""
         state, wrong = self.state, [False] * (len(self.state.queues) + 1)
-        if self._ranks.rank + 1 < self._active:
+        if self._followed:
             for index, words in self._stations.items():
                 wrong[index] = not np.array_equal(words, state.station(index))
             others = [(held, state.held[index]) for index, held in self._held.items()]
             others.append((self._latest, state.latest))
             wrong[-1] = not all(np.array_equal(*pair) for pair in others)
         return wrong
-
-    def _pass_on(self, mine: Ticks) -> Ticks | None:
-        """Send an array to the next rank, and give that of the rank before, if there is one."""
-        ranks = self._ranks
-        preceding = np.empty(_meet(ranks, len(mine))[ranks.rank - 1], np.int64)
-        ranks.pass_on(mine, preceding, self._active)
-        return preceding if ranks.rank else None

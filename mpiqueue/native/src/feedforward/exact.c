@@ -206,6 +206,8 @@ INLINE void shift_along(const segments *s, int64_t segment, int64_t length, int 
     memcpy(cuts, s->cuts + segment, sizeof cuts);
     for (int k = 0; k < width; k++) state[k] = (x86_int)states[k];
     for (int64_t i = 0; i < length; i += 4) {
+        /* A round's arrivals may be beyond the caches, and the lanes are too many to foresee. */
+        EACH_OF_FOUR(j) __builtin_prefetch(arrivals + i + cuts[i / 4 % 2 * 4 + j] + 128);
         load_four(arrivals + i, cuts, arrival);
         load_four(services + i, cuts, time);
         EACH_OF_FOUR(j) {

@@ -7,16 +7,20 @@
 
 #define WIDEST_IN_LANES 32
 
-static bool in_lanes(int64_t segment_count, int64_t width)
+/* A single server's long segments are quicker by the kernels of a long run, as they soon join. */
+static bool in_lanes(const short_station *station, int64_t segment_count, int64_t count,
+                     int64_t width)
 {
-    return width <= WIDEST_IN_LANES && segment_count >= HALF;
+    return width <= WIDEST_IN_LANES && segment_count >= HALF &&
+           (station->servers > 1 || count < 6 * width * segment_count);
 }
 
 int64_t match_short_words(const short_station *station, int64_t segment_count, int64_t count,
                           int64_t width)
 {
     const int64_t longest = count / segment_count + 1, padded = segment_count + 2 * HALF;
-    if (in_lanes(segment_count, width)) return padded * (3 * longest + 3 * width + 2) + HALF;
+    if (in_lanes(station, segment_count, count, width))
+        return padded * (3 * longest + 3 * width + 2) + HALF;
     return padded * (4 * width + 1) +
            mq_network_scratch_words(segment_count, width, station->servers, longest);
 }
@@ -160,7 +164,7 @@ int64_t match_short(const short_station *station, int64_t segment_count, int64_t
                     const int64_t *arrivals, int64_t *services, int64_t *departures, int64_t width,
                     int64_t *state, int64_t *workspace)
 {
-    if (in_lanes(segment_count, width))
+    if (in_lanes(station, segment_count, count, width))
         return match_in_lanes(station, segment_count, count, arrivals, services, departures, width,
                               state, workspace);
     const int64_t states = (segment_count + 1) * width;
