@@ -3,11 +3,23 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import controls, cost, days, events, growth, harness, plot, races, ranks
+from benchmarks import (
+    controls,
+    cost,
+    days,
+    events,
+    feedforward,
+    growth,
+    harness,
+    plot,
+    races,
+    ranks,
+)
 
 SECTIONS = {
     "simulators": races.simulators,
     "models": races.models,
+    "feedforward": feedforward.feedforward,
     "events": events.events,
     "days": days.days,
     "controls": controls.controls,

@@ -65,10 +65,10 @@ class Run(ctypes.Structure):
     _fields_ = (
         *words("source_count station_count sized sources stations order laws seed"),
         *words("segments drains range first count stretches offsets"),
-        *words("epoch sent last totals latest"),
+        *words("epoch sent last totals latest recent"),
         ("before", Lists),
         ("after", Lists),
-        *words("rows bins levels targets target_count"),
+        *words("rows bins lengths longest levels targets target_count"),
     )
 
     def simulate(self) -> bool:

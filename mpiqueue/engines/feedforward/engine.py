@@ -21,13 +21,12 @@ from mpiqueue.engines.feedforward.controls import load_words
 from mpiqueue.engines.feedforward.exact import OverwrittenError
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
 from mpiqueue.engines.feedforward.settings import Settings
-from mpiqueue.engines.feedforward.state import State, counted
+from mpiqueue.engines.feedforward.state import State, owed
 from mpiqueue.engines.feedforward.tallies import RoundTallies, named
 from mpiqueue.engines.feedforward.whole_rounds import WholeRounds
 from mpiqueue.model.description import Case
 from mpiqueue.native.network import rebind
 from mpiqueue.parallel.group import Group
-from mpiqueue.stats.lengths import draining_lengths
 from mpiqueue.stats.stretches import stretch_ends
 from mpiqueue.stats.tallies import Arrays, Tallies, add_into
 
@@ -82,10 +81,11 @@ class FeedForwardEngine:
         return max(_STRIDE * self.group.size // cost, steps)
 
     def start(self, replications: range) -> Arrays:
-        recent = (self.settings.longest + 1) * ("lengths" in self.settings.stats)
         sources, stations = self._together.sources, len(self.layout.stations)
         load = load_words([self.layout.servers[index] for index in self.settings.controlled])
-        return State.empty(len(sources.copies), stations, sources.rows, recent, load).pack()
+        return State.empty(
+            len(sources.copies), stations, sources.rows, self.settings.lengths, load
+        ).pack()
 
     def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
         total, end = Tallies(), first + count
@@ -110,12 +110,7 @@ class FeedForwardEngine:
         return total
 
     def remainder(self, state: Arrays) -> Arrays:
-        owed = counted(state)
-        if "lengths" in self.settings.stats:
-            recent = state["recent"]
-            lengths = draining_lengths(recent[..., 0], recent[..., 1:])
-            owed["length"] = np.pad(lengths, [(0, 0), (0, 1), (0, 0)])
-        return owed
+        return owed(state)
 
     def _step(self, state: State, replication: int, first: int, end: int) -> _Step:
         """The step that follows `state`, with cuts at `first` and `end` if it comes so far."""

@@ -41,6 +41,11 @@ class Settings:
     controlled: Mapping[int, bool] = field(default_factory=dict)
 
     @property
+    def lengths(self) -> int:
+        """How many lengths of a queue are told apart: none, unless they were asked for."""
+        return (self.longest + 1) * ("lengths" in self.stats)
+
+    @property
     def _short_round(self) -> int:
         return _SEGMENT * max(self.segments, FEWEST_SEGMENTS)
 

@@ -13,7 +13,7 @@ import numpy as np
 from mpiqueue.engines.feedforward import station
 from mpiqueue.engines.feedforward.draws import Draws, Router
 from mpiqueue.engines.feedforward.settings import Settings
-from mpiqueue.engines.feedforward.state import ARRIVED, State, counted
+from mpiqueue.engines.feedforward.state import ARRIVED, State, owed
 from mpiqueue.engines.feedforward.tallies import named, summed
 from mpiqueue.model.addresses import Use, stream
 from mpiqueue.model.description import Case
@@ -34,7 +34,7 @@ from mpiqueue.streams.clock import RANGE
 #: The most services in a pack, and the most bytes of its tallies.
 _PACK_SERVICES, _PACK_BYTES = 1 << 20, 1 << 24
 #: The parts of a state that the kernel moves on in place.
-_MOVED = ("epoch", "sent", "last", "totals", "latest")
+_MOVED = ("epoch", "sent", "last", "totals", "latest", "recent")
 
 
 def supports(settings: Settings, case: Case, group: Group) -> bool:
@@ -42,7 +42,7 @@ def supports(settings: Settings, case: Case, group: Group) -> bool:
         group.size == 1
         and case.customers <= min(station.RECOUNTED, settings.round_size(case.clock))
         and settings.method == "exact"
-        and not (case.description.replayed or "lengths" in settings.stats or settings.controlled)
+        and not (case.description.replayed or settings.controlled)
     )
 
 
@@ -52,6 +52,7 @@ class _Round(NamedTuple):
     rows: Floats
     levels: Floats
     bins: Ticks | None
+    lengths: Floats | None
     after: Arrays
 
 
@@ -69,7 +70,7 @@ class ShortRuns:
         self._sized = any(source.size for source in layout.sources)
         self._stretches = stretch_ends(case.warmup, case.customers, case.description.batched)
         self._binned = "percentiles" in settings.stats
-        each = ROW.itemsize + 16 * (len(case.targets) + BINS * self._binned)
+        each = ROW.itemsize + 16 * (len(case.targets) + BINS * self._binned) + 8 * settings.lengths
         size = (len(layout.stations) + 1) * len(self._stretches) * each
         size += 16 * len(self._sources) + 8 * self._most_departures(case.customers)
         self.pack = max(min(_PACK_SERVICES // case.services(case.horizon), _PACK_BYTES // size), 1)
@@ -79,7 +80,9 @@ class ShortRuns:
         return self.case.customers
 
     def start(self, replications: range) -> Arrays:
-        empty = State.empty(len(self._sources), len(self._stations), 2 + self._sized, 0, 0)
+        empty = State.empty(
+            len(self._sources), len(self._stations), 2 + self._sized, self.settings.lengths, 0
+        )
         return {name: x.repeat(len(replications), axis=0) for name, x in empty.pack().items()}
 
     def advance(self, state: Arrays, replications: range, first: int, count: int) -> Tallies:
@@ -97,14 +100,14 @@ class ShortRuns:
             cuts = sorted({done, first, end, *(x for x in ends if x > first)})
             own = self._memo = self._simulate(state, replications, cuts)
         chosen = slice(own.cuts.index(first), own.cuts.index(end))
-        tallies = summed(chosen, own.rows, own.levels, own.bins)
+        tallies = summed(chosen, own.rows, own.levels, own.bins, own.lengths)
         tallies.sums = named(tallies.sums, count)
         if end == own.cuts[-1]:
             state.update(own.after)
         return tallies
 
     def remainder(self, state: Arrays) -> Arrays:
-        return counted(state)
+        return owed(state)
 
     def _simulate(self, state: Arrays, replications: range, cuts: list[int]) -> _Round:
         count, targets = len(replications), self.case.targets
@@ -112,6 +115,9 @@ class ShortRuns:
         rows = zeroed(*shape, stretches, ROW.itemsize // 8)
         levels = np.zeros((*shape, stretches, 2, len(targets)))
         bins = np.zeros((*shape, 2, stretches, BINS), np.int64) if self._binned else None
+        lengths = (
+            zeroed(*shape, stretches, self.settings.lengths) if self.settings.lengths else None
+        )
         after, offsets = {name: state[name].copy() for name in _MOVED}, np.array(cuts) - cuts[0]
         before = _Lists.of(state)
         lists = _Lists(
@@ -139,6 +145,8 @@ class ShortRuns:
             after=kernels.Lists(*map(address, lists)),
             rows=address(rows),
             bins=address(bins) or 0,
+            lengths=address(lengths) or 0,
+            longest=self.settings.longest,
             levels=address(levels),
             targets=address(targets),
             target_count=len(targets),
@@ -146,7 +154,7 @@ class ShortRuns:
         )
         if not run.simulate():
             raise AbandonedError
-        return _Round(replications, cuts, rows, levels, bins, after | lists.packed())
+        return _Round(replications, cuts, rows, levels, bins, lengths, after | lists.packed())
 
     def _most_departures(self, customers: int) -> int:
         """How many departures to come a state can list, after so many customers."""

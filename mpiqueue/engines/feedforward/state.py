@@ -10,6 +10,7 @@ from mpiqueue.engines.feedforward.flow import ENTRY
 from mpiqueue.model.layout import EXIT
 from mpiqueue.native.mirror import mirror_values
 from mpiqueue.native.scan import Ticks
+from mpiqueue.stats.lengths import draining_lengths
 from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import RANGE
 
@@ -25,9 +26,14 @@ def rebased(held: Ticks, now: int) -> Ticks:
     return np.vstack([held[: ENTRY + 1] - now, held[ENTRY + 1 :]]) if held.size else held
 
 
-def counted(packed: Arrays) -> Arrays:
-    """The customers so far at each place, and those who are held back, from packed states."""
-    return {"totals": packed["totals"], "inside": packed["counts"][..., 2].sum(axis=1)}
+def owed(packed: Arrays) -> Arrays:
+    """An engine's `remainder`: the customers so far at each place, those who are held back, and
+    the time at each length while the stations drain."""
+    sums = {"totals": packed["totals"], "inside": packed["counts"][..., 2].sum(axis=1)}
+    if (recent := packed["recent"]).size:
+        lengths = draining_lengths(recent[..., 0], recent[..., 1:])
+        sums["length"] = np.pad(lengths, [(0, 0), (0, 1), (0, 0)])
+    return sums
 
 
 @dataclass

@@ -40,9 +40,13 @@ def named(sums: Arrays, count: int) -> Arrays:
     return sums
 
 
-def summed(chosen: slice, rows: Floats, levels: Floats, bins: Ticks | None) -> Tallies:
+def summed(
+    chosen: slice, rows: Floats, levels: Floats, bins: Ticks | None, lengths: Floats | None
+) -> Tallies:
     """The tallies of some stretches, from the kernels' arrays [replication, place, ...]."""
     tallies = Tallies({"rows": rows[:, :, chosen].sum(axis=2)})
+    if lengths is not None:
+        tallies.sums["length"] = lengths[:, :, chosen].sum(axis=2)
     if levels.size:
         waits, responses = np.moveaxis(levels[:, :, chosen].sum(axis=2), 2, 0)
         whole = responses.sum(axis=1, keepdims=True)
@@ -169,9 +173,8 @@ class RoundTallies:
         low, high = self.cuts[0], self.cuts[-1]
         chosen = slice(*(self.cuts.index(min(max(cut, low), high)) for cut in (first, end)))
         bins = None if self._bins is None else self._bins[None]
-        tallies = summed(chosen, self._rows[None], self._levels[None], bins)
-        if self._length is not None:
-            tallies.sums["length"] = self._length[None, :, chosen].sum(axis=2)
+        lengths = None if self._length is None else self._length[None]
+        tallies = summed(chosen, self._rows[None], self._levels[None], bins, lengths)
         if self._controls is not None:
             tallies.sums[CONTROL] = self._controls[None, :, chosen].sum(axis=2)
         return tallies

@@ -1,4 +1,5 @@
-"""The kernel for short runs against the event simulation, and against the engine for long ones."""
+"""The kernel for short runs against the engine for long ones. `test_network_exact` has both
+against an event simulation."""
 
 from unittest import mock
 
@@ -21,17 +22,8 @@ def round_by_round(model):
         return run(model)
 
 
-@settings(max_examples=20)
-@given(model=plain.networks())
-def test_random_networks_match_the_event_simulation(isa, model):
-    model = model.replace(stats="percentiles")
-    with plain.rounds_of(None):
-        assert isinstance(model.engine(model.prepare(), Group()), ShortRuns)
-        plain.assert_matches(run(model), plain.simulate(model))
-
-
 @settings(max_examples=25)
-@given(plain.networks(), st.sampled_from([(), "percentiles"]), st.sampled_from([1, 5]))
+@given(plain.networks(), st.sampled_from([(), "all"]), st.sampled_from([1, 5]))
 def test_every_estimate_and_caution_is_that_of_the_other_engine(model, stats, replications):
     model = model.replace(stats=stats, replications=replications, within=2)
     model = model.replace(warmup=model.customers // 3)
@@ -59,7 +51,8 @@ def test_every_estimate_and_caution_is_that_of_the_other_engine(model, stats, re
 )
 def test_the_iterations_are_counted_alike(isa, servers, capacity, service):
     model = Network(service=service, servers=servers, capacity=capacity, customers=500, warmup=0)
-    model = model.replace(replications=8, batches=61)
+    model = model.replace(replications=4, batches=61)
+    assert isinstance(model.engine(model.prepare(), Group()), ShortRuns)
     short, other = run(model), round_by_round(model)
     assert_same_result(short, other)
     assert short.estimate("iterations", 1).estimate > 2
@@ -68,7 +61,7 @@ def test_the_iterations_are_counted_alike(isa, servers, capacity, service):
 @settings(max_examples=25)
 @given(plain.networks())
 def test_a_run_that_is_lengthened_leaves_the_same_states(model):
-    model, pack = model.replace(stats=()), range(2, 5)
+    model, pack = model.replace(stats="lengths"), range(2, 5)
     cases = [model.replace(customers=count).prepare() for count in (90, 91, 300)]
 
     def ends(kind, replications):

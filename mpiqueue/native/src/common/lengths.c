@@ -1,5 +1,4 @@
-/* The time that a queue spends at each length, for any model. */
-#include "common/tile.h"
+#include "common/lengths.h"
 
 /* A merge of arrivals with departures, which has reached the time `now` and stops at `end`. */
 typedef struct {
@@ -21,15 +20,8 @@ INLINE void merge_one(merge *m, const int64_t *arrivals, const int64_t *departur
     m->arrived += 1 - leaves;
 }
 
-/* Merge arrivals with departures, and add to time[n] the ticks spent with n customers inside.
- *
- * The span runs from `now`, the arrival before these, to the last of them. `departures` holds
- * the `longest` departures before these customers', then theirs. Counts above `longest` are
- * lumped with it, so no earlier departure matters. Each step waits for the one before, so the
- * span is cut into parts that take their steps in turn.
- */
-EXPORT void mq_lengths(const int64_t *arrivals, const int64_t *departures, int64_t count,
-                       int64_t now, int64_t longest, int64_t *time)
+void mq_lengths(const int64_t *arrivals, const int64_t *departures, int64_t count,
+                int64_t now, int64_t longest, int64_t *time)
 {
     merge parts[INTERLEAVED];
     for (int i = 0; i < INTERLEAVED; i++) {

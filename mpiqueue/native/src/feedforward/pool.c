@@ -47,8 +47,8 @@ static bool mend(int64_t *times, int64_t count)
     return true;
 }
 
-/* Sort `times` into `out`, and spoil them. Their first few digits usually all but settle it. */
-static void sort_times(int64_t *times, int64_t count, int64_t *out)
+/* The first few digits of the times usually all but settle their order. */
+static void sort_many(int64_t *times, int64_t count, int64_t *out)
 {
     int64_t least = INT64_MAX, most = 0, *from = times, *to = out;
     for (int64_t i = 0; i < count; i++)
@@ -64,6 +64,11 @@ static void sort_times(int64_t *times, int64_t count, int64_t *out)
         if (mend(from, count)) break;
     }
     if (from != out) memcpy(out, from, count * sizeof *out);
+}
+
+void sort_times(int64_t *times, int64_t count, int64_t *out)
+{
+    (count <= FEW_TIMES ? sort_few : sort_many)(times, count, out);
 }
 
 /* Copy the times before `limit` to `early`, and close up the others. Returns how many were early.
@@ -94,7 +99,7 @@ static int64_t put_in_order(int64_t *times, int64_t count, int64_t now, int64_t 
 {
     const int64_t idle = partition(times, count, now + 1, out);
     for (int64_t i = 0; i < idle; i++) out[i] = now;
-    (count - idle <= FEW_TIMES ? sort_few : sort_times)(times, count - idle, out + idle);
+    sort_times(times, count - idle, out + idle);
     return idle;
 }
 

@@ -30,6 +30,9 @@ void pool_refill(pool *p, int64_t now);
 /* Write all the times in rising order, with any up to `now` as `now`. It uses up the pool. */
 void pool_list(pool *p, int64_t now, int64_t *out);
 
+/* Sort `times` into `out`, and spoil them. */
+void sort_times(int64_t *times, int64_t count, int64_t *out);
+
 /* Drop the time at `next`, and insert one that is before `limit` among those after it. */
 void pool_insert(int64_t *next, const int64_t *end, int64_t time);
 

@@ -265,6 +265,17 @@ static outlet outlet_at(const job *j, int64_t station)
     return o;
 }
 
+static int64_t *recent_at(const job *j, int64_t station)
+{
+    return j->in->recent + (j->index * j->in->station_count + station) * (j->in->longest + 1);
+}
+
+static double *lengths_at(const job *j, int64_t station, int64_t stretch)
+{
+    const int64_t place = j->index * (j->in->station_count + 1) + station;
+    return j->in->lengths + (place * j->in->stretches + stretch) * (j->in->longest + 1);
+}
+
 /* Serve a station's crowd, which is not empty, and send it on. `*inside` is the `*present`
  * departures to come, and is moved on. */
 static void serve(job *j, int64_t station, const int64_t **inside, int64_t *present)
@@ -295,6 +306,10 @@ static void serve(job *j, int64_t station, const int64_t **inside, int64_t *pres
         past = count_until(state, width, o.arrivals[count - 1]);
     }
     *inside = state + past, *present = width - past;
+    if (in->lengths)
+        count_lengths(&o, departures, s->servers == 1, in->longest, recent_at(j, station),
+                      lengths_at(j, station, 0),
+                      reserve(j, &j->workspace, short_lengths_words(count, in->longest)));
 
     crowd *const next = s->to.count == 1 && !o.leaving ? j->waiting + s->to.ways[0] : NULL;
     if (next) {
@@ -328,6 +343,10 @@ static void visit(job *j, int64_t station, int64_t now)
     int64_t present = before->departure_count;
     if (j->waiting[station].count) serve(j, station, &inside, &present);
     disperse(j, j->waiting + station);
+    if (in->lengths)
+        close_lengths(now, in->longest, recent_at(j, station),
+                      lengths_at(j, station, in->stretches - 1),
+                      reserve(j, &j->workspace, short_lengths_words(0, in->longest)));
     const int64_t free = present >= s->servers ? inside[present - s->servers] : 0;
     limit_horizons(j, &s->to, max64(j->horizons[station], free));
     for (int64_t k = count_until(inside, present, now); k < present; k++, after->departure_count++)

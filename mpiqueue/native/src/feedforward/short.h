@@ -65,11 +65,13 @@ typedef struct {
     int64_t first, count, stretches;
     const int64_t *offsets;
     /* The states, as in engines/feedforward/state.py. They are moved on in place, but for these. */
-    int64_t *epoch, *sent, *last, *totals, *latest;
+    int64_t *epoch, *sent, *last, *totals, *latest, *recent;
     lists before, after;
     /* The tallies, [replication, place, ...] and otherwise as in an outlet. */
     row *rows;
     int64_t *bins; /* [..., wait or delay, stretch, bin], or NULL */
+    double *lengths; /* [..., stretch, length up to `longest`], or NULL */
+    int64_t longest;
     double *levels;
     const int64_t *targets;
     int64_t target_count;
@@ -82,5 +84,14 @@ int64_t match_short(const short_station *station, int64_t segment_count, int64_t
                     int64_t *state, int64_t *workspace);
 int64_t match_short_words(const short_station *station, int64_t segment_count, int64_t count,
                           int64_t width);
+
+/* Add to `times` [stretch, length] the time that an outlet's station spends at each length, up to
+ * the last arrival that it lets in, and move `recent` on. One server's departures are `ordered`. */
+void count_lengths(const outlet *o, const int64_t *departures, bool ordered, int64_t longest,
+                   int64_t *recent, double *times, int64_t *workspace);
+/* Add to `times` [length] the rest up to `now`, and move the clock of `recent` there. */
+void close_lengths(int64_t now, int64_t longest, int64_t *recent, double *times,
+                   int64_t *workspace);
+int64_t short_lengths_words(int64_t count, int64_t longest);
 
 #endif
