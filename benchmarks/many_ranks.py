@@ -73,6 +73,7 @@ JOBS = {
     "closed": Job(_CLOSED, each=1),
     "replications": Job(_NINE, each=1000),
     "sweep": Job(_NINE, cases=1000),
+    "sweep-pilots": Job(_CLOSED, cases=500),
 }
 #: The customers in each replication of the short job.
 _FEW = 2000

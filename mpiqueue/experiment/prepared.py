@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ import numpy as np
 
 from mpiqueue.core.errors import InputError
 from mpiqueue.core.options import plain
-from mpiqueue.experiment.sweep import Sweep
+from mpiqueue.experiment.sweep import Point, Sweep
 from mpiqueue.model.description import Case, Description, digest
 from mpiqueue.model.memory import check_record
 from mpiqueue.native.draw import STREAM_VERSION
+from mpiqueue.parallel.helpers import shared_map
 from mpiqueue.planning.length import first_case
+from mpiqueue.streams.text import laws_in
 
 #: Bytes of sampling tables to keep. Later cases build theirs again when their turn comes.
 _TABLE_ROOM = 1 << 25
@@ -94,9 +97,7 @@ def prepare_sweep(sweep: Sweep, numbers: Iterable[int] | None = None) -> Prepare
     members: list[PreparedCase] = []
     room = _TABLE_ROOM
     keys: dict[str, str] = {}
-    for point in sweep if numbers is None else map(sweep.point, numbers):
-        with sweep.naming(point.number, point.values):
-            case = first_case(point.description)
+    for point, case in _first_cases(sweep, sweep if numbers is None else map(sweep.point, numbers)):
         room -= sum(
             table.nbytes
             for sampler in case.samplers
@@ -111,6 +112,27 @@ def prepare_sweep(sweep: Sweep, numbers: Iterable[int] | None = None) -> Prepare
             case_id = case.key
         members.append(PreparedCase(point.number, point.values, case, case_id))
     return PreparedSweep(sweep.keys, members)
+
+
+def _first_cases(sweep: Sweep, points: Iterable[Point]) -> Iterator[tuple[Point, Case]]:
+    """A case may need a pilot run, so other ranks help. Only the leader reads files."""
+    for reads_files, alike in itertools.groupby(points, _reads_files):
+        for point, outcome in (map if reads_files else shared_map)(_with_first_case, alike):
+            with sweep.naming(point.number, point.values):
+                if isinstance(outcome, InputError):
+                    raise outcome
+            yield point, outcome
+
+
+def _reads_files(point: Point) -> bool:
+    return any(law.relative_to(Path()) is not law for law in laws_in(point.description))
+
+
+def _with_first_case(point: Point) -> tuple[Point, Case | InputError]:
+    try:
+        return point, first_case(point.description)
+    except InputError as error:
+        return point, error
 
 
 def prepare_model(model: Description) -> PreparedSweep:

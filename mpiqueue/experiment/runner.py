@@ -26,6 +26,7 @@ from mpiqueue.model.description import Description
 from mpiqueue.native.library import instruction_set
 from mpiqueue.parallel import launch, launcher, slices
 from mpiqueue.parallel.group import Group
+from mpiqueue.parallel.helpers import with_helpers
 from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 
@@ -180,7 +181,7 @@ def run_job(
             led.append(_Run(*prepare(), world, stop_request, stack))
             return led[0].parts is not None
 
-        if world.on_leader(begin):
+        if with_helpers(world, begin):
             stack.enter_context(stop_request.listening(acknowledges=world.leader))
         run_cycles(led[0].scheduler if led else None, world, stop_request, progress)
         while world.on_leader(lambda: led[0].add_replications()):

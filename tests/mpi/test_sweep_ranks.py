@@ -10,7 +10,7 @@ from support import assert_same_result
 import mpiqueue
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
 from mpiqueue.core.errors import Stopped
-from mpiqueue.experiment import cycle
+from mpiqueue.experiment import cycle, prepared
 from mpiqueue.network.description import METHODS
 
 pytestmark = pytest.mark.mpi
@@ -102,3 +102,20 @@ def test_a_case_that_is_run_in_portions(comm, tmp_path, monkeypatch):
     result = mpiqueue.run(model, comm=comm, out=comm.bcast(tmp_path / "a.h5"))
     if comm.rank == 0:
         assert_same_result(result, mpiqueue.run(model))
+
+
+def test_the_ranks_share_the_preparing_of_slow_cases(comm, monkeypatch):
+    first_case, seeds = prepared.first_case, []
+    monkeypatch.setattr(prepared, "first_case", lambda x: seeds.append(x.seed) or first_case(x))
+    monkeypatch.setattr("mpiqueue.parallel.helpers._WORTH_SENDING", 1e-12)
+    sweep = Sweep(QUEUE, grid={"seed": range(17)})
+    results = mpiqueue.run(sweep, comm=comm)
+    everyone = comm.allgather(seeds.copy())
+    assert all(everyone) and sorted(seed for own in everyone for seed in own) == list(range(17))
+    if comm.rank == 0:
+        assert_same_results(results, mpiqueue.run(sweep))
+
+    with pytest.raises(mpiqueue.InputError, match=r"^case 4 \(warmup = 3000\): warmup"):
+        mpiqueue.run(Sweep(QUEUE, grid={"warmup": [0, 1, 2, 3000, 4000]}), comm=comm)
+    with pytest.raises(mpiqueue.InputError, match=r"^case 4 \(warmup = -1\): warmup"):
+        mpiqueue.run(Sweep(QUEUE, grid={"warmup": [0, 1, 2, -1]}), comm=comm)
