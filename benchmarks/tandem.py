@@ -65,17 +65,19 @@ def saturated() -> None:
 
 
 def bottleneck() -> None:
-    model, short = BOTTLENECK, BOTTLENECK.replace(customers=2e7)
+    model = BOTTLENECK
     contenders = {
         "Numba loop": numba_loop(10**7, BOTTLENECK_MEANS, 8.0),
         "one rank": ours(model),
         "two ranks": ours(model, ranks=2),
-        "with percentiles": ours(short.replace(stats="percentiles")),
-        "with lengths": ours(short.replace(stats="lengths")),
+        "with percentiles": ours(model.replace(stats="percentiles")),
+        "with lengths": ours(model.replace(stats="lengths")),
         "with gaps": ours(model.replace(stats="gaps")),
     }
     rates = compare("Nine queues with H2 arrivals", contenders)
     print(f"  two ranks against one: {ratio(rates['two ranks'], rates['one rank'])}")
+    for name in ("with percentiles", "with lengths"):
+        print(f"  {name} against without: {ratio(rates[name], rates['one rank'])}")
 
 
 def footprint() -> None:

@@ -19,7 +19,7 @@ _SERIES = {"arrivals": "exp:1", "service": "exp:0.5"}
 SLOW = {
     "series": Tandem(**_SERIES, queues=700, record=777, **_ONE),
     "saturated": Tandem(service="bernoulli:1", queues=700, **_ONE),
-    "lengths": Tandem(**_SERIES, queues=7, stats="lengths", max_length=9, **_ONE),
+    "lengths": Tandem(**_SERIES, queues=70, stats="lengths", max_length=9, **_ONE),
     "blocking": Tandem(**_SERIES, queues=300, capacity=9, record=777, **_ONE),
     "fork-join": ForkJoin(branches=700, record=777, **_ONE),
     "servers": Network(service="exp:95", servers=100, queues=2, **_ONE),

@@ -63,7 +63,9 @@ class Pack:
         if batched:
             add_into(self.current.sums, _first(tallies.sums))
             if warm:
-                add_into(self.current.histograms, _first(tallies.histograms))
+                # The total takes over the first stride's arrays, so only those need a copy.
+                own = {name: bins[:1] for name, bins in tallies.histograms.items()}
+                add_into(self.current.histograms, own if self.total.histograms else _first(own))
         if warm:
             add_into(self.total.sums, tallies.sums)
             add_into(self.total.histograms, tallies.histograms)

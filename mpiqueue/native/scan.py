@@ -1,4 +1,4 @@
-"""The small loops of src/maxplus/scan.c and src/common/lengths.c."""
+"""The small loops of src/maxplus/scan.c, src/common/lengths.c and src/common/bins.c."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,3 +45,13 @@ def time_at_lengths(arrivals: Ticks, departures: Ticks, now: int) -> Ticks:
     merge = kernel("lengths", "ppiiip")
     merge(address(arrivals), address(departures), len(arrivals), now, longest, address(time))
     return time
+
+
+def find_ranks(histograms: Ticks, ranks: Ticks) -> tuple[Ticks, Ticks]:
+    """The first bins of `histograms` [row, bin] whose running sums reach `ranks` [row, column],
+    and those sums."""
+    counts = np.ascontiguousarray(histograms, np.int64)
+    bins, sums = np.empty((2, *ranks.shape), np.int64)
+    find = kernel("find_ranks", "pipipp")
+    find(address(counts), len(counts), address(ranks), ranks.shape[1], address(bins), address(sums))
+    return bins, sums

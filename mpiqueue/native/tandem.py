@@ -4,14 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.draw import Samplers
-from mpiqueue.native.library import LANES, address, tiles, tiles_for
+from mpiqueue.native.library import LANES, address, aligned, tiles, tiles_for
 from mpiqueue.native.mirror import mirror_values, mirrors
 from mpiqueue.native.scan import Ticks
 from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructure
 
 #: What the tiles hold for time 0.
 _BIAS = 0xC33 * 2**52 - 2**64
-mirror_values("maxplus/queue.h", {"BIAS": _BIAS})
+_BINS_WORDS = 4104
+mirror_values("maxplus/queue.h", {"BIAS": _BIAS, "sizeof(queue_bins)": 8 * _BINS_WORDS})
 
 
 @mirrors("maxplus/tandem.h", "tandem")
@@ -24,6 +25,11 @@ class _Tandem(ServersStructure):
         ("before", POINTER),
         ("mine", POINTER),
         ("preceding", POINTER),
+        ("bins", POINTER),
+        ("lengths", POINTER),
+        ("longest", INT),
+        ("recent", POINTER),
+        ("plain", POINTER),
     )
 
 
@@ -58,11 +64,20 @@ class TandemKernel(ServersKernel):
             preceding=address(self.preceding),
         )
         super().__init__(structure, samplers, law_of, seed, initial)
+        self._point(bins=aligned(1, _BINS_WORDS, np.int64, zeroed=True))
         #: step(stage): replay the stage before from `preceding`, and reduce this one to `mine`.
         self.step = self._bound("tandem_step", "i")
         #: run_stages(from, to): take the selected slice through those stages, from their clocks.
         self.run_stages = self._interruptible("tandem_stages", "ii")
         self._alone = self._interruptible("tandem_alone")
+
+    def tally_lengths(self, time: NDArray[np.float64], recent: Ticks) -> None:
+        """Have `run` add to `time` [replication, place, length], and keep `recent` [replication,
+        stage, longest] up to date."""
+        if self._c.longest != (longest := recent.shape[-1]):
+            self._c.longest = longest
+            self._point(plain=np.zeros(3 * (longest + self._c.slice) + longest + 1, np.int64))
+        self._point(lengths=time, recent=recent)
 
     def run(self, clock: Ticks, first: int, count: int, work: Ticks | None = None) -> None:
         self._c.first, self._c.count = first, count

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiqueue.native.scan import find_ranks
+
 #: Each power of two has 128 bins, so a bin is at most 0.8% wide. Bin 0 is a time of zero.
 _PER_OCTAVE = 128
 BINS = 1 + 63 * _PER_OCTAVE
@@ -37,13 +39,11 @@ def _locate(
 ) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
     """[..., percent]: the bin that holds each percentile, and how far along that bin it is."""
     rows, shares = histograms.reshape(-1, BINS), np.array(percents)
-    bins, along = np.zeros((len(rows), len(shares)), np.intp), np.zeros((len(rows), len(shares)))
-    for row, counts in enumerate(rows):
-        below = counts.cumsum()
-        if below[-1]:
-            ranks = below[-1] * shares / 100
-            found = bins[row] = np.searchsorted(below, ranks)
-            along[row] = 1 - (below[found] - ranks) / counts[found]
+    totals = rows.sum(axis=1, keepdims=True)
+    ranks = totals * shares / 100
+    bins, through = find_ranks(rows, np.ceil(ranks).astype(np.int64))
+    counts = np.maximum(np.take_along_axis(rows, bins, 1), 1)
+    along = np.where(totals, 1 - (through - ranks) / counts, 0)
     shape = (*histograms.shape[:-1], len(shares))
     return bins.reshape(shape), along.reshape(shape)
 

@@ -80,12 +80,14 @@ class SeriesEngine(ServersEngine):
         scanned = wavefront if as_wavefront else forced
         scanned = scanned or cost.scanned_slice(group, case.customers, stages)
         self._slice = min(scanned, case.customers + BLOCK)
+        # Histograms and lengths have work to do at the end of each slice, so theirs are longer.
+        alone = cost.ALONE * (2 if self._lengths or "percentiles" in model.stats else 1)
         kernel = TandemKernel(
             Samplers(case.samplers),
             model.law_of_stage(),
             model.seed,
             model.initial,
-            alone=min(forced or cost.ALONE, case.customers + BLOCK),
+            alone=min(forced or alone, case.customers + BLOCK),
             largest=Wavefront.capacity(wavefront) if as_wavefront else self._slice,
         )
         super().__init__(model, case, group, kernel)
@@ -95,10 +97,10 @@ class SeriesEngine(ServersEngine):
         if shared and not way and math.isfinite(prefix := coupling_prefix(model, group.size)):
             self._coupling = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1))
         if self._lengths:
-            self._recent, self.pack = RecentTimes(group, longest), 1
+            self._recent = RecentTimes(group, longest)
         if as_wavefront:
             self.stride_services = cost.WAVEFRONT_STRIDE
-        elif group.size > 1 or self._lengths:
+        elif group.size > 1:
             self.unit = min(self.longest_round, self._slice * group.size)
 
     def start(self, replications: range) -> Arrays:
@@ -124,7 +126,7 @@ class SeriesEngine(ServersEngine):
         if self._wavefront is not None:
             self.shared["wavefront"] += count
             self._wavefront.run(stride, first, count)
-        elif group.size > 1 or self._lengths:
+        elif group.size > 1:
             self.shared["scan"] += count
             for part in slices.chunks(first, count, self._slice * group.size):
                 own = slices.share(*part, group, self._slice)
@@ -132,6 +134,8 @@ class SeriesEngine(ServersEngine):
                 self._step_through(stride.state, stride.tallies.sums, *own)
                 stride.keep()
         else:
+            if self._lengths:
+                self.kernel.tally_lengths(stride.tallies.sums["length"], stride.state["recent"])
             stride.run_alone(first, count)
 
     def _step_through(self, state: Arrays, sums: Arrays, first: int, count: int) -> None:

@@ -11,6 +11,7 @@ from support import assert_same_result, slices_of
 import mpiqueue
 from mpiqueue import Tandem
 from mpiqueue.native.library import available
+from mpiqueue.native.scan import time_at_lengths
 
 
 @settings(max_examples=60)
@@ -58,6 +59,29 @@ def test_times_stay_exact_on_either_side_of_what_a_double_holds(isa):
     model = Tandem(service=["exp:1e6", "exp:1", "exp:1e6"], customers=9000, record="all")
     with slices_of(2048):
         plain_tandem.check(model, mpiqueue.run(model))
+
+
+def test_full_tiles_count_into_the_same_bins_as_padded_ones(isa):
+    # The second replication has slices of over 2^16 customers, nearly all with one delay.
+    service = ["det:0.01", "bernoulli:0.3", "exp:0.9"]
+    model = Tandem(arrivals="exp:1", service=service, customers=3e5, replications=2, percentiles=9)
+    with slices_of(1000):
+        padded = mpiqueue.run(model)
+    with slices_of(100_000):
+        assert_same_result(mpiqueue.run(model), padded)
+
+
+@pytest.mark.parametrize("longest", [1, 5, 300, 2000])
+def test_the_time_at_each_length(isa, longest):
+    # Batches, ties, and a queue that grows to about 1,000 and empties again.
+    rng = np.random.default_rng(1)
+    arrivals = (rng.integers(0, 3, 4000) * np.repeat([2, 1, 9, 3], 1000)).cumsum()
+    services = rng.integers(0, 5, 4000) * np.repeat([1, 5, 0, 1], 1000)
+    departures = mpiqueue.departures(arrivals, services[:, None])[:, 0].astype(np.int64)
+    found = time_at_lengths(arrivals, np.append(np.zeros(longest, np.int64), departures), 0)
+    ended = np.minimum(departures, arrivals[-1])
+    np.testing.assert_array_equal(found, plain_tandem.time_at_lengths(arrivals, ended, 0, longest))
+    assert found[min(longest, 400)] > 0
 
 
 def test_a_replication_is_the_same_alone_or_among_many():

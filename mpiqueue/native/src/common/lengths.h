@@ -4,12 +4,11 @@
 
 #include "common/tile.h"
 
-/* Merge arrivals with departures, and add to time[n] the ticks spent with n customers inside.
+/* Add to time[n] the ticks spent with n customers inside.
  *
  * The span runs from `now`, the arrival before these, to the last of them. `departures` holds
  * the `longest` departures before these customers', then theirs. Counts above `longest` are
- * lumped with it, so no earlier departure matters. Each step waits for the one before, so the
- * span is cut into parts that take their steps in turn.
+ * lumped with it, so no earlier departure matters.
  */
 EXPORT void mq_lengths(const int64_t *arrivals, const int64_t *departures, int64_t count,
                        int64_t now, int64_t longest, int64_t *time);

@@ -122,6 +122,8 @@ INLINE vf32 select_f32(vi32 mask, vf32 yes, vf32 no)
     return (vf32)((mask & (vi32)yes) | (~mask & (vi32)no));
 }
 
+INLINE vi32 select_i32(vi32 mask, vi32 yes, vi32 no) { return (mask & yes) | (~mask & no); }
+
 /* Clears the sign bit. */
 INLINE vf32 abs_f32(vf32 x) { return (vf32)((vi32)x & INT32_MAX); }
 
@@ -178,6 +180,29 @@ INLINE vi64 min_i64(vi64 a, vi64 b)
     return (vi64)vbslq_s64((uint64x2_t)(a > b), (int64x2_t)b, (int64x2_t)a);
 #else
     return (vi64){min64(a[0], b[0]), min64(a[1], b[1])};
+#endif
+}
+
+INLINE bool any_differ(vi64 a, vi64 b)
+{
+#if defined(MQ_AVX512)
+    return _mm512_cmpneq_epi64_mask((x86_int)a, (x86_int)b);
+#else
+    int64_t bits = 0;
+    for (int i = 0; i < HALF; i++) bits |= a[i] ^ b[i];
+    return bits;
+#endif
+}
+
+/* The sum of the lanes. */
+INLINE int64_t sum_i64(vi64 x)
+{
+#if defined(MQ_AVX512)
+    return _mm512_reduce_add_epi64((x86_int)x);
+#else
+    int64_t sum = 0;
+    for (int i = 0; i < HALF; i++) sum += x[i];
+    return sum;
 #endif
 }
 

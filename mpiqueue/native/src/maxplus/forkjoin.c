@@ -148,7 +148,7 @@ static void serve(const forkjoin *f, jobs *j, tile *tasks, const lanes *l, int64
 {
     const servers *t = &f->servers;
     const bool keep = f->moments || partial(f) || j->from < j->to;
-    if (detailed(t)) tally_details(t, &j->arrivals, tasks, l, last, at);
+    if (detailed(t)) tally_details(t, &j->arrivals, tasks, l, last, at, true);
     if (t->controls) tally_idle(t, &j->arrivals, tasks, &j->arrivals, l, last, at);
     if (f->moments) {
         queue_moments m = {0};

@@ -76,7 +76,8 @@ INLINE void serve_row(line *w, int row, int served, bool is_first)
             const int64_t *room = s[1].ring + slot_of(s + 1, served) * LANES;
             EACH_GROUP(group) time[group] = max_i64(time[group], load_i64(room + group * HALF));
         } else if (capacity) {
-            EACH_GROUP(group) time[group] = max_i64(time[group], own[1].rows[group][row - capacity]);
+            const int64_t earlier = row - capacity;
+            EACH_GROUP(group) time[group] = max_i64(time[group], own[1].rows[group][earlier]);
         }
         EACH_GROUP(group) own->rows[group][row] = time[group];
     }

@@ -4,7 +4,7 @@
  *
  *     D(k, q) = max(max(D(k - 1, q), D(k, q - 1)) + V(k, q), D(k - K, q + 1)).
  *
- * A queue depends on the one behind it, so a block is drawn for all the stages before any is served.
+ * A queue depends on the one behind it, so a block is drawn for every stage before it is served.
  * Without arrivals, a customer is taken to arrive when the one before it leaves the first queue.
  *
  * A state is each stage's last departure, and then the last K departures of each queue that has a

@@ -26,19 +26,40 @@ typedef struct {
 #define TOGETHER (WIDTH == 16 ? 2 : 1)
 #define SIDE_BY_SIDE(i) _Pragma("GCC unroll 2") for (int i = 0; i < TOGETHER; i++)
 
-/* The body of replay_tile() and replay_and_reduce(). The flags and `next` are constants at each
- * call, so that the compiler makes a loop without branches for each. */
+/* A processor counts into about one bin in a cycle, with units that the recursion leaves idle. So
+ * delays are counted during a replay, LAG vectors after their bins were stored. Waits are listed
+ * and counted afterwards, which lets many that are zero be left out. */
+#define LAG 4
+
+typedef struct {
+    vi32 delays[2 * LAG];
+    bin_word waits[TOGETHER * HALF * BLOCK + WIDTH];
+} pending_bins;
+
+/* Store the vector of delays' bins with this `number`, and count the one that is due. */
+INLINE void count_later(pending_bins *pending, unsigned number, vi32 delays, queue_bins *bins)
+{
+    const vi32 *due = pending->delays + (number - LAG) % (2 * LAG);
+    pending->delays[number % (2 * LAG)] = spread_zeros(delays);
+    if (number >= LAG) count_listed((const bin_word *)due, WIDTH, bins->delays.counts);
+}
+
+/* The body of the replays. The flags, and whether there are `next` and `bins`, are constants at
+ * each call, so that the compiler makes a loop without branches for each. */
 INLINE void replay_rows(const tile *arrivals, const tile *services, tile *departures,
                         const lanes *l, bool padded, bool as_doubles, int64_t last[LANES],
-                        queue_moments *m, next_queue *next)
+                        queue_moments *m, next_queue *next, queue_bins *bins)
 {
     const int rows = l->rows;
+    pending_bins pending;
     const tile *later = next ? next->services : NULL;
     /* The units that compare doubles would be the busiest if they had both comparisons. */
     const bool by_doubles = as_doubles && !(next && WIDTH == 16);
     for (int group = 0; group < GROUPS; group += TOGETHER) {
         vi64 departure[TOGETHER], finish[TOGETHER], work[TOGETHER] = {{0}};
         vf64 waits[TOGETHER][4] = {{{0}}}, delays[TOGETHER][4] = {{{0}}};
+        vf64 last_wait = {0}, last_delay = {0};
+        int listed = 0;
         SIDE_BY_SIDE(i) {
             departure[i] = load_i64(last + (group + i) * HALF);
             finish[i] = arrivals->rows[group + i][0];
@@ -56,6 +77,13 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
                     vi64 real = real_lanes(l, group + i, row);
                     wait = (vf64)((vi64)wait & real), delay = (vf64)((vi64)delay & real);
                 }
+                /* Two vectors of times make one of bins. */
+                const unsigned step = (unsigned)(row * TOGETHER + i);
+                if (bins && step % 2) {
+                    listed += list_bins(pending.waits + listed, bins_of(last_wait, wait));
+                    count_later(&pending, step / 2, bins_of(last_delay, delay), bins);
+                }
+                last_wait = wait, last_delay = delay;
                 add_powers(waits[i], wait);
                 add_higher_powers(delays[i], delay);
                 if (next) {
@@ -68,6 +96,10 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
             }
             /* A load would wait behind a store to the same place in another page. */
             SIDE_BY_SIDE(i) departures->rows[group + i][row] = departure[i];
+        }
+        if (bins) {
+            count_listed((bin_word *)(pending.delays + LAG), LAG * WIDTH, bins->delays.counts);
+            count_with_zeros(pending.waits, listed, TOGETHER * HALF * BLOCK, bins->waits.counts);
         }
         SIDE_BY_SIDE(i) {
             if (next) {
@@ -86,9 +118,10 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
 void replay_tile(const tile *arrivals, const tile *services, tile *departures, const lanes *l,
                  bool as_doubles, int64_t last[LANES], queue_moments *m)
 {
-    if (l->padded) replay_rows(arrivals, services, departures, l, true, false, last, m, NULL);
-    else if (as_doubles) replay_rows(arrivals, services, departures, l, false, true, last, m, NULL);
-    else replay_rows(arrivals, services, departures, l, false, false, last, m, NULL);
+    if (l->padded) replay_rows(arrivals, services, departures, l, true, false, last, m, NULL, NULL);
+    else if (as_doubles)
+        replay_rows(arrivals, services, departures, l, false, true, last, m, NULL, NULL);
+    else replay_rows(arrivals, services, departures, l, false, false, last, m, NULL, NULL);
 }
 
 pair replay_and_reduce(tile *times, const tile *services, const tile *next_services, const lanes *l,
@@ -97,10 +130,23 @@ pair replay_and_reduce(tile *times, const tile *services, const tile *next_servi
 {
     next_queue next;
     next.services = next_services;
-    if (l->padded) replay_rows(times, services, times, l, true, false, last, m, &next);
-    else if (as_doubles) replay_rows(times, services, times, l, false, true, last, m, &next);
-    else replay_rows(times, services, times, l, false, false, last, m, &next);
+    if (l->padded) replay_rows(times, services, times, l, true, false, last, m, &next, NULL);
+    else if (as_doubles) replay_rows(times, services, times, l, false, true, last, m, &next, NULL);
+    else replay_rows(times, services, times, l, false, false, last, m, &next, NULL);
     return scan_lanes(next.works, next.finishes, so_far, before);
+}
+
+pair replay_and_bin(tile *times, const tile *services, const tile *next_services, const lanes *l,
+                    int64_t last[LANES], queue_moments *m, pair so_far, int64_t before[2 * LANES],
+                    queue_bins *bins)
+{
+    next_queue next;
+    next.services = next_services;
+    INVARIANT(!l->padded && l->rows == BLOCK && bins->tiles < MOST_BRIEF_TILES);
+    if (next_services) replay_rows(times, services, times, l, false, true, last, m, &next, bins);
+    else replay_rows(times, services, times, l, false, true, last, m, NULL, bins);
+    bins->tiles++;
+    return next_services ? scan_lanes(next.works, next.finishes, so_far, before) : so_far;
 }
 
 /* A delay is its wait w, or w + s for a head. So the delays' moments follow from the waits' and

@@ -2,7 +2,7 @@
 #ifndef MQ_QUEUE_H
 #define MQ_QUEUE_H
 
-#include "common/tally.h"
+#include "common/bins.h"
 #include "maxplus/pair.h"
 #include "random/draw.h"
 
@@ -92,6 +92,18 @@ void replay_tile(const tile *arrivals, const tile *services, tile *departures, c
 pair replay_and_reduce(tile *times, const tile *services, const tile *next_services, const lanes *l,
                        bool as_doubles, int64_t last[LANES], queue_moments *m, pair so_far,
                        int64_t before[2 * LANES]);
+
+/* One queue's histograms, and how many tiles they have counted. */
+typedef struct {
+    brief_histogram waits, delays;
+    int64_t tiles;
+} queue_bins;
+
+/* For a full tile below DOUBLE_LIMIT: replay_and_reduce(), or replay_tile() if `next_services` is
+ * NULL, which also counts the waits and the delays into their histograms. */
+pair replay_and_bin(tile *times, const tile *services, const tile *next_services, const lanes *l,
+                    int64_t last[LANES], queue_moments *m, pair so_far, int64_t before[2 * LANES],
+                    queue_bins *bins);
 
 /* Step 3 in place for a full tile below DOUBLE_LIMIT, whose services are `c`. */
 void replay_coins(tile *times, const coins *c, int64_t last[LANES], queue_moments *m);

@@ -4,11 +4,6 @@
 /* Rows whose bins are worked out before they are counted, few enough for the nearest cache. */
 #define BINNED 16
 
-/* Counts into one bin wait for each other, and many waits are zero. So a full tile of one run
- * counts its zeros in the bins from SPARE on, which lie between one tick and two, until it ends. */
-#define SPARE 2
-#define SPARES (4 * HALF)
-
 /* Whether a tile is full, and all its lanes count into one histogram. */
 INLINE bool whole(const lanes *l, int64_t spacing)
 {
@@ -23,14 +18,6 @@ INLINE vi64 bin_at(vi64 ticks, int row, bool spread)
     INVARIANT_FOR(i, HALF, bin[i] < SPARE || bin[i] >= SPARE + SPARES);
     if (spread) bin |= (bin == 0) & (spare + row % 4 * HALF);
     return bin;
-}
-
-/* Move the counts of the spare bins to bin 0. */
-INLINE void gather_zeros(int64_t *histogram)
-{
-    int64_t zeros = 0;
-    for (int bin = SPARE; bin < SPARE + SPARES; bin++) zeros += histogram[bin], histogram[bin] = 0;
-    histogram[0] += zeros;
 }
 
 /* Count the bins of a group's rows from `first` on. */
@@ -155,9 +142,9 @@ static void tally_levels(const servers *t, const tile *arrivals, const tile *ser
 
 /* These walk the recursion again, so that they cost nothing when off. */
 void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,
-                   const int64_t last[LANES], places at)
+                   const int64_t last[LANES], places at, bool with_bins)
 {
-    if (t->wait_bins) {
+    if (t->wait_bins && with_bins) {
         int64_t *waits = t->wait_bins + at.index * BINS, *delays = t->delay_bins + at.index * BINS;
         if (whole(l, at.spacing)) count_queue(arrivals, services, l, true, last, waits, delays, 0);
         else count_queue(arrivals, services, l, false, last, waits, delays, at.spacing * BINS);

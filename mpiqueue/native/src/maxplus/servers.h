@@ -87,9 +87,10 @@ static inline bool draw_stage(servers *t, int64_t stage, const lanes *l, tile *o
 /* Whether tally_details() has anything to do. */
 INLINE bool detailed(const servers *t) { return t->wait_bins || t->gaps || t->levels; }
 
-/* Tally the costly statistics of a tile that is about to be replayed. */
+/* Tally the costly statistics of a tile that is about to be replayed, the histograms among them if
+ * `with_bins`. */
 void tally_details(const servers *t, const tile *arrivals, const tile *services, const lanes *l,
-                   const int64_t last[LANES], places at);
+                   const int64_t last[LANES], places at, bool with_bins);
 
 /* Add I (2 U - I) to `controls` for a tile that is about to be replayed. U is the time from a
  * customer's entry in `origins` to the start of its service, and I the server's idle time before

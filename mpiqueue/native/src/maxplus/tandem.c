@@ -18,6 +18,13 @@ static pair reduce_source(const tile *gaps, int rows, pair so_far, int64_t befor
     return scan_lanes(spans, finishes, so_far, before);
 }
 
+static void empty_bins(tandem *w, places at)
+{
+    empty_into(&w->bins->waits, w->servers.wait_bins + at.index * BINS);
+    empty_into(&w->bins->delays, w->servers.delay_bins + at.index * BINS);
+    w->bins->tiles = 0;
+}
+
 /* If `replaying`, replay stage - 1 from the pair `preceding`. While each tile is in cache, draw and
  * reduce `stage` to `mine` if `reducing`, or tally the responses if no stage is left. */
 static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replaying, bool reducing)
@@ -31,6 +38,7 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
     pair mine = {0, BIAS};
     lanes l;
 
+    if (w->bins->tiles) memset(w->bins, 0, sizeof *w->bins); /* left by an interruption */
     if (replaying) {
         start += apply(preceding, clock[done]);
         clock[done] = apply(*w->mine, start - BIAS);
@@ -42,24 +50,31 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
         int64_t *before = w->before + i * 2 * LANES;
         lanes_along(&l, t->replication + s.replication, stage, s.first, s.count, i);
         if (replaying) lane_starts(before, start, last);
-        if (serving && detailed(t)) tally_details(t, times, services, &l, last, at);
+        /* In the usual case, the replay itself counts into the histograms. */
+        const bool binning = t->wait_bins && as_doubles && !l.padded && l.rows == BLOCK;
+        if (serving && detailed(t)) tally_details(t, times, services, &l, last, at, !binning);
         if (serving && t->controls) tally_idle(t, times, services, origins_of(w, i), &l, last, at);
         if (replaying && !serving && t->controls)
             tally_source(t, services, &l, place_of(t, s.replication, t->queues + 1, 0));
         if (replaying && !serving) accumulate_tile(services, times, w->origins + i, l.rows, last);
         if (reducing) draw_stage(t, stage, &l, drawn);
 
-        if (serving && reducing)
+        if (binning)
+            mine = replay_and_bin(times, services, reducing ? drawn : NULL, &l, last, &m, mine,
+                                  before, w->bins);
+        else if (serving && reducing)
             mine =
                 replay_and_reduce(times, services, drawn, &l, as_doubles, last, &m, mine, before);
         else if (serving) replay_tile(times, services, times, &l, as_doubles, last, &m);
         else if (reducing && stage) mine = reduce_tile(times, drawn, l.rows, mine, before);
         else if (reducing) mine = reduce_source(drawn, l.rows, mine, before);
 
+        if (w->bins->tiles == MOST_BRIEF_TILES) empty_bins(w, at);
         if (stage > t->queues)
             tally_response(t, times, origins_of(w, i), &l, LANES,
                            place_of(t, s.replication, stage, 0));
     }
+    if (w->bins->tiles) empty_bins(w, at);
     if (serving) {
         flush_queue(t, &m, LANES, at);
         if (reducing) t->delays[at.index * 4] += (double)w->mine->work;
@@ -68,6 +83,7 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
             *record_of(t, s.replication, i, done) =
                 cell_of(w->times, s.first, t->recorded[i]) - BIAS;
     }
+    if (replaying && w->lengths) tally_lengths(w, s, done);
     *w->mine = (pair){mine.work, mine.finish - BIAS};
 }
 
@@ -76,14 +92,16 @@ static void saturate(tandem *w, slice s)
 {
     for (int64_t i = 0; i < tiles_spanned(s.first, s.count); i++)
         fill_tile(w->times + i, BLOCK, BIAS);
+    if (w->lengths) tally_lengths(w, s, 0);
 }
 
 /* Whether this many queues of one law are quicker on the diagonal. It saves about a sixth of each
  * tile's time, but takes LANES - 1 steps to fill and about four to move each tile in and out. */
-INLINE bool diagonal_pays(const servers *t, slice s, int64_t queues)
+INLINE bool diagonal_pays(const tandem *w, slice s, int64_t queues)
 {
+    const servers *t = &w->servers;
     const int64_t tiles = tiles_spanned(s.first, s.count);
-    if (detailed(t) || t->controls) return false;
+    if (detailed(t) || t->controls || w->lengths) return false;
     return queues >= LANES && queues * tiles > 6 * (LANES - 1 + 4 * tiles);
 }
 
@@ -98,7 +116,7 @@ NOINLINE void run_stages(tandem *w, slice s, int64_t from, int64_t to)
     if (from == 0 && saturated(t)) saturate(w, s), from = 1;
     for (int64_t stage = from; stage < to;) {
         const int64_t end = stage + (stage ? alike_before(t, stage, to) : 1);
-        if (diagonal_pays(t, s, end - stage)) {
+        if (diagonal_pays(w, s, end - stage)) {
             if (pending) step(w, s, stage, none, true, false);
             run_diagonally(w, s, stage, end - stage);
             stage = end, pending = false;
@@ -151,13 +169,13 @@ NOINLINE void run_alone(tandem *w)
 
     for (int64_t replication = 0; replication < t->replications; replication += LANES) {
         int used = (int)min64(LANES, t->replications - replication);
-        if ((double)blocks * LANES / used < fmin(along, across_queues)) {
+        if (!w->lengths && (double)blocks * LANES / used < fmin(along, across_queues)) {
             for (int64_t i = 0; i < blocks; i++)
                 run_across_replications(w, replication, used, first + i);
             continue;
         }
         for (int lane = 0; lane < used; lane++) {
-            if (along <= across_queues) run_along(w, replication + lane);
+            if (w->lengths || along <= across_queues) run_along(w, replication + lane);
             else
                 for (int64_t i = 0; i < blocks; i++)
                     run_across_queues(w, replication + lane, first + i);

@@ -10,6 +10,12 @@ typedef struct {
     tile *times, *services, *origins; /* origins: the arrivals at the first queue */
     int64_t *before;                  /* [tile][2 * LANES] */
     pair *mine, *preceding;           /* this slice's pair, and that of all slices before it */
+    queue_bins *bins;                 /* of the stage being replayed */
+
+    double *lengths; /* [replication][place][longest + 1], or NULL: the time at each length */
+    int64_t longest;
+    int64_t *recent; /* [replication][stage][longest]: the latest departures */
+    int64_t *plain;  /* three rows of longest + slice words, and then longest + 1 zeros */
 } tandem;
 
 /* The customers of one replication that a rank is working on. */
@@ -31,6 +37,9 @@ INLINE bool stays_double(int64_t latest) { return latest < DOUBLE_LIMIT - ((int6
 
 /* Take a slice's `times` through `queues` queues of one law, from `stage` on. */
 void run_diagonally(tandem *w, slice s, int64_t stage, int64_t queues);
+
+/* Add to `lengths` for a stage whose departures are in `times`. Call it for every stage in turn. */
+void tally_lengths(const tandem *w, slice s, int64_t stage);
 
 /* One block of the selected customers through all the stages. */
 void run_across_replications(tandem *w, int64_t replication, int used, int64_t block);

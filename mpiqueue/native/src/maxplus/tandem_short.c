@@ -6,7 +6,7 @@ INLINE void serve(tandem *w, const lanes *l, int64_t last[LANES], int used, plac
 {
     const servers *t = &w->servers;
     queue_moments m = {0};
-    if (detailed(t)) tally_details(t, w->times, w->services, l, last, at);
+    if (detailed(t)) tally_details(t, w->times, w->services, l, last, at, true);
     if (t->controls) tally_idle(t, w->times, w->services, w->origins, l, last, at);
     replay_tile(w->times, w->services, w->times, l, false, last, &m);
     flush_queue(t, &m, used, at);
