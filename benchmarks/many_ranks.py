@@ -154,7 +154,9 @@ def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) 
 
     def program(comm: Any) -> None:
         with contextlib.suppress(_Enough):
-            mpiqueue.run(_work(model, cases), comm=comm)
+            mpiqueue.run(
+                _work(model, cases), comm=comm, sharing=flags.sharing if ranks > 1 else None
+            )
 
     def without_idling(*_: Any) -> None:
         """Ranks without work would wait for ever for those that have given up."""
@@ -222,6 +224,7 @@ def main() -> None:
     add("--start-up", type=float, default=1.0, help="seconds for the launcher and the imports")
     add("--latency", type=float, default=usual.latency, help="seconds for each message")
     add("--bandwidth", type=float, default=usual.bandwidth, help="bytes a second")
+    add("--sharing", help="as for a run, in the strides that are timed")
     add("--paths", action="store_true", help="also say what code is on each critical path")
     flags = parser.parse_args()
     for name in set(flags.jobs) - set(JOBS):

@@ -35,7 +35,7 @@ class Network(NamedTuple):
     """A message takes the latency, and its bytes at the bandwidth. A collective operation takes
     ⌈log₂ P⌉ messages in turn. All but a broadcast, and the senders in a gather, wait for all."""
 
-    latency: float = 5e-6
+    latency: float = 2e-6
     bandwidth: float = 5e9
 
     def seconds(self, size: float) -> float:
@@ -214,14 +214,24 @@ class Request:
 
     def Wait(self) -> None:
         with current() as rank:
-            if self.done is None:
-                self._waiter = rank
-                rank.give_way(blocked=True)
-            rank.now = _latest([rank.now, self.done])
+            self.block(rank)
+
+    def block(self, rank: Rank) -> None:
+        if self.done is None:
+            self._waiter = rank
+            rank.give_way(blocked=True)
+        rank.now = _latest([rank.now, self.done])
+
+    @staticmethod
+    def Waitall(requests: list["Request"]) -> None:
+        for request in requests:
+            if request.done is None or request.done.time > current().now.time:
+                request.Wait()
 
     def Test(self) -> bool:
         with current() as rank:
-            rank.give_way()
+            if self.done is None or self.done.time > rank.now.time:
+                rank.give_way()
             if self.done is None or self.done.time > rank.now.time:
                 return False
             if rank.now.cause == "asleep" or rank.now.before.cause == "asleep":
@@ -294,6 +304,12 @@ class Intracomm:
             self._context.asked[self.rank].append((source, buffer, request := Request()))
             self._deliver(self.rank)
             return request
+
+    def Recv(self, buffer: Any, source: int) -> None:
+        with current() as rank:
+            self._context.asked[self.rank].append((source, buffer, request := Request()))
+            self._deliver(self.rank)
+            request.block(rank)
 
     def _deliver(self, receiver: int) -> None:
         mail, asked = self._context.mail[receiver], self._context.asked[receiver]

@@ -1,5 +1,6 @@
 """Messages between particular ranks, and the collectives that tell every rank what to expect."""
 
+import array
 import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, cast
@@ -83,6 +84,49 @@ class Neighbours:
             self._wait(self._comm.Irecv(preceding, self.rank - 1))
         if sent is not None:
             self._wait(sent)
+
+    def ring(self, slots: int) -> "Ring":
+        """Not collective."""
+        return Ring(self._comm, self._wait if self.group.crowded else None, slots)
+
+
+class Ring:
+    """Whole numbers from the rank before, and to the rank after. The first follows the last.
+
+    A message costs a few microseconds, so all that can be is set up beforehand. `wait` is how to
+    wait on a crowded node.
+    """
+
+    def __init__(
+        self, comm: "MPI.Intracomm", wait: Callable[["MPI.Request"], None] | None, slots: int
+    ) -> None:
+        self._comm, self._wait = comm, wait
+        self._before, self._after = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
+        self._received = array.array("q", [0])
+        self._slots = [array.array("q", [0]) for _ in range(slots)]
+        self._sent: list[MPI.Request] = []
+
+    def receive(self) -> int:
+        if self._wait is None:
+            self._comm.Recv(self._received, self._before)
+        else:
+            self._wait(self._comm.Irecv(self._received, self._before))
+        return self._received[0]
+
+    def send(self, number: int) -> None:
+        """It does not wait for the receiver. Call `flush` before the slots run out."""
+        slot = self._slots[len(self._sent)]
+        slot[0] = number
+        self._sent.append(self._comm.Isend(slot, self._after))
+
+    def flush(self) -> None:
+        """Complete what has been sent."""
+        if self._wait is not None:
+            for request in self._sent:
+                self._wait(request)
+        elif self._sent:
+            self._sent[0].Waitall(self._sent)
+        self._sent.clear()
 
 
 @functools.cache

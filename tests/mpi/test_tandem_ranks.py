@@ -117,6 +117,7 @@ def test_each_way_of_sharing_gives_the_same_result(comm, methods, model, size, e
     [
         *((_STABLE.replace(customers=2e5), way) for way in ("scan", "coupling", "wavefront")),
         *((Tandem(queues=1, customers=5000), way) for way in ("scan", "wavefront")),
+        (Tandem(queues=3, customers=2, record="all"), "wavefront"),
         (Tandem(queues=250, customers=300), "scan"),
         *((mpiqueue.ForkJoin(customers=2e5), way) for way in ("scan", "coupling")),
     ],
@@ -146,3 +147,15 @@ def test_the_scan_keeps_the_order_of_the_ranks(comm):
 def test_bad_input_is_raised_on_every_rank(comm):
     with pytest.raises(mpiqueue.InputError, match="only 5 customers"):
         mpiqueue.run(Tandem(customers=5, record=6), comm=comm)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("size", [1, 130, 2049])
+@pytest.mark.parametrize("arrivals", [None, "exp:0.9"])
+def test_a_chain_goes_round_the_ranks_many_times(comm, arrivals, size):
+    customers = 5 * comm.size * size + 3
+    model = Tandem(arrivals=arrivals, queues=3, customers=customers, record="all", within=2)
+    with slices_of(size):
+        result = mpiqueue.run(model, comm=comm, sharing="wavefront")
+    if result is not None:
+        assert_same_result(result, mpiqueue.run(model))

@@ -20,6 +20,11 @@ STRIDE, WAVEFRONT_STRIDE = 1 << 28, 1 << 29
 ALONE = 4 * TILE
 #: A wavefront cuts the queues into this many bands for each rank. Each band must fill the lanes.
 BANDS, WAVEFRONT_QUEUES = 2, 2 * LANES
+#: From this many ranks on, a shorter series is shared by a chain rather than by MPI's scan.
+CHAIN_RANKS = 5
+#: A link of a chain costs this many hops. A lap must take at most this share of a slice's time, or
+#: the slightest delay of one rank holds up them all.
+_LINK, _LAP = 2, 0.5
 #: A wavefront's longest slice, which stays in the core's own cache.
 LONGEST_WAVEFRONT_SLICE = 16 * TILE
 #: Coupling beats a scan at each stage, or a wavefront, if a slice is this many times its prefix.
@@ -146,15 +151,34 @@ class Machine(NamedTuple):
             round=rounds,
         )
 
-    def best_slice(self, run: Run) -> int:
-        return min(_SLICES, key=lambda size: self.seconds(self.scanned(run, size)))
+    def chained(self, run: Run, slice_size: int) -> Terms:
+        """With a message from neighbour to neighbour at each stage of each slice. A rank cannot
+        begin its next slice until the first stage has been once round all the ranks."""
+        own, strides = run.customers / run.ranks, run.strides()
+        rounds, lap = max(math.ceil(own / slice_size), strides), _LINK * run.ranks
+        busy = run.stages * (_LINK + slice_size * self.prices.service / self.prices.hop)
+        waiting = strides * lap + (rounds - strides) * max(lap / _LAP - busy, 0)
+        return self.scanned(run, slice_size)._replace(hop=rounds * run.stages * _LINK + waiting)
+
+    def best_slice(self, run: Run, *, chain: bool = False) -> int:
+        counts = self.chained if chain else self.scanned
+        return min(_SLICES, key=lambda size: self.seconds(counts(run, size)))
 
     def counts(self, run: Run) -> Terms:
         """In the way that the engine would share this run."""
         way = sharing(run.stages, run.ranks, run.prefix, run.customers / run.strides())
         if run.ranks == 1 or way == "coupling":
             return run.coupling()
-        return run.wavefront() if way == "wavefront" else self.scanned(run, self.best_slice(run))
+        if way == "scan":
+            return self.scanned(run, self.best_slice(run))
+        if is_long(run.stages, run.ranks):
+            return run.wavefront()
+        return self.chained(run, self.best_slice(run, chain=True))
+
+
+def is_long(stages: int, ranks: int) -> bool:
+    """Whether a wavefront can be cut into bands. Otherwise it is a chain."""
+    return stages > WAVEFRONT_QUEUES * ranks
 
 
 def wavefront_slice(customers: float, stages: int, ranks: int) -> int:
@@ -181,11 +205,11 @@ def sharing(stages: int, ranks: int, prefix: float, customers: float) -> Sharing
 
     `prefix` is how many customers the queues take to forget their start: infinite if they do not.
     """
-    long = stages > WAVEFRONT_QUEUES * ranks
+    long = is_long(stages, ranks)
     prefixes = PREFIXES_TO_WAVEFRONT if long else PREFIXES_TO_SCAN
     if prefixes * (prefix + BLOCK) * ranks <= customers:
         return "coupling"
-    return "wavefront" if long else "scan"
+    return "wavefront" if long or ranks >= CHAIN_RANKS else "scan"
 
 
 def line_passes(way: str, prefix: float, segment: float, ranks: int) -> float:
@@ -217,14 +241,14 @@ def seconds(run: Run) -> float:
     return machine.seconds(machine.counts(run))
 
 
-def scanned_slice(group: Group, customers: int, stages: int) -> int:
-    """The customers that a rank should hold between scans. Collective."""
+def scanned_slice(group: Group, customers: int, stages: int, *, chain: bool = False) -> int:
+    """The customers that a rank should hold between scans, or in a chain. Collective."""
     if group.size == 1:
         return ALONE
-    prices = PRICES._replace(hop=group.scan_seconds() / hops(group.size))
+    prices = PRICES._replace(hop=max(group.scan_seconds() / hops(group.size), 1e-7))
     machine = Machine(prices, cache_per_core(), group.neighbours)
     # Nodes may differ, and the ranks must not.
-    return group.broadcast(machine.best_slice(Run(customers, stages, group.size)))
+    return group.broadcast(machine.best_slice(Run(customers, stages, group.size), chain=chain))
 
 
 @functools.cache

@@ -2,8 +2,8 @@
 
 For each round of customers and each queue, every rank reduces its slice to one pair, an exclusive
 scan gives it the pair of all the slices before its own, and it replays its slice from there. That
-serves every case. Two kinds need fewer synchronisations: stable queues (`Coupling`) and long series
-(`Wavefront`).
+serves every case. Others need fewer synchronisations: `Coupling` for stable queues, `Wavefront` for
+long series, and `Chain` for short ones on many ranks.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.engines.maxplus import cost
+from mpiqueue.engines.maxplus.chain import Chain
 from mpiqueue.engines.maxplus.coupling import Coupling
 from mpiqueue.engines.maxplus.engine import ServersEngine, queue_tallies
 from mpiqueue.engines.maxplus.stride import Stride
@@ -19,7 +20,7 @@ from mpiqueue.engines.maxplus.wavefront import Wavefront
 from mpiqueue.model.description import Case
 from mpiqueue.model.servers import Servers
 from mpiqueue.native.draw import Samplers
-from mpiqueue.native.library import BLOCK
+from mpiqueue.native.library import BLOCK, TILE
 from mpiqueue.native.scan import unpack
 from mpiqueue.native.tandem import TandemKernel
 from mpiqueue.parallel import abandon, slices
@@ -76,10 +77,14 @@ class SeriesEngine(ServersEngine):
         way = self._chosen if self._chosen != "coupling" else None
         quickest = cost.sharing(stages, group.size, math.inf, 0)
         as_wavefront = shared and (way or quickest) == "wavefront"
-        wavefront = forced or cost.LONGEST_WAVEFRONT_SLICE
-        scanned = wavefront if as_wavefront else forced
-        scanned = scanned or cost.scanned_slice(group, case.customers, stages)
+        banded = as_wavefront and cost.is_long(stages, group.size)
+        scanned = forced or (
+            cost.LONGEST_WAVEFRONT_SLICE
+            if banded
+            else cost.scanned_slice(group, case.customers, stages, chain=as_wavefront)
+        )
         self._slice = min(scanned, case.customers + BLOCK)
+        largest = self._slice + 2 * TILE * as_wavefront
         # Histograms and lengths have work to do at the end of each slice, so theirs are longer.
         alone = cost.ALONE * (2 if self._lengths or "percentiles" in model.stats else 1)
         kernel = TandemKernel(
@@ -88,17 +93,21 @@ class SeriesEngine(ServersEngine):
             model.seed,
             model.initial,
             alone=min(forced or alone, case.customers + BLOCK),
-            largest=Wavefront.capacity(wavefront) if as_wavefront else self._slice,
+            largest=Wavefront.capacity(scanned) if banded else largest,
         )
         super().__init__(model, case, group, kernel)
         self._scan = group.scanner(kernel.mine, kernel.preceding)
-        self._wavefront = Wavefront(group, kernel, wavefront) if as_wavefront else None
+        self._wavefront: Wavefront | Chain | None = None
+        if banded:
+            self._wavefront = Wavefront(group, kernel, scanned)
+        elif as_wavefront:
+            self._wavefront = Chain(group, kernel, self._slice, int(model.source is None))
         self._coupling, self._unasked = None, 0
         if shared and not way and math.isfinite(prefix := coupling_prefix(model, group.size)):
             self._coupling = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1))
         if self._lengths:
             self._recent = RecentTimes(group, longest)
-        if as_wavefront:
+        if banded:
             self.stride_services = cost.WAVEFRONT_STRIDE
         elif group.size > 1:
             self.unit = min(self.longest_round, self._slice * group.size)

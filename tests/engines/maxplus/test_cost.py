@@ -41,6 +41,15 @@ def test_stable_and_long_series_need_few_scans():
     assert scans(stages=10, prefix=10**7) == scans(stages=10) > 10**4
 
 
+def test_a_chain_takes_over_from_the_scan_on_many_ranks():
+    machine, run = Machine(cache=4e6, neighbours=64), Run(1e12, 10, 64)
+    scanned = machine.scanned(run, machine.best_slice(run))
+    assert machine.seconds(machine.counts(run)) < machine.seconds(scanned)
+    # With few stages, only a long slice outlasts a lap of the ranks.
+    slices = [machine.best_slice(run._replace(stages=n, ranks=256), chain=True) for n in (3, 300)]
+    assert slices[0] > slices[1]
+
+
 def test_slices_grow_with_the_latency_and_shrink_to_fit_a_busy_node():
     def best(hop, neighbours=64, cache=4e6):
         return Machine(PRICES._replace(hop=hop), cache, neighbours).best_slice(Run(1e12, 10, 64))
