@@ -61,6 +61,8 @@ class ServersEngine(ABC):
         fit = max(_ROOM // self.replication_bytes(case), 1)
         # Whole tiles of replications, and enough of them to hide Python's share of the time.
         wanted = LANES * max(STRIDE // (LANES * case.customers * self.places), 1)
+        if model.steady:  # each phase has tallies of its own, which should stay in cache
+            wanted = min(wanted, LANES * max(fit // (4 * LANES), 64))
         self.pack = 1 if group.size > 1 else min(wanted, fit // LANES * LANES or fit)
 
     @property

@@ -61,6 +61,13 @@ def test_times_stay_exact_on_either_side_of_what_a_double_holds(isa):
         plain_tandem.check(model, mpiqueue.run(model))
 
 
+def test_replications_side_by_side_stay_exact_past_what_a_double_holds(isa):
+    # In some lanes, the long service of the second queue passes 2^52 ticks on the way.
+    service = ["exp:1", "discrete:1e8,values=0/0/0/0/0/0/0/0/0/1", "exp:1"]
+    model = Tandem(service=service, customers=140, warmup=30, replications=16, record="all")
+    plain_tandem.check(model, mpiqueue.run(model))
+
+
 def test_full_tiles_count_into_the_same_bins_as_padded_ones(isa):
     # The second replication has slices of over 2^16 customers, nearly all with one delay.
     service = ["det:0.01", "bernoulli:0.3", "exp:0.9"]

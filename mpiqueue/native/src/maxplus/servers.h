@@ -101,9 +101,37 @@ void tally_idle(const servers *t, const tile *arrivals, const tile *services, co
 /* Add the squares of a tile of the source's gaps to `controls`, at the system's place. */
 void tally_source(const servers *t, const tile *gaps, const lanes *l, places system);
 
+INLINE void add_four(double *to, const double *from)
+{
+    double __attribute__((vector_size(32))) sum, more;
+    memcpy(&sum, to, sizeof sum), memcpy(&more, from, sizeof more);
+    sum += more;
+    memcpy(to, &sum, sizeof sum);
+}
+
 /* Add the sums of the first `used` lanes to the tallies at their places. */
 INLINE void flush_queue(const servers *t, const queue_moments *m, int used, places at)
 {
+#ifdef X86
+    /* A transposition gives each lane its eight sums side by side. */
+    if (at.spacing && used == LANES) {
+        for (int group = 0; group < GROUPS; group++) {
+            vi64 sums[8];
+            for (int order = 0; order < 4; order++) {
+                sums[order] = (vi64)m->wait.power[group][order];
+                sums[4 + order] = (vi64)m->delay.power[group][order];
+            }
+            for (int first = 0; first < 8; first += HALF) transpose(sums + first);
+            for (int i = 0; i < HALF; i++) {
+                const int64_t index = (at.index + (group * HALF + i) * at.spacing) * 4;
+                const double *own = (const double *)(sums + i);
+                add_four(t->waits + index, own);
+                add_four(t->delays + index, own + (HALF == 8 ? 4 : 4 * HALF));
+            }
+        }
+        return;
+    }
+#endif
     flush_moments(&m->wait, used, t->waits + at.index * 4, at.spacing * 4);
     flush_moments(&m->delay, used, t->delays + at.index * 4, at.spacing * 4);
 }

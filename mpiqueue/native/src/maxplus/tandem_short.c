@@ -1,14 +1,22 @@
 /* Queues in series with too few customers to fill a tile along one run. */
 #include "maxplus/tandem.h"
 
-/* Turn a tile of arrivals into departures, and tally each lane apart. */
-INLINE void serve(tandem *w, const lanes *l, int64_t last[LANES], int used, places at)
+/* A tile without its first rows. */
+INLINE tile *from_row(tile *whole, int64_t row) { return (tile *)&whole->rows[0][row]; }
+
+/* Turn a tile of arrivals into departures, and tally each lane apart. The lanes share their rows,
+ * so the replay can pass over the padding. `as_doubles` is as in replay_tile(). */
+INLINE void serve(tandem *w, const lanes *l, bool as_doubles, int64_t last[LANES], int used,
+                  places at)
 {
     const servers *t = &w->servers;
+    tile *times = from_row(w->times, l->from[0]);
+    lanes real;
+    real.rows = l->rows - (int)l->from[0], real.padded = false;
     queue_moments m = {0};
     if (detailed(t)) tally_details(t, w->times, w->services, l, last, at, true);
     if (t->controls) tally_idle(t, w->times, w->services, w->origins, l, last, at);
-    replay_tile(w->times, w->services, w->times, l, false, last, &m);
+    replay_tile(times, from_row(w->services, l->from[0]), times, &real, as_doubles, last, &m);
     flush_queue(t, &m, used, at);
 }
 
@@ -19,19 +27,25 @@ void run_across_replications(tandem *w, int64_t replication, int used, int64_t b
     const int64_t spacing = t->queues + 1;
     const int64_t from = records_before(t, block * BLOCK);
     const int64_t to = records_before(t, (block + 1) * BLOCK);
-    int64_t *clock = clock_of(t, replication), last[LANES] = {0};
+    int64_t *clock = clock_of(t, replication), last[LANES];
     lanes l;
 
+    for (int lane = 0; lane < LANES; lane++) last[lane] = BIAS;
     lanes_across(&l, t->replication + replication, 0, false, used, t->first, t->count, block);
     if (saturated(t)) fill_tile(w->times, l.rows, BIAS);
     for (int64_t stage = saturated(t); stage <= t->queues; stage++) {
         for (int lane = 0; lane < LANES; lane++) l.stream[lane] = (uint32_t)stage;
-        for (int lane = 0; lane < used; lane++) last[lane] = BIAS + clock[lane * spacing + stage];
-        draw_stage(t, stage, &l, w->services);
+        /* No arrival is later than the last departure from the stage before. */
+        int64_t latest = BIAS;
+        for (int lane = 0; lane < used; lane++) {
+            latest = max64(latest, last[lane]);
+            latest = max64(latest, last[lane] = BIAS + clock[lane * spacing + stage]);
+        }
+        const bool as_doubles = draw_stage(t, stage, &l, w->services) && stays_double(latest);
         if (stage == 0 && t->controls)
             tally_source(t, w->services, &l, place_of(t, replication, spacing, spacing));
         if (stage == 0) accumulate_tile(w->services, w->times, w->origins, l.rows, last);
-        else serve(w, &l, last, used, place_of(t, replication, stage, spacing));
+        else serve(w, &l, as_doubles, last, used, place_of(t, replication, stage, spacing));
         for (int64_t i = from; stage > 0 && i < to; i++)
             for (int lane = 0; lane < used; lane++)
                 *record_of(t, replication + lane, i, stage) =
@@ -72,7 +86,7 @@ void run_across_queues(tandem *w, int64_t replication, int64_t block)
             for (int64_t i = from; stage > 0 && i < to; i++)
                 *record_of(t, replication, i, stage + lane) = now[t->recorded[i] % BLOCK] - BIAS;
         }
-        if (stage > 0) serve(w, &l, last, (int)used, place_of(t, replication, stage, 1));
+        if (stage > 0) serve(w, &l, false, last, (int)used, place_of(t, replication, stage, 1));
         else
             for (int group = 0; group < GROUPS; group++)
                 for (int row = 0; row < l.rows; row++)
