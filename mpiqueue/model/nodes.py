@@ -115,7 +115,7 @@ class Node(Options):
     balance = Option(optional(one_of("rule", *RULES)), None, "RULE", "how to choose from a list")
     choices = Option(optional(count(1, 10**6)), None, "D", "how many to compare (default: all)")
     slots = Option(optional(_slots), None, "NAMES", "a station for each equal slot of the cycle")
-    cycle = Option(optional(positive), None, "TIME", "how long all the slots take (default 1)")
+    cycle = Option(optional(parse_span), None, "TIME", "how long all the slots take (default 1)")
 
     def check(self) -> None:
         if self.slots is not None and self.to is not None:

@@ -55,6 +55,17 @@ def test_unlimited_servers_hold_a_poisson_number():
         assert stats.chisquare(seen, expected).pvalue > 0.001
 
 
+def test_a_window_has_all_who_arrive_in_it_and_no_others():
+    """Those at the second station entered earlier: some in the warm-up, and none after the end."""
+    model = Network(arrivals="exp:0.1", service=["exp:2", "exp:1"], servers="inf", until=10)
+    result = mpiqueue.run(model.replace(warmup_time=4, window=3, replications=1000))
+    edges = np.array([4, 6, 9, 10])
+    passed = np.diff(10 * edges + 20 * np.exp(-edges / 2))
+    values, widths = in_windows(result, "arrivals", 1)
+    assert (np.abs(values[1:] - passed) < LIMIT * widths[1:] / 1.96).all()
+    assert result["served"][:, -1].tolist() == result["arrived"][:, -1].tolist()
+
+
 @pytest.mark.parametrize("patience", [np.inf, 2])
 def test_shifts_follow_the_forward_equations(patience):
     rates, shifts = [1, 4, 2, 0, 3], [2, 4, 1, 0, 3]

@@ -41,7 +41,6 @@ _CUSTOMERS = 2
 class Windows(NamedTuple):
     ticks: int
     number: int
-    folds: bool  #: whether the first follows the last again
 
 
 class Wanted(NamedTuple):
@@ -50,7 +49,7 @@ class Wanted(NamedTuple):
     percentiles: bool = False
     targets: int = 0  #: of the service levels
     longest: int = 0  #: where the distributions of lengths stop, or 0 for none
-    windows: Windows = Windows(0, 0, False)
+    windows: Windows = Windows(0, 0)
     #: Whether to list the counted customers' visits, and whether on the feed-forward engine's path.
     records: bool = False
     mimics: bool = False
@@ -76,7 +75,8 @@ class EventEngine:
         self._net, self._case, self._wanted, self._rows = net, case, wanted, Rows(net)
         tables = self._tables = Tables(net, model.laws(), case.clock, mimics=wanted.mimics)
         numbers = tables.numbers() | {"longest": wanted.longest, "records": wanted.records}
-        numbers |= zip(("window", "n_windows", "folds"), wanted.windows, strict=True)
+        numbers |= {"window": wanted.windows.ticks, "n_windows": wanted.windows.number}
+        numbers |= {"opens": case.warmup, "closes": case.until or 0}
         numbers["seed"] = model.seed if seed is None else seed
         self._simulation = Simulation(
             tables.arrays() | {"targets": case.targets} | (wanted.controls or {}),

@@ -96,7 +96,7 @@ class General:
     def wanted(self, clock: Clock) -> Wanted:
         model, room = self.model, max(place.queues * place.capacity for place in self.net.places)
         longest = int(min(model.max_length, room + 1)) * ("lengths" in model.stats)
-        windows = Windows(round(clock.ticks(self.window or 0)), self._windows(), not self.until)
+        windows = Windows(round(clock.ticks(self.window or 0)), self._windows())
         wanted = Wanted("percentiles" in model.stats, len(model.within or ()), longest, windows)
         return wanted._replace(controls=self.controls.tables(clock)) if model.controlled else wanted
 

@@ -94,7 +94,7 @@ def by_plain(job, case, replication):
     plain.run(lambda: plain.count < case.customers, counted.__contains__)
     after, replayed = snapshot(), case.description.replayed
     plain.last = case.customers if replayed else 2 * case.customers + EXTRA
-    plain.run(lambda: any(x.number in counted for x in plain.customers), counted.__contains__)
+    plain.run(lambda: any(x.number < counted.stop for x in plain.customers), counted.__contains__)
     after = snapshot() if replayed else after
     return plain, counted, before, after, after
 
@@ -109,12 +109,13 @@ def by_plain_to_a_time(plain, case, snapshot):
             first, before = plain.initial + plain.count, snapshot()
     counted, plain.sources = range(first, plain.initial + plain.count), []
     plain.last = plain.count + case.customers + EXTRA
-    plain.run(lambda: any(x.number in counted for x in plain.customers), counted.__contains__)
+    plain.run(lambda: any(x.number < counted.stop for x in plain.customers), counted.__contains__)
     return plain, counted, before, plain.marks[-1], snapshot()
 
 
-def compare_windows(sums, index, places, own, plain, case):
+def compare_windows(sums, index, places, plain, case):
     width = WINDOW * plain.unit
+    own = [x for x in plain.visits + plain.responses if x[1] in places]
     for window in range(case.warmup // width, UNTIL // WINDOW):
         found = sums["window"][window, index].view(WINDOW_TALLY)[0]
         visits = [x for x in own if x[5] // width == window]
@@ -209,7 +210,7 @@ def compare(job, rng):
         ]
         assert sums["totals"][index].tolist() == totals, label
         if case.until:
-            compare_windows(sums, index, places, own, plain, case)
+            compare_windows(sums, index, places, plain, case)
         if name != "system" and not class_:
             assert sums["downtime"][index] == change["downtime", name]
             if "shifts" in plain.stations[name]:

@@ -1,19 +1,21 @@
 /* What only some runs ask for: tallies for each window of time, and a record of each visit. */
 #include "events/visit.h"
 
-/* The window that a time falls in, or NONE after the last. */
+/* The window that a time falls in, or NONE. */
 static int64_t window_at(const simulation *s, int64_t time)
 {
     const unsigned __int128 ticks = (unsigned __int128)((__int128)s->epoch + time);
     const uint64_t width = (uint64_t)s->net.window, count = (uint64_t)s->net.n_windows;
-    if (ticks >> 64) return s->net.folds ? (int64_t)(ticks / width % count) : NONE;
-    const uint64_t index = (uint64_t)ticks / width;
-    return index < count ? (int64_t)index : s->net.folds ? (int64_t)(index % count) : NONE;
+    if (!s->net.closes)
+        return (int64_t)(ticks >> 64 ? ticks / width % count : (uint64_t)ticks / width % count);
+    if (ticks < (uint64_t)s->net.opens || ticks >= (uint64_t)s->net.closes) return NONE;
+    /* Rounding to ticks can leave a sliver after the last window. */
+    return min64((int64_t)((uint64_t)ticks / width), s->net.n_windows - 1);
 }
 
 INLINE int64_t n_rows(const simulation *s) { return s->net.n_steps + s->net.n_classes; }
 
-/* A counted customer's visit, or its journey, goes to the window in which it began. `timed` is the
+/* A visit, or a journey, goes to the window in which it began. `timed` is the
  * time that the service levels are about. */
 void add_to_window(simulation *s, int64_t row, int outcome, int64_t began, int64_t timed)
 {
@@ -81,10 +83,12 @@ static void record(simulation *s, const customer *c, int32_t step, int outcome, 
         outcome == SERVED ? (double)(epoch + c->started) : NAN, (double)(epoch + s->now)};
 }
 
-/* A counted customer's visit has ended. */
+/* A visit has ended. The windows of a run to a time take all who arrive in them, even a customer
+ * who entered the network during the warm-up. */
 void note_visit(simulation *s, const customer *c, int32_t step, int outcome, int64_t arrived)
 {
     const int64_t wait = outcome == SERVED ? c->started - arrived : 0;
-    if (s->net.window) add_to_window(s, step, outcome, arrived, wait);
-    if (s->net.records) record(s, c, step, outcome, arrived);
+    const bool counted = is_counted(s, c);
+    if (s->net.window && (counted || s->net.closes)) add_to_window(s, step, outcome, arrived, wait);
+    if (s->net.records && counted) record(s, c, step, outcome, arrived);
 }

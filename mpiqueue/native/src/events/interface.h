@@ -138,7 +138,9 @@ typedef struct {
     int64_t most_retries; /* visits in one call by those turned away or giving up, likewise */
     int64_t longest;      /* where the distributions of lengths stop */
     int64_t window, n_windows; /* its ticks, or 0 for none */
-    int64_t folds;             /* whether the first window follows the last again */
+    /* The windows of a run to a time cover from `opens` until `closes`. In any other run `closes`
+     * is 0, and the first window follows the last again. */
+    int64_t opens, closes;
     int64_t records;           /* whether to list the counted customers' visits */
     /* Whether to take the feed-forward engine's sample path. Then each source's and each place's
      * k-th customer goes the way that its `way_feed` says, and arrivals that tie go by the `order`
@@ -265,7 +267,7 @@ typedef struct {
     int64_t fresh;    /* whether to start at time 0, and ignore `before` */
     int64_t goal;     /* stop when `saved_clock.customers` reaches this, */
     int64_t span;     /* or just before this time, whichever comes first. Either may be NEVER */
-    int64_t draining; /* or else stop when no counted customer is left. Nothing is saved */
+    int64_t draining; /* or else stop when all up to the last counted have left. Nothing is saved */
     int64_t extra;    /* after so many more customers, sources stop and closed classes retire */
     int64_t silent;   /* whether the sources have stopped already */
     /* Whether to empty the network and let nobody in. Only the sources, the shifts and the

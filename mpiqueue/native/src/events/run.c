@@ -183,8 +183,8 @@ static void run_replication(simulation *s, const call *job, int64_t index)
         s->window_within = s->within ? job->window_within + first * rows * net->n_targets : NULL;
         s->window_duty = job->window_duty + first * net->n_places;
     }
-    s->counted_from = job->counted[2 * index];
-    s->counted_span = (uint64_t)(job->counted[2 * index + 1] - s->counted_from);
+    s->counted_from = job->counted[2 * index], s->counted_to = job->counted[2 * index + 1];
+    s->counted_span = (uint64_t)(s->counted_to - s->counted_from);
     s->draining = job->draining, s->goal = job->goal;
     s->skipping = job->skipping, s->silent = job->silent || job->skipping;
     s->controls = NULL;
@@ -196,7 +196,7 @@ static void run_replication(simulation *s, const call *job, int64_t index)
     s->last = s->draining ? s->customers + job->extra : NEVER;
     s->first_new = max64(s->initial + s->customers, s->counted_from);
     if (s->draining || s->detailed) s->first_new = NEVER;
-    s->stop = s->draining ? !s->counted_inside : s->customers >= s->goal;
+    s->stop = s->draining ? !s->awaited : s->customers >= s->goal;
     s->retries_left = net->most_retries + RETRIES_EACH * s->inside;
     const bool windows = net->window && !s->draining;
     while (!s->stop && s->now < job->span) {

@@ -217,13 +217,13 @@ typedef struct {
     int64_t *wait_bins, *delay_bins;
     double *within;
     int64_t first_new; /* customers from this number on are counted, and began in this call */
-    int64_t counted_from;
+    int64_t counted_from, counted_to;
     uint64_t counted_span;
     network net;
 
     int64_t customers; /* as in `saved_clock` */
     int64_t initial;   /* customers at time 0, who take the first numbers */
-    int64_t inside, counted_inside;
+    int64_t inside, awaited; /* all, and those of them whose number is below `counted_to` */
     int64_t goal, last;
     int64_t sequence; /* orders those who join a line or start service. Each call counts from 0 */
     bool draining, silent, skipping;

@@ -48,7 +48,7 @@ void grow_calendar(simulation *s)
 static void clear(simulation *s)
 {
     const network *net = &s->net;
-    s->now = s->inside = s->counted_inside = s->customers = s->sequence = 0, s->epoch = 0;
+    s->now = s->inside = s->awaited = s->customers = s->sequence = 0, s->epoch = 0;
     s->key = derive(net->seed, (uint64_t)s->replication);
     s->unused = NULL, s->chunk = NULL;
     s->calendar.leaves = s->calendar.free = 0;
@@ -127,7 +127,7 @@ static void load_customer(simulation *s, const saved_customer *from)
         .rank = from->rank, .tiebreak = from->tiebreak, .joined = from->joined,
         .server = server_at(s, from->server),
     };
-    s->counted_inside += is_counted(s, c);
+    s->awaited += c->number < s->counted_to;
     if (from->status == ARRIVING) schedule(s, &c->timer, 0, ARRIVALS, c->tiebreak);
     if (from->status == JOINING) schedule(s, &c->timer, 0, ARRIVALS, c->number);
     draw_for_visit(s, c, from->status == ARRIVING);

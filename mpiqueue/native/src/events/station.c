@@ -54,7 +54,7 @@ void turn_away(simulation *s, customer *c, const queue *q, int outcome)
     const step_spec *step = s->net.steps + index;
     tally *t = s->tallies + index;
     t->arrived++, t->ended[outcome]++, t->counted[outcome] += is_counted(s, c);
-    if (s->detailed && is_counted(s, c)) note_visit(s, c, index, outcome, s->now);
+    if (s->detailed) note_visit(s, c, index, outcome, s->now);
     if (s->net.mimics) s->feeds[q->spec->way_feed].position++;
     /* Every arrival has its row of a trace, whether it needs it or not. */
     if (step->service.feed != NONE) s->feeds[step->service.feed].position++;

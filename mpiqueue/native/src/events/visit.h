@@ -53,9 +53,9 @@ INLINE void tally_stay(simulation *s, const customer *c, int outcome)
 {
     tally *t = s->tallies + c->step;
     t->ended[outcome]++, t->area += spent(s, c->arrived), t->latest = (double)s->now;
+    if (UNLIKELY(s->detailed)) note_visit(s, c, c->step, outcome, c->arrived);
     if (UNLIKELY(!is_counted(s, c))) return;
     t->counted[outcome]++;
-    if (UNLIKELY(s->detailed)) note_visit(s, c, c->step, outcome, c->arrived);
     if (outcome != SERVED) return;
     add_time(t->wait, s->wait_bins, c->step, c->started - c->arrived);
     add_time(t->delay, s->delay_bins, c->step, s->now - c->arrived);
@@ -78,7 +78,7 @@ INLINE void begin_journey(simulation *s, customer *c)
 {
     c->number = s->initial + s->customers++, c->entered = s->now;
     s->tallies[system_row(s, c)].arrived++;
-    s->counted_inside += is_counted(s, c);
+    s->awaited += c->number < s->counted_to;
     s->retries_left += RETRIES_EACH, s->stop |= s->customers == s->goal;
 }
 
@@ -86,8 +86,8 @@ INLINE void end_journey(simulation *s, const customer *c, int outcome)
 {
     tally *t = s->tallies + system_row(s, c);
     t->ended[outcome]++, t->area += spent(s, c->entered), t->latest = (double)s->now;
-    s->counted_inside -= is_counted(s, c);
-    s->stop |= s->draining && !s->counted_inside;
+    s->awaited -= c->number < s->counted_to;
+    s->stop |= s->draining && !s->awaited;
 }
 
 INLINE customer *new_customer(simulation *s)
