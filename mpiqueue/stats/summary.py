@@ -61,6 +61,8 @@ class Summary:
         self.title = ""
         #: What to run more of, for narrower intervals.
         self.effort = "customers"
+        #: Whether a replication's length is part of the model, as in a run to a time.
+        self.fixed_length = False
         self.notes: list[str] = []
         #: The notes which say that some estimate or interval on show may be wrong.
         self.cautions: list[str] = []
@@ -198,7 +200,9 @@ class Summary:
                 # A heavy tail makes the clusters seem long. Units that each reach the percentile
                 # by themselves show that it is common.
                 excursions[self._reaching(found) > _COMMON * self.units] = np.inf
-            scarce = customers * min(tail, 1 - tail) < _TAIL_CUSTOMERS * self.units
+            # Days cannot be made longer, so many of them must do for a few long ones.
+            units = min(self.units, BATCHES) if self.fixed_length else self.units
+            scarce = customers * min(tail, 1 - tail) < _TAIL_CUSTOMERS * units
             clustered = ~scarce & (excursions < _FEWEST_EXCURSIONS) & (tail < 0.5)
             if (scarce | clustered).any():
                 found.withdrawn.append(indexes[scarce | clustered])
@@ -326,7 +330,9 @@ class Summary:
     def finish(self, *, replayed: bool = False) -> None:
         """Add the last notes. A `replayed` run is of a trace, so cannot be made longer."""
         longer = "" if replayed else f" Run more {self.effort}."
-        if self._scarce_tail:
+        if self._scarce_tail and self.fixed_length:
+            self.note(f"A percentile with too few customers beyond it has no interval.{longer}")
+        elif self._scarce_tail:
             unit = "replication" if self._replicated else "batch"
             self.note(
                 f"A percentile with fewer than {_TAIL_CUSTOMERS} customers beyond it in each "

@@ -25,6 +25,8 @@ def summarise(general: General, case: Case, records: Records) -> Summary:
     net, rows, time = general.net, general.rows, case.clock.time
     summary = Summary(records, case.clock, Places("station", rows.labels))
     summary.title = title(net)
+    if general.until is not None:
+        summary.effort, summary.fixed_length = "replications", True
     summary.coordinate("station", summary.places.labels()[rows.stations])
     for metric, (where, ratio) in ratios(general, time).items():
         summary.ratio(metric, where, ratio, watch=metric in ("delay", "response"))
