@@ -5,8 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
+from mpiqueue.core import units
 from mpiqueue.core.errors import InputError, unknown
-from mpiqueue.core.options import Option, Options, count, number, optional, switch
+from mpiqueue.core.options import Option, Options, count, optional, switch
 from mpiqueue.core.printing import has_controls
 
 _SHARINGS = ("auto", "scan", "coupling", "wavefront")
@@ -38,7 +39,7 @@ def _result_file(value: Any) -> Path:
 
 
 def _seconds(value: Any) -> float:
-    if (seconds := number(value, "the seconds")) < 0:
+    if (seconds := units.time(value, "the seconds")) < 0:
         raise InputError("must not be negative")
     return seconds
 

@@ -16,12 +16,12 @@ from mpiqueue.theory.relaxation import relaxation
 GROWING = MEANS
 #: The metrics that are made of rare events in a lightly loaded queue, and what such an event is.
 _EVENTS = {
-    "wait": "waited",
-    "loss": "was lost",
-    "abandonment": "gave up",
-    "baulking": "baulked",
-    "blocked": "was blocked",
-    "downtime": "was down",
+    "wait": "Nobody waited",
+    "loss": "Nobody was lost",
+    "abandonment": "Nobody gave up",
+    "baulking": "Nobody baulked",
+    "blocked": "Nobody was blocked",
+    "downtime": "No server was down",
 }
 _SKEWED = (*GROWING, *_EVENTS, "join_wait", "response_m2", "response_m3", "response_m4")
 #: A standard error of a fifth of the estimate is that of this many independent events.
@@ -30,6 +30,14 @@ _FEWEST_EVENTS = 25
 _FEWEST_UNITS = 4
 #: An interval allows for this many times the part of a tail that a run has probably missed.
 _UNSEEN = 2
+
+
+def as_noun(metric: str) -> str:
+    """A metric's name as it reads after "the"."""
+    if "_within_" in metric:
+        return f"service level {metric}"
+    counts = {"arrivals": "number of arrivals", "visits": "number of visits"}
+    return (counts | {"blocked": "time blocked"}).get(metric, metric)
 
 
 def short_batches(summary: Summary, traffic: Floats, variability: Floats) -> None:
@@ -171,7 +179,7 @@ def rare_events(summary: Summary, metric: str, impossible: Callable[[], NDArray[
         few &= ~np.append(exact, exact.all())[: len(few)]
     if not few.any():
         return
-    cause = None if estimate[few].any() else f"Nobody {_EVENTS[metric]}"
+    cause = None if estimate[few].any() else _EVENTS[metric]
     _doubt_rare(summary, metric, few, summary.has_empty_units(metric), cause)
 
 
@@ -204,20 +212,22 @@ def _doubt_rare(
 
     `unseen` says that the event never happened, if so.
     """
+    noun = as_noun(metric)
     if (patchy := few & empty).any():
         summary.withdraw([metric], patchy, percentiles=False)
         where = summary.name(_own(patchy))
-        cause = f"The {metric} at {where} comes from too few separate excursions"
+        cause = f"The {noun} at {where} comes from too few separate excursions, so it"
+        if unseen:
+            cause = f"{unseen} at {where}, so the {noun} there"
         summary.note(
-            f"{f'{unseen} at {where}' if unseen else cause}, so that {metric} has no interval. "
-            f"To measure so rare an event, run more {summary.effort}."
+            f"{cause} has no interval. To measure so rare an event, run more {summary.effort}."
         )
     few = few & ~patchy & (summary.units >= _FEWEST_UNITS)
     if few.any():
         for name in GROWING if metric == "wait" else [metric]:
             summary.too_short[name] = few
         summary.caution(
-            f"The {metric} at {summary.name(_own(few))} comes from too few separate excursions "
+            f"The {noun} at {summary.name(_own(few))} comes from too few separate excursions "
             f"for its interval to hold: it is probably too narrow. Run more {summary.effort}."
         )
 

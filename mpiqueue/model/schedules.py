@@ -11,6 +11,7 @@ from mpiqueue.core.options import count, items
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Law
 from mpiqueue.streams.text import parse_law
+from mpiqueue.streams.traces.units import EXACT_SECONDS
 
 MOST_PERIODS = 10**6
 #: As typed: the values, or the column of a file that has them.
@@ -92,13 +93,36 @@ def schedule(listed: Listed | None, every: float | None, key: str) -> Schedule |
     """That of the key "rates" or "shifts". A file is read here."""
     if listed is None or every is None:
         return None
-    if isinstance(listed, Law):
-        trace: Any = listed
-        trace.load([trace])
-        try:
-            values = trace.read(0, min(trace.length, MOST_PERIODS + 1)).tolist()
-            listed = (parse_rates if key == "rates" else parse_shifts)(values)
-        except InputError as error:
-            raise InputError(f"the {key} in {trace}: {error.cause}") from None
+    return Schedule(_read(listed, key) if isinstance(listed, Law) else listed, every)
+
+
+def _read(trace: Any, key: str) -> tuple[float, ...]:
+    """A row is a period, so none can be left out without moving all the later ones."""
+
+    def refuse(cause: str) -> InputError:
+        return InputError(f"the {key} in {trace.parameters['file']}: {cause}")
+
+    unit = trace.parameters.get("unit")
+    if trace.parameters.get("missing") == "skip":
+        raise refuse("missing=skip would move the later periods; write 0 for an empty one")
+    if unit and key == "shifts":
+        raise refuse("a number of servers has no unit; leave it out")
+    column = trace.replace(unit="s") if unit else trace  # it would multiply, as for a time
+    try:
+        column.load([column])
+    except InputError as error:
+        raise InputError(str(error).replace(", or add missing=skip", "")) from None
+    if column.column.kind != "number":
+        raise refuse(f"the column has {column.column.kind}s; choose one of plain numbers")
+    if column.column.skipped:
+        cure = "write 0 for an empty period, or remove the line"
+        raise refuse(f"line {column.column.first_skipped} has no value; {cure}")
+    values = column.read(0, min(column.length, MOST_PERIODS + 1)) / float(
+        EXACT_SECONDS[unit or "s"]
+    )
+    try:
+        listed = (parse_rates if key == "rates" else parse_shifts)(values.tolist())
+    except InputError as error:
+        raise refuse(error.cause) from None
     assert isinstance(listed, tuple)
-    return Schedule(listed, every)
+    return listed

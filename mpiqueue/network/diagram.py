@@ -65,6 +65,35 @@ def diagram(job: Mapping[str, Any], data: "xr.Dataset") -> Diagram | None:
     return Diagram(boxes, arrows)
 
 
+def _rates(data: "xr.Dataset") -> dict[str, Any]:
+    """[place]: those who arrive in a unit of time, and those who end each way. Baulking is loss."""
+
+    def estimate(metric: str) -> Any:
+        known = metric in data["metric"].values
+        return np.nan_to_num(data["estimate"].sel(metric=metric).values) if known else 0.0
+
+    if "until" in data.attrs:
+        # A day's throughputs lack those who leave after it, so its flows follow the customers.
+        arrived = estimate("arrivals") / (data.attrs["until"] - data.attrs["warmup_time"])
+        lost, abandoned = estimate("loss") + estimate("baulking"), estimate("abandonment")
+        shares = {
+            "arrived": 1,
+            "served": 1 - lost - abandoned,
+            "lost": lost,
+            "abandoned": abandoned,
+        }
+        return {name: arrived * share for name, share in shares.items()}
+    counts = {
+        name: data[name].sum("replication").values.astype(float) if name in data else 0.0
+        for name in ("arrived", "served", "lost", "baulked", "abandoned")
+    }
+    # The counts include the warm-up. The throughputs turn them into rates.
+    scale = divide(estimate("throughput"), np.asarray(counts["served"]))
+    scale = np.where(scale > 0, scale, np.nanmax([*scale, 0]))
+    counts["lost"] = counts["lost"] + counts["baulked"]
+    return {name: count * scale for name, count in counts.items()}
+
+
 def _flows(net: Topology, data: "xr.Dataset") -> dict[tuple[int, int, str], float]:
     """Customers in a unit of time, by the steps that they go from and to, and how they left.
 
@@ -72,15 +101,7 @@ def _flows(net: Topology, data: "xr.Dataset") -> dict[tuple[int, int, str], floa
     What that leaves is fitted to the other routes, so as to agree with the counts at both ends.
     """
     rows = Rows(net)
-    counts = {
-        name: data[name].sum("replication").values.astype(float) if name in data else 0.0
-        for name in ("arrived", "served", "lost", "baulked", "abandoned")
-    }
-    # The counts include the warm-up. The throughputs turn them into rates.
-    scale = divide(data["estimate"].sel(metric="throughput").values, np.asarray(counts["served"]))
-    scale = np.where(scale > 0, scale, np.nanmax([*scale, 0]))
-    counts["lost"] = counts["lost"] + counts["baulked"]
-    rates = {name: count * scale for name, count in counts.items()}
+    rates = _rates(data)
     first = rows.steps.start if net.classes else 0
 
     flows: dict[tuple[int, int, str], float] = defaultdict(float)

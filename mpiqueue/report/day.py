@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from mpiqueue.report import drawing as draw
 from mpiqueue.report.drawing import Plot
 from mpiqueue.report.words import metric_name
+from mpiqueue.stats.intervals import divide
 
 _MOST_STATIONS, _MOST_TARGETS = 4, 4
 _HOUR = 3600
@@ -32,15 +33,15 @@ def windows(data: xr.Dataset) -> Iterator[Plot]:
             yield _station(data, index)
 
 
-def _edges(data: xr.Dataset) -> Any:
-    width = json.loads(data.attrs["description"])["window"]
+def _edges(data: xr.Dataset, width: float) -> Any:
     starts = data["window"].values
-    return np.append(starts, min(starts[-1] + width, data.attrs.get("until", np.inf)))
+    edges = np.append(starts, starts[-1] + width)
+    return edges.clip(data.attrs.get("warmup_time", 0), data.attrs.get("until", np.inf))
 
 
-def _mark_hours(axes: Axes, edges: Any) -> None:
+def _mark_hours(axes: Axes, edges: Any, width: float) -> None:
     """A result does not know its unit, but such windows are nearly always meant as seconds."""
-    if len(edges) < 3 or edges[1] % 300 or not 2 * _HOUR <= edges[-1] <= 400 * _HOUR:
+    if len(edges) < 3 or width % 300 or not 2 * _HOUR <= edges[-1] <= 400 * _HOUR:
         return
     step = next(x for x in (1, 2, 3, 6, 12, 24, 48) if edges[-1] <= 12 * x * _HOUR)
     hours = np.arange(0, edges[-1] // _HOUR + 1, step)
@@ -49,7 +50,8 @@ def _mark_hours(axes: Axes, edges: Any) -> None:
 
 
 def _station(data: xr.Dataset, index: int) -> Plot:
-    name, edges = str(data["station"].values[index]), _edges(data)
+    window = json.loads(data.attrs["description"])["window"]
+    name, edges = str(data["station"].values[index]), _edges(data, window)
     metrics = data["metric"].values.tolist()
     own = data[["window_estimate", "window_half_width"]].isel(place=index)
     servers = data["window_servers"].values[index]
@@ -69,8 +71,9 @@ def _station(data: xr.Dataset, index: int) -> Plot:
     rows = 3 + bool(shares)
     figure = Figure((draw.WIDE[0], 1.9 * rows), layout="constrained")
     demand, staff, waiting, *_ = map(draw.plain, figure.subplots(rows, sharex=True))
-    steps(demand, "arrivals", draw.BLUE)
-    demand.set_ylabel("arrivals in the window")
+    # A window that is cut short has fewer arrivals, but no less demand.
+    steps(demand, "arrivals", draw.BLUE, factor=divide(np.array(window), np.diff(edges)))
+    demand.set_ylabel("arrivals per window")
     if np.isfinite(servers).any():
         staff.stairs(servers, edges, baseline=None, color=draw.INK, lw=1.6, label="on duty")
         steps(staff, "utilisation", draw.BLUE, "busy", servers)
@@ -87,8 +90,9 @@ def _station(data: xr.Dataset, index: int) -> Plot:
         draw.from_zero(axes)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4, borderaxespad=0)
-    figure.axes[-1].set(xlim=(edges[0], edges[-1]), xlabel="time")
-    _mark_hours(figure.axes[-1], edges)
+    figure.axes[-1].set_xlabel("time")
+    _mark_hours(figure.axes[-1], edges, window)
+    figure.axes[-1].set_xlim(edges[0], edges[-1])
     figure.align_ylabels()
     caption = "A customer counts in the window in which it arrives. Bands are 95% intervals."
     if "until" not in data.attrs:

@@ -39,7 +39,8 @@ class Places:
         indexes = np.flatnonzero(chosen)
         own = indexes[indexes < len(self._names)]
         words = [str(self._names[index]) for index in own[:5]]
-        if words:
+        # A class's place in the whole system is no station.
+        if words and not words[0].startswith(f"{SYSTEM}/"):
             words[0] = f"{plural(self.noun) if len(own) > 1 else self.noun} {words[0]}"
         words += [f"{len(own) - 5:,} more"] if len(own) > 5 else []
         words += ["the system"] if len(own) < len(indexes) else []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpiqueue.core import units
 from mpiqueue.core.errors import InputError
 from mpiqueue.core.options import items, number
 from mpiqueue.streams.law import Floats, spell
@@ -36,9 +37,10 @@ def parse_precision(value: Any) -> Precision:
     text = str(value).strip()
     relative = text.endswith("%")
     try:
-        size = number(text.removesuffix("%"))
+        size = number(text.removesuffix("%")) if relative else units.time(text)
     except InputError:
-        raise InputError("expected a percentage such as 1%, or a half-width such as 0.05") from None
+        cause = "expected a percentage such as 1%, or a half-width such as 0.05 or 2s"
+        raise InputError(cause) from None
     if size <= 0:
         raise InputError("must be positive")
     if relative and size >= 100:

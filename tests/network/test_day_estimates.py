@@ -135,3 +135,37 @@ def test_a_window_of_rare_waits_has_no_interval():
 def test_a_day_with_infinite_variance_has_a_caution():
     result = mpiqueue.run(Network(service="pareto:0.5,shape=1.5", until=50, replications=20))
     assert "infinite variance" in result.attributes["cautions"]
+
+
+def test_many_short_days_give_a_percentile_its_interval():
+    """No day has ten customers beyond it. Nobody waits, so it is that of the service time."""
+    model = Network(service="exp:1", servers="inf", until=10, percentiles=90)
+    found = mpiqueue.run(model.replace(replications=400)).estimate("delay_p90", 1)
+    error = np.sqrt(0.9 / 0.1 / 4000)
+    assert error < found.half_width / 1.96 < 3 * error
+    assert abs(found.estimate - np.log(10)) < LIMIT * error
+    few = mpiqueue.run(model.replace(replications=100))
+    assert np.isnan(few.estimate("delay_p90", 1).half_width)
+    assert any("too few customers beyond" in note for note in few.notes)
+
+
+def test_a_station_that_nobody_reached_has_no_interval():
+    stations = [{"name": "a", "to": {"b": 1e-9}}, {"name": "b"}]
+    model = Network(station=[x | {"service": "exp:0.5"} for x in stations], until=9, replications=9)
+    result = mpiqueue.run(model)
+    assert np.isnan(result.estimate("utilisation", "b").half_width)
+    assert any("No customer came to station b" in note for note in result.notes)
+
+
+def test_a_note_gives_what_regular_sources_lack_at_the_start():
+    source = {"rates": [1], "every": 9, "arrivals": "erlang:1,k=2", "repeat": 40}
+    result = mpiqueue.run(Network(source=source, servers="inf", until=5, replications=300))
+    assert any("10.0 fewer arrivals" in note for note in result.notes)
+    assert abs(z_score(result.estimate("arrivals"), 40 * 5 - 10, 300)) < LIMIT
+
+
+@pytest.mark.parametrize("discipline", ["fifo", "ps"])
+def test_a_closure_soon_after_the_end_is_noted(discipline):
+    station = {"name": "a", "service": "exp:1", "shifts": [1, 0], "every": 10}
+    result = mpiqueue.run(Network(station=station, discipline=discipline, until=9))
+    assert any("Nobody is on duty" in note for note in result.notes)

@@ -17,6 +17,7 @@ from support import assert_same_result, command
 import mpiqueue
 from mpiqueue import ForkJoin, InputError, Network, Sweep, Tandem
 from mpiqueue.core.errors import Stopped
+from mpiqueue.network.diagram import diagram
 from mpiqueue.store.hdf5 import read_all
 
 MODEL = Network(**DAY, replications=6, record="all")
@@ -65,6 +66,44 @@ def test_columns_of_a_file_and_shards(here, capsys, job):
     assert command(capsys, "report", "a.h5", "--case", 2)[0] == 0
     [page] = here.glob("*.html")
     assert "Demand, servers and service at =desk" in page.read_text()
+
+
+def test_a_column_of_rates_is_for_each_of_its_unit(here):
+    (here / "day.csv").write_text("day,calls\nmon,90\ntue,5\nmon,180\n")
+    source = {"rates": "day.csv,column=calls,keep=day:mon,unit=h", "every": "1h"}
+    assert Network(source=source).topology().entries[0].rates.values == (90 / 3600, 180 / 3600)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("agents\n1\n\n2\n", "", "line 3 has no value; write 0"),
+        ("hour,agents\n8,1\n9,\n10,2\n", ",column=agents", "fill it in$"),
+        ("hour,agents\n8,1\n9,\n10,2\n", ",column=agents,missing=skip", "move the later"),
+        ("agents\n1\n2\n", ",unit=h", "has no unit"),
+        ("hour\n08:00:00\n09:00:00\n", "", "plain numbers"),
+    ],
+)
+def test_a_column_that_would_be_misread_is_refused(here, text, options, message):
+    (here / "day.csv").write_text(text)
+    station = {"name": "a", "service": "exp:1", "shifts": f"day.csv{options}", "every": 1}
+    with pytest.raises(InputError, match=message):
+        mpiqueue.run(Network(station=station, until=5))
+
+
+def test_every_time_takes_a_unit(here):
+    source = {"arrivals": "exp:1min", "slots": ["a"], "cycle": "1h"}
+    model = Network(source=source, station={"name": "a", "service": "exp:9s"}, until="1h")
+    result = mpiqueue.run(model.replace(precision="0.05min"), checkpoint_every="2min")
+    assert result.description["source"][0]["cycle"] == 3600
+    assert any("precision of ±3 " in note for note in result.notes)
+
+
+def test_a_days_diagram_follows_those_who_leave_after_it(here):
+    model = Network(arrivals="det:1", service=["det:0.5", "det:7"], servers="inf", until=10.5)
+    result = mpiqueue.run(model.replace(warmup_time=0.5), out="a.h5")
+    found = diagram(result.description, mpiqueue.load("a.h5").case(1))
+    assert [arrow.flow for arrow in found.arrows] == pytest.approx([1, 1, 1])
 
 
 def test_show_and_load_agree(here, capsys, job):
@@ -254,6 +293,7 @@ def test_the_rates_that_fit_prints_can_be_pasted(here, capsys):
         ({"until": 1e6, "window": 1}, "at most 10,000"),
         ({"until": 1e30}, "the limit is"),
         ({"source": {"rates": [1, 2], "every": 3}, "window": 4}, "must divide the cycle"),
+        ({"source": {"rates": [1, 2], "every": 1}, "window": 1 / 3}, "would drift apart"),
         ({"source": {"rates": [1, 2]}}, "length of a period"),
         ({"source": {"arrivals": "exp:1", "every": 2}}, "which is missing"),
         ({"source": {"rates": [0, 0], "every": 1}}, "not all zero"),

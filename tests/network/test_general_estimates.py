@@ -355,3 +355,15 @@ def test_ciw_agrees():
         found = result.estimate(*own)
         error = math.hypot(found.half_width / 2, theirs.std(ddof=1) / math.sqrt(len(theirs)))
         assert abs(found.estimate - theirs.mean()) < 4 * error, (own, found, theirs.mean())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_service_of_no_time_breaks_no_formula():
+    model = Network(service=["det:0", "exp:0.5"], capacity="2,none", method="events", customers=1e3)
+    assert mpiqueue.run(model).estimate("delay", 1).estimate == 0
+
+
+def test_notes_name_a_metric_in_plain_words():
+    model = Network(service="exp:0.01", capacity="none,9", full="block", customers=1e4)
+    note = "Nobody was blocked at station 1, so the time blocked there has no interval."
+    assert note in " ".join(mpiqueue.run(model).notes)

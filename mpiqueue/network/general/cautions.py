@@ -27,6 +27,8 @@ _FEWEST_STRETCHES = 12
 _FEWEST_CYCLES = 100
 #: A network that fills up is blamed on the stations with this share of the rise.
 _CROWDED = 0.05
+#: A share of the first window's arrivals that is worth a note.
+_NOTICEABLE = 0.01
 
 
 def unused_priorities(summary: Summary, net: Topology) -> None:
@@ -70,23 +72,54 @@ def steady_state(summary: Summary, general: General, case: Case) -> Mask:
 
 def of_a_day(summary: Summary, general: General) -> None:
     """The checks of a run to a time, which claims no steady state."""
-    summary.effort = "replications"
     summary.mark_skewed((*cautions.GROWING, *SHARES))
+    _unvisited(summary)
     _rare_events(summary, general)
+    _first_gaps(summary, general)
     if any(math.isinf(law.scv) for law in general.laws()):
         summary.caution(
             "A time with infinite variance makes means converge slowly: their intervals are "
             "probably too narrow. Service levels and percentiles are safer."
         )
-    closed = np.zeros(len(general.rows), bool)
+    closed, end = np.zeros(len(general.rows), bool), general.until or 0
     closed[general.rows.stations] = [
-        bool(x.has_line and x.shifts and not x.shifts.at(general.until or 0))
+        bool(x.shifts and 0 in (x.shifts.at(end), x.shifts.at(end + x.shifts.every)))
         for x in general.net.places
     ]
     if closed.any():
         summary.note(
-            f"Nobody is on duty at {summary.name(closed)} when the run ends. The shifts repeat, so "
-            "anyone who is still waiting there waits for the next one, and that wait counts."
+            f"Nobody is on duty at {summary.name(closed)} when the run ends, or just after. The "
+            "shifts repeat, so anyone who is left there waits for the next, and that wait counts."
+        )
+
+
+def _unvisited(summary: Summary) -> None:
+    """Days that are all empty do not scatter, which must not pass for an exact 0."""
+    empty = (summary.estimates("arrivals")[0] == 0) & (summary.estimates("length")[0] == 0)
+    if not empty.any():
+        return
+    summary.withdraw(list(summary.metrics), empty, percentiles=False)
+    if empty[-1]:
+        summary.note(
+            "No customer came in any replication. Is until in the same unit as the other times?"
+        )
+    else:
+        summary.note(
+            f"No customer came to {summary.name(empty)}, so nothing there has an interval."
+        )
+
+
+def _first_gaps(summary: Summary, general: General) -> None:
+    """A renewal process that starts with a whole gap gains (scv − 1)/2 arrivals on its rate."""
+    entries, span = general.net.entries, min(general.window or math.inf, general.until or 0)
+    rated = [(x.source, x.rates) for x in entries if x.rates and not general.model.warmup_time]
+    gained = sum(source.copies * (source.arrivals.law.scv - 1) / 2 for source, _ in rated)
+    expected = sum(source.copies * rates.mean_until(span) for source, rates in rated) * span
+    if max(1, _NOTICEABLE * expected) < abs(gained) < math.inf:
+        summary.note(
+            "Each source starts with a whole gap at time 0. As its gaps are not exponential, the "
+            f"run begins with up to {abs(gained):,.1f} {'more' if gained > 0 else 'fewer'} "
+            "arrivals than the rates imply."
         )
 
 

@@ -42,6 +42,8 @@ _SHORT_PILOT = 1 << 15
 _MOST_WINDOWS = 10**4
 #: A run may pass through so many periods of a schedule, and so many more for each customer.
 _MOST_PERIODS, _PERIODS_EACH = 10**7, 1000
+#: The share of a period by which rounding may move it against the others in a whole run.
+_DRIFT = 0.001
 #: In a shared run, every rank repeats about this many customers, and passes those before its slice
 #: in this share of a service's time. As paths may not join, replications get the benefit of doubt.
 _REPEATED, _SKIPPING, _RISK = 30_000, 0.2, 1.4
@@ -56,6 +58,18 @@ def _of_span(cause: str, key: str, span: float) -> InputError:
     return (
         InputError(f"every = {span:g} {cause}") if key == "every" else InputError(cause, key, span)
     )
+
+
+def _check_in_step(spans: list[tuple[str, float | None]], duration: float, clock: Clock) -> None:
+    """Periods and windows are rounded to whole ticks, so over many cycles they can drift apart."""
+    errors = [(round(clock.ticks(x)) / clock.ticks(x) - 1, key, x) for key, x in spans if x]
+    if not errors:
+        return
+    drift = (max(errors)[0] - min(errors)[0]) * duration
+    if drift > _DRIFT * min(span for _, _, span in errors):
+        _, key, span = max(errors, key=lambda error: abs(error[0]))
+        cause = f"is no whole number of ticks of {clock.tick:g}, so the periods would drift apart"
+        raise _of_span(f"{cause}; use a unit in which it is a round number, as in 20min", key, span)
 
 
 class General:
@@ -267,6 +281,9 @@ class General:
             if span and (periods := duration / span) > _PERIODS_EACH * customers + _MOST_PERIODS:
                 cause = f"makes about {periods:.2g} periods for {customers:,} customers"
                 raise _of_span(f"{cause}; is it in the same unit as the other times?", key, span)
+        _check_in_step(
+            [*((key, span) for key, span, _ in spans), ("window", self.window)], duration, clock
+        )
         if not net.closed and customers * flows.backlog > MOST_INSIDE:
             where = in_words(net.names[i] for i in np.flatnonzero(flows.sure_traffic > 1))
             most = rounded_down(0.95 * MOST_INSIDE / flows.backlog)

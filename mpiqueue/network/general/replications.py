@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError, unknown
+from mpiqueue.model.cautions import as_noun
 from mpiqueue.model.description import MOST_REPLICATIONS, Case
 from mpiqueue.model.trials import trial_records
 from mpiqueue.model.view import ReplicationPlan
@@ -80,9 +81,9 @@ def conclude(model: "Network", summary: Summary) -> None:
         return
     factor, metric, place = shortfall(model, summary, model.precision)
     count, name = summary.records.count, summary.name(np.arange(len(summary.places)) == place)
-    state = f"the {metric} at {name} has no interval"
+    state = f"the {as_noun(metric)} at {name} has no interval"
     if math.isfinite(factor):
-        state = f"the {metric} at {name} is at ±{model.precision.scaled(factor**0.5)}"
+        state = f"the {as_noun(metric)} at {name} is at ±{model.precision.scaled(factor**0.5)}"
     if factor <= 1:
         summary.note(
             f"Reached the precision of ±{model.precision} in {count:,} replications: {state}."

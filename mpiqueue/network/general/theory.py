@@ -238,7 +238,7 @@ class _Theory:
         place, steps = self.net.places[index], self.net.steps_at[index]
         rates, means = self.flows.rates[steps] / place.queues, self.flows.means[steps]
         patience = {self.net.steps[step].patience for step in steps}
-        if not rates.any() or len(patience) > 1:
+        if not rates @ means or len(patience) > 1:
             return
         giving_up = patience.pop()
         exponential = self._one_exponential(index)
