@@ -5,11 +5,13 @@ such terms explain nearly all the variance of its mean wait (Henderson and Glynn
 martingales). docs/background/controls.md derives those that are used here.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiqueue.model import control_errors
 from mpiqueue.model.description import FEWEST_CONTROLLED, Case
 from mpiqueue.stats.controls import LEAST_GAIN, sharpen
 from mpiqueue.stats.intervals import Floats
@@ -59,15 +61,21 @@ class QueueTerms(NamedTuple):
         return np.concatenate([np.stack(own, axis=2), np.stack(whole, axis=1)[:, None]], axis=1)
 
 
-def apply(summary: Summary, case: Case, terms: Terms) -> None:
-    """Sharpen the means if the model asks for that, or say why not. Call it last of all."""
+def apply(summary: Summary, case: Case, terms: Terms, bias: Floats | float = 0.0) -> None:
+    """Sharpen the means if the model asks for that, or say why not. Call it last of all.
+
+    `bias` is the most that the terms themselves may put into a mean [place], as a share of it.
+    """
     model = case.description
     if not model.wants_controls:
         return
     if cause := model.controls_obstacle or _run_obstacle(summary, case):
         summary.note(f"Controls are not used, as {cause}. The estimates are the plain ones.")
         return
-    gains = sharpen(summary, terms)
+    hidden = partial(control_errors.hidden, summary, bias)
+    gains = sharpen(
+        summary, terms, hidden, control_errors.start_factor(case, summary.records.count)
+    )
     best = max(gains, key=lambda name: np.fmax.reduce(gains[name], initial=1))
     if np.fmax.reduce(gains[best], initial=1) < LEAST_GAIN:
         summary.note("Controls would gain little here, so the estimates are the plain ones.")
@@ -80,13 +88,17 @@ def _run_obstacle(summary: Summary, case: Case) -> str | None:
     if summary.units < FEWEST_CONTROLLED:
         units = "replications" if records.count > 1 else "batches"
         return f"they need {FEWEST_CONTROLLED} {units} or more, and there are {summary.units}"
-    everywhere = np.ones(len(summary.places), bool)
-    if any(everywhere[where].any() for where in summary.metrics["delay"].withdrawn):
+    if summary.withdrawn("delay").any():
         return "some queue shows no steady state"
     if any(CONTROL not in part for part in records):
         return "an earlier release began this run; --force would run it afresh"
     if records.count > 1 and case.warmup < case.description.warmup_needed():
         return "their terms need a steady state, and the replications' warm-up is too short"
+    if summary.withdrawn("downtime").any():
+        return "too few breakdowns were seen"
+    rare = summary.withdrawn("wait")
+    if rare.any() and not (summary.estimates("wait")[0][~rare] > 0).any():
+        return "too few waits were seen"
     return None
 
 

@@ -20,6 +20,8 @@ from mpiqueue.streams.law import Floats
 
 #: The pass takes a time in proportion to the servers, and with more than these it gains too little.
 _MOST_SERVERS = 64
+#: An interval allows for this many times the bias that is to be expected from a gap cut off.
+_GAPS_SHORT = 2
 
 
 class Gaps(NamedTuple):
@@ -75,6 +77,24 @@ class Controls:
     def origins(self) -> dict[int, bool]:
         """For each station that has terms, whether its backlog counts from the entry."""
         return {x: x in self._gaps and self._gaps[x].since_entry for x in self.followed}
+
+    def bias(self, customers: int) -> Floats:
+        """How far the terms may move each place's means, as a share of them.
+
+        A replication stops with the network's last customer. At a station that only some reach,
+        that cuts off a gap, and a long one more often than a short one. So the gaps before it fall
+        short of their mean by about the time left of a gap under way, in each replication.
+        """
+        layout = self._layout
+        rates, _, traffic, *_ = np.array(layout.loads).T
+        shares, bias = rates / layout.source_rates.sum(), np.zeros(len(rates))
+        for index, gaps in self._gaps.items():
+            if 0 < shares[index] < 1 - 1e-9:
+                bias[index] = _GAPS_SHORT * (1 + gaps.scv) / 2 / (shares[index] * customers)
+        # The system's length adds up a ratio for each station, whose bias grows with the traffic.
+        slack = np.maximum(np.abs(1 - traffic), 0.01)
+        lengths = traffic * layout.servers / slack
+        return np.append(bias, bias @ (lengths / slack) / (lengths.sum() or 1))
 
     def terms(self, clock: Clock, sums: Arrays) -> Floats:
         """[unit, place, term]"""

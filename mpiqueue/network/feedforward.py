@@ -283,4 +283,4 @@ class FeedForward:
     def summarise(self, case: Case, records: Records) -> "Summary":
         from mpiqueue.network.summary import summarise
 
-        return summarise(self.model, case, records, lambda *own: self.controls.terms(*own))
+        return summarise(self.model, case, records, lambda: self.controls)

@@ -14,6 +14,8 @@ from mpiqueue.model.description import Case
 from mpiqueue.model.estimates import percentiles
 from mpiqueue.model.layout import Layout
 from mpiqueue.model.levels import add_levels, check_levels, level_name
+from mpiqueue.network.batches import allow_for_exits, with_shifts
+from mpiqueue.network.controls import Controls
 from mpiqueue.network.description import Network
 from mpiqueue.stats.intervals import Floats, divide
 from mpiqueue.stats.places import Places
@@ -21,25 +23,25 @@ from mpiqueue.stats.records import Records
 from mpiqueue.stats.summary import EVERYWHERE, PLACES, WHOLE, Summary, Values, unweighted
 from mpiqueue.stats.tails import unseen_share
 from mpiqueue.stats.tallies import Arrays
-from mpiqueue.streams.clock import Clock
 from mpiqueue.theory import erlang
 
 #: An approximation that is likely to be off by more than this share gets a warning.
 _LARGE_ERROR = 0.01
 
 
-def summarise(
-    model: Network, case: Case, records: Records, terms: Callable[[Clock, Arrays], Floats]
-) -> Summary:
+def summarise(model: Network, case: Case, records: Records, own: Callable[[], Controls]) -> Summary:
     layout = model.layout
     summary = Summary(records, case.clock, Places("station", layout.names))
     summary.title = _title(model)
     summary.coordinate("station", summary.places.labels()[:-1])
+    if not model.replayed:
+        summary.batches = with_shifts(summary.batches, layout)
     _means(summary, model)
     add_levels(summary, model.within or (), lambda sums: _loss(sums)[1])
     _accounts(summary)
     if "percentiles" in model.stats:
         percentiles(summary, model.percents)
+    allow_for_exits(summary, model)
     if "lengths" in model.stats:
         summary.length_distribution("length")
     _method_notes(summary, model)
@@ -47,7 +49,8 @@ def summarise(
         _theory(summary, layout)
         _level_theory(summary, layout, model.within or ())
         _cautions(summary, model, case)
-    controls.apply(summary, case, functools.partial(terms, case.clock))
+    bias = own().bias(case.customers) if model.controlled else 0.0
+    controls.apply(summary, case, lambda sums: own().terms(case.clock, sums), bias)
     return summary
 
 
@@ -76,6 +79,7 @@ def _with_total(values: NDArray[Any]) -> NDArray[Any]:
 
 def _loss(sums: Arrays) -> tuple[Floats, Floats]:
     lost = _with_total(sums["arrived"] - sums["served"])
+    lost[:, -1] += sums.get("shift_offered", 0)
     return lost, lost + sums["served"]
 
 
@@ -86,10 +90,15 @@ def _means(summary: Summary, model: Network) -> None:
     def delay(s: Arrays) -> tuple[Floats, Floats]:
         return time(s["delay"][..., 0]), s["served"]
 
+    def response(s: Arrays) -> tuple[Floats, Floats]:
+        return time(s["delay"][:, -1, 0] + s.get("shift_response", 0))[:, None], s["served"][:, -1:]
+
     def length(s: Arrays) -> tuple[Floats, Floats]:
         """The area under the length is the sum of the delays (Little)."""
         areas, elapsed = _with_total(s["delay"][..., 0]), s["elapsed"]
-        if model.steady and not any(layout.overloaded):
+        if "shift_length" in s:
+            areas[:, -1] += s["shift_length"]
+        elif model.steady and not any(layout.overloaded):
             # The stations' spans of time differ at their ends, so each area goes with its own.
             areas[:, -1] = np.nansum(divide(areas, elapsed)[:, :-1], axis=1) * elapsed[:, -1]
         return areas, elapsed
@@ -103,7 +112,7 @@ def _means(summary: Summary, model: Network) -> None:
 
     summary.ratio("wait", PLACES, lambda s: (time(s["wait"][:, :-1, 0]), s["served"][:, :-1]))
     summary.ratio("delay", PLACES, lambda s: (delay(s)[0][:, :-1], s["served"][:, :-1]), watch=True)
-    summary.ratio("response", WHOLE, lambda s: (delay(s)[0][:, -1:], s["served"][:, -1:]))
+    summary.ratio("response", WHOLE, response)
     summary.ratio("loss", EVERYWHERE, _loss, watch=True)
     summary.ratio("length", EVERYWHERE, length)
     summary.ratio(

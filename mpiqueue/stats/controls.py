@@ -1,6 +1,6 @@
 """Puts controlled estimates in the place of a summary's plain ones, wherever they are sharper."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
 import numpy as np
@@ -20,9 +20,15 @@ LEAST_GAIN = 1.5
 _ACCURACY = 1e-6
 
 
-def sharpen(summary: Summary, terms: Terms) -> dict[str, Floats]:
+def sharpen(
+    summary: Summary, terms: Terms, hidden: Callable[[str], Floats], widening: float
+) -> dict[str, Floats]:
     """Gives each metric's gain [place]: the factor by which its variance fell. That is 1 where the
-    plain estimate stays, and NaN where there is no interval. The summary must have its cautions."""
+    plain estimate stays, and NaN where there is no interval. The summary must have its cautions.
+
+    `hidden` gives the relative error [place] that a metric's controlled estimate may have without
+    its scatter showing it. `widening` is a further factor on every controlled half-width.
+    """
     metrics = summary.metrics
     plain = {name: metrics.settled(metrics[name]) for name in MEANS if name in metrics}
     before = Metrics(summary.records, len(summary.places))
@@ -36,16 +42,16 @@ def sharpen(summary: Summary, terms: Terms) -> dict[str, Floats]:
             for x in ("delay", "response")
         )
     )
-    gains = {}
+    gains, unseen = {}, {name: hidden(name)[metric.where] for name, metric in plain.items()}
     for index, (name, metric) in enumerate(plain.items()):
         errors = summary.standard_errors(name)
         controlled = partial(fit.pseudo_values, index)
         scatter = _scatter(controlled, parts)
         estimate = divide(scatter.numerator, scatter.denominator)
         floor = _ACCURACY * np.abs(metric.estimate)
-        gain = (
-            divide(errors[metric.where], np.maximum(scatter.standard_error(estimate), floor)) ** 2
-        )
+        bias = unseen[name] * np.maximum(np.abs(metric.estimate), np.finfo(float).tiny)
+        left = np.maximum(np.hypot(scatter.standard_error(estimate), bias / 2), floor)
+        gain = divide(errors[metric.where], left) ** 2
         chosen = (gain >= LEAST_GAIN) & (fit.holds & random)[metric.where] & (estimate > 0)
         gain = np.where(chosen, gain, 1)
         gains[name] = np.where(np.isnan(errors), np.nan, 1)
@@ -57,10 +63,10 @@ def sharpen(summary: Summary, terms: Terms) -> dict[str, Floats]:
         sharper.skewed, sharper.theory = metric.skewed, metric.theory
         sharper.withdrawn, sharper.least = metric.withdrawn, np.where(chosen, floor, metric.least)
         # What the terms leave comes from the same few long excursions as the plain error does.
-        widening = lost_degrees * skew_factor(metric.estimate, metric.standard_error)
-        sharper.widening = np.where(chosen, widening, 1)
+        skew = skew_factor(metric.estimate, metric.standard_error)
+        sharper.widening = np.where(chosen, widening * lost_degrees * skew, 1)
         # The terms know the laws' moments, so they restore most of a tail that the run missed.
-        sharper.allowance = metric.allowance / np.sqrt(gain)
+        sharper.allowance = np.hypot(metric.allowance / np.sqrt(gain), np.where(chosen, bias, 0))
         before[name], metrics[name] = metric, sharper
     _store(summary, before, gains)
     return gains

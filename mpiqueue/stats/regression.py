@@ -28,8 +28,8 @@ _FURTHEST = 50
 
 
 class Regression:
-    """The fit of some ratios' numerators and denominators, at every place. It reads `parts` twice,
-    and holds only one at a time."""
+    """The fit of some ratios' numerators and denominators, at every place. It reads `parts` three
+    times, and holds only one at a time."""
 
     def __init__(
         self, terms: Terms, parts: Iterable[Arrays], ratios: Sequence[tuple[Where, Ratio]]
@@ -52,6 +52,10 @@ class Regression:
         self.terms: int = gram.shape[-1] - 1
         #: The places at which the fit can be used.
         self.holds: NDArray[np.bool_] = self._inverse[:, 0, 0] * gram[:, 0, 0] < _FURTHEST
+        for columns in map(self._columns, parts):
+            # The jackknife cannot judge a slope that one unit alone decides.
+            leverage = (columns @ self._inverse * columns).sum(axis=2)
+            self.holds &= leverage.max(axis=1) < 1 - _CONSTANT
 
     def _columns(self, part: Arrays) -> Floats:
         """[place, unit, column]: the customers, whose slope is the estimate, and then the terms."""

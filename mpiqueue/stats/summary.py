@@ -270,6 +270,13 @@ class Summary:
         if "delay" in metrics:
             self.doubtful[where] = False
 
+    def withdrawn(self, metric: str) -> NDArray[np.bool_]:
+        """The places where a metric has lost its interval. There are none if the run lacks it."""
+        found = np.zeros(len(self.places), bool)
+        for where in self.metrics[metric].withdrawn if metric in self.metrics else ():
+            found[where] = True
+        return found
+
     def check_batch_length(self, relaxation: Floats) -> None:
         """Doubt the intervals at the places whose relaxation, in customers, outlasts a batch."""
         if self.batches:
