@@ -49,6 +49,10 @@ MODELS = {
     "quorum": ForkJoin(branches=40, quorum=25, stats="all", record="all", **SHORT),
     "streamed": Network(customers=2e5, warmup=100, stats="percentiles"),
     "diamond": Network(station=DIAMOND, stats="all", max_length=50, **OPEN),
+    "long diamond": Network(station=DIAMOND, stats="all", max_length=50, customers=2e5, warmup=100),
+    "many sources": Network(
+        arrivals="exp:50,repeat=50", servers=300, service="exp:295", customers=2e5, warmup=100
+    ),
     "general": Network(station=GENERAL, stats="percentiles", **OPEN),
     "day": Network(
         source={"rates": [0.7, 0, 3.1], "every": 11.3},

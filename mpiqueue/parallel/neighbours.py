@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Neighbours:
-    """Making one is collective, and so is every method but `post`, `exchange` and `pass_on`."""
+    """Making one is collective, and so are `gather`, `total`, `add_up` and `join`."""
 
     def __init__(self, group: Group) -> None:
         self.group, self.rank, self.size = group, group.rank, group.size
@@ -67,6 +67,9 @@ class Neighbours:
     def post(self, array: NDArray[Any], rank: int) -> Callable[[], None]:
         """Start to send an array. It must not change until the function given has been called."""
         return functools.partial(self._wait, self._comm.Isend(array, rank))
+
+    def receive(self, array: NDArray[Any], rank: int) -> None:
+        self._wait(self._comm.Irecv(array, rank))
 
     def exchange(
         self, sends: Mapping[int, NDArray[Any]], receives: Mapping[int, NDArray[Any]]

@@ -13,6 +13,7 @@ from support import assert_same_result
 from mpiqueue import Network, run
 from mpiqueue.core.errors import Error
 from mpiqueue.engines.feedforward.settings import Settings
+from mpiqueue.engines.feedforward.slices import Slices
 from mpiqueue.engines.feedforward.whole_rounds import WholeRounds, _Forecast
 from mpiqueue.network.description import METHODS
 from mpiqueue.parallel.group import Group
@@ -73,7 +74,8 @@ _BRANCHES = [
     [
         {"queues": 3, "capacity": 4},
         {"queues": 2, "service": "exp:0.7"},
-        {"servers": 100, "service": "erlang:75,k=9"},
+        {"servers": 100, "service": "erlang:75,k=9", "queues": 2, "capacity": 110},
+        {"servers": [4, 1], "service": ["exp:3", "exp:0.9"], "capacity": ["none", 5]},
         {
             "source": {"arrivals": "exp:1", "size": "exp:1", "slots": ["a", "b"], "cycle": 7.3},
             "station": _BRANCHES,
@@ -96,7 +98,8 @@ def test_a_round_for_each_rank_changes_no_number(comm, keys, whole_rounds):
         mock.patch.object(Settings, "tails", lambda x: [1] * len(x.layout.names)),
     ):
         result = together(model, comm)
-        assert len(whole_rounds) == (comm.size > 1) * (10 // comm.size + (10 % comm.size > 1))
+        steps = (1 if model.kind.settings.slice_rounds else 10 // comm.size) + (10 % comm.size > 1)
+        assert len(whole_rounds) == steps * (comm.size > 1)
         assert all(whole_rounds)
         if result is not None:
             assert_same_result(result, run(model))
@@ -106,19 +109,21 @@ def test_a_round_for_each_rank_changes_no_number(comm, keys, whole_rounds):
 @pytest.fixture
 def whole_rounds(monkeypatch):
     """Gives each rank a round whenever it can, and lists whether each step succeeded."""
-    outcomes, simulate = [], WholeRounds.simulate
+    outcomes = []
+    for kind in (WholeRounds, Slices):
 
-    def watched(*arguments):
-        outcomes.append(simulate(*arguments))
-        return outcomes[-1]
+        def watched(*arguments, simulate=kind.simulate):
+            outcomes.append(simulate(*arguments))
+            return outcomes[-1]
 
-    monkeypatch.setattr(WholeRounds, "simulate", watched)
+        monkeypatch.setattr(kind, "simulate", watched)
     monkeypatch.setattr(Settings, "rounds_at_once", lambda _, *counts: min(counts))
     return outcomes
 
 
-def test_ranks_share_each_round_where_a_station_remembers_a_whole_one(comm, whole_rounds):
-    model = Network(service="exp:1.5", capacity=300, customers=2000, warmup=0)
+@pytest.mark.parametrize("queues", [1, 2])
+def test_ranks_share_each_round_where_a_station_remembers_a_whole_one(comm, whole_rounds, queues):
+    model = Network(service="exp:1.5", queues=queues, capacity=300, customers=2000, warmup=0)
     with plain.rounds_of(200):
         result = together(model, comm)
         assert whole_rounds == [None] * (comm.size > 1)
@@ -128,7 +133,7 @@ def test_ranks_share_each_round_where_a_station_remembers_a_whole_one(comm, whol
 
 def test_a_rank_that_fails_in_its_round_leaves_none_waiting(comm, whole_rounds):
     """It fails once, at the middle station. Long states take a second message."""
-    model = Network(queues=3, servers=70, service="exp:66", customers=9000, warmup=0)
+    model = Network(queues=3, servers=70, capacity=80, service="exp:66", customers=9000, warmup=0)
     visit, failures = _Forecast.before_visit, [Error("out of range")] * (comm.rank == 1)
 
     def failing(start, index, flow):

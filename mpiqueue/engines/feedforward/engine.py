@@ -4,7 +4,7 @@ A round takes the next customers from outside through the stations, one station 
 (Wang and Abrams, 1992, section 4.4). At each, its arrivals are cut into segments, which the paper
 calls batches. Rounds keep memory flat, and depend on the case alone, so that iterations do too.
 
-Ranks either share a round's segments, or take a whole round each. A *step* is the one round, or all
+Ranks either share a round's segments, or take whole rounds each. A *step* is the one round, or all
 those that are simulated at once. The run loop's strides cut across steps. The state stays at a
 step's start until all of it has been asked for, and a run that resumes there does it again.
 """
@@ -21,6 +21,7 @@ from mpiqueue.engines.feedforward.controls import load_words
 from mpiqueue.engines.feedforward.exact import OverwrittenError
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
 from mpiqueue.engines.feedforward.settings import Settings
+from mpiqueue.engines.feedforward.slices import Slices
 from mpiqueue.engines.feedforward.state import State, owed
 from mpiqueue.engines.feedforward.tallies import RoundTallies, named
 from mpiqueue.engines.feedforward.whole_rounds import WholeRounds
@@ -41,7 +42,7 @@ class _Step(NamedTuple):
 
     replication: int
     cuts: list[int]  #: of all those rounds
-    tallies: RoundTallies  #: this rank's
+    tallies: list[RoundTallies]  #: this rank's
     after: State
 
 
@@ -72,13 +73,17 @@ class FeedForwardEngine:
     def _whole_rounds(self) -> WholeRounds:
         return WholeRounds(self.settings, self.case, self.group)
 
+    @cached_property
+    def _slices(self) -> Slices:
+        return Slices(self.settings, self.case, self.group)
+
     def stride(self, replications: int) -> int:
         cost = self.case.description.width + sum(
             c // _SERVERS_PER_SERVICE for c in self.layout.servers
         )
         # Two steps, so that no step is simulated before it is known where a stride ends within it.
-        steps = 2 * self._size * (self.group.size if self._apart else 1)
-        return max(_STRIDE * self.group.size // cost, steps)
+        rounds = self.group.size * max(self.settings.slice_rounds, 1) if self._apart else 1
+        return max(_STRIDE * self.group.size // cost, 2 * rounds * self._size)
 
     def start(self, replications: range) -> Arrays:
         sources, stations = self._together.sources, len(self.layout.stations)
@@ -97,9 +102,13 @@ class FeedForwardEngine:
         while first < end:
             _, _, tallies, after = self._step(current, replications.start, first, end)
             stop = max(min(end, after.done), first)
-            part = tallies.between(first, stop)
-            add_into(total.sums, part.sums)
-            add_into(total.histograms, part.histograms)
+            # A rank with no customers here still needs zeros to add.
+            for own in [x for x in tallies if first < x.cuts[-1] and x.cuts[0] < stop] or tallies[
+                :1
+            ]:
+                part = own.between(first, stop)
+                add_into(total.sums, part.sums)
+                add_into(total.histograms, part.histograms)
             first = stop
             if stop >= after.done:
                 packed, current = {}, after
@@ -127,7 +136,9 @@ class FeedForwardEngine:
                 ordered[bisect(ordered, start) - 1 : bisect(ordered, stop)]
                 for start, stop in itertools.pairwise(bounds)
             ]
-            way, found = "coupling", self._whole_rounds.simulate(state, replication, rounds)
+            sliced = self.settings.slice_rounds and len(rounds) >= self.group.size
+            apart = self._slices if sliced else self._whole_rounds
+            way, found = "coupling", apart.simulate(state, replication, rounds)
             self._apart = found is not None
         else:
             way, found = self._way_together(), self._share(state, replication, ordered)
@@ -145,6 +156,8 @@ class FeedForwardEngine:
         count = self.settings.rounds_at_once(rounds, self.group.size) if self._apart else 1
         if self._apart and self.case.sharing == "coupling" and self.settings.scans:
             count = min(rounds, self.group.size)
+        if count == self.group.size > 1:
+            count *= min(max(self.settings.slice_rounds, 1), rounds // count)
         bounds = [done]
         for _ in range(count):
             # The rounds that are left are made equal, so that the last is no stub.
@@ -154,11 +167,11 @@ class FeedForwardEngine:
 
     def _share(
         self, state: State, replication: int, cuts: list[int]
-    ) -> tuple[RoundTallies, State] | None:
+    ) -> tuple[list[RoundTallies], State] | None:
         """One round on all the ranks together. None if it has to be done again."""
         start = Start(state.copy(), replication)
         try:
-            return self._together.simulate(start, cuts), start.state
+            return [self._together.simulate(start, cuts)], start.state
         except OverwrittenError:
             for station in self._together.stations:
                 station.overwrites = False

@@ -37,12 +37,18 @@ class Handover:
         return preceding
 
     def sum_before(self, number: int) -> int:
-        """The sum of the earlier ranks' numbers. It may need more than one word."""
-        high, low = self._receive().tolist() if self._ranks.rank else (0, 0)
-        before = (high << 62) + low
-        self._send(np.array(divmod(before + number, 1 << 62)), 2)
-        self._wait()
-        return int(before)
+        """The sum of the earlier ranks' numbers. It goes in two halves, so that it cannot overflow.
+
+        Every later rank waits for this one, so it does the least that it can before it sends.
+        """
+        ranks, (before, after) = self._ranks, np.zeros((2, 1 + _WORDS), np.int64)
+        after[1:3] = divmod(number, 1 << 32)
+        if ranks.rank:
+            self._receive_head(before)
+            after += before
+        if self._sends:
+            ranks.post(after, ranks.rank + 1)()
+        return (before.item(1) << 32) + before.item(2)
 
     def close(self) -> None:
         """Send no more, and drop whatever the rank before still sends."""
@@ -60,17 +66,20 @@ class Handover:
         for part in [head, words[_WORDS:]][: 1 + (length > _WORDS)]:
             self._posted.append((part, self._ranks.post(part, self._ranks.rank + 1)))
 
-    def _receive(self) -> Ticks:
-        ranks, head = self._ranks, np.empty(1 + _WORDS, np.int64)
-        ranks.exchange({}, {ranks.rank - 1: head})
-        length = head.item(0)
-        if length == _END:
+    def _receive_head(self, head: Ticks) -> None:
+        self._ranks.receive(head, self._ranks.rank - 1)
+        if head.item(0) == _END:
             self._receives = False
             raise CutOffError
+
+    def _receive(self) -> Ticks:
+        ranks, head = self._ranks, np.empty(1 + _WORDS, np.int64)
+        self._receive_head(head)
+        length = head.item(0)
         if length <= _WORDS:
             return head[1 : 1 + length]
         rest = np.empty(length - _WORDS, np.int64)
-        ranks.exchange({}, {ranks.rank - 1: rest})
+        ranks.receive(rest, ranks.rank - 1)
         return np.concatenate([head[1:], rest])
 
     def _wait(self) -> None:

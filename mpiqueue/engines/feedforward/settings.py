@@ -25,6 +25,10 @@ _SERVICE, _STATION, _HOP = 3e-9, 6e-5, 1e-5
 _LONGEST_WHOLE_ROUND = 1 << 21
 #: A station's state is first forecast from this many arrivals, and this many relaxation times.
 _SHORTEST_TAIL, _RELAXATIONS = 512, 24
+#: A tail that gave a wrong forecast is made this many times as long.
+TAIL_GROWTH = 8
+#: The services in a rank's slice of several rounds.
+_SLICE = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,19 @@ class Settings:
             and not any(self.layout.overloaded)
             and not (several and any(source.length for source in sources))
         )
+
+    @cached_property
+    def slice_rounds(self) -> int:
+        """How many rounds in a row a rank takes, if every customer visits every station. Else 0."""
+        layout = self.layout
+        known = (
+            sum(source.copies for source in layout.sources) == 1
+            and all(len(node.shares) <= 1 for node in (*layout.sources, *layout.stations))
+            and all(len(ways) == 1 for ways in layout.ways)
+            and all(feeders[0][1] for feeders in layout.feeders if feeders)
+            and not any(layout.capacities[index] for index in layout.order[:-1])
+        )
+        return max(_SLICE // (self._usual_round * self.width), 1) if known else 0
 
     @cached_property
     def scans(self) -> bool:

@@ -20,7 +20,7 @@ from mpiqueue.engines.feedforward.flow import NEVER, Flow
 from mpiqueue.engines.feedforward.handover import CutOffError, Handover
 from mpiqueue.engines.feedforward.merge import Feed, between, runs_of
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
-from mpiqueue.engines.feedforward.settings import Settings
+from mpiqueue.engines.feedforward.settings import TAIL_GROWTH, Settings
 from mpiqueue.engines.feedforward.state import ARRIVED, SERVED, State, rebased
 from mpiqueue.engines.feedforward.tallies import RoundTallies
 from mpiqueue.model.description import Case
@@ -33,8 +33,6 @@ from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.streams.clock import RANGE
 
-#: A tail that gave a wrong forecast is made this many times as long.
-_GROWTH = 8
 #: With several sources, each rank marks at most this many times of each, and this many in all.
 _MARKS_EACH, _MARKS = 16, 2048
 
@@ -56,7 +54,7 @@ class WholeRounds:
 
     def simulate(
         self, state: State, replication: int, rounds: list[list[int]]
-    ) -> tuple[RoundTallies, State] | None:
+    ) -> tuple[list[RoundTallies], State] | None:
         """The rounds that follow `state`, each given by its cuts. Gives this rank's tallies and the
         state after them all, or None if some station remembers more than a round."""
         ranks, marks = self.ranks, None
@@ -79,10 +77,10 @@ class WholeRounds:
             stations = wrong[:-1] > 0
             if not stations.any() or self.tails[stations].max() >= self._size:
                 return None
-            self.tails[stations] *= _GROWTH
+            self.tails[stations] *= TAIL_GROWTH
         after = ranks.group.broadcast(start.state, len(rounds) - 1)
         after.totals[SERVED] = state.totals[SERVED] + served
-        return tallies, after
+        return [tallies], after
 
     def _attempt(
         self, start: "_Forecast", marks: _Marks | None, rounds: list[list[int]]
