@@ -77,6 +77,8 @@ JOBS = {
 }
 #: The customers in each replication of the short job.
 _FEW = 2000
+#: Seconds, beside which a first stride's own costs are small.
+_LONG_STRIDE = 0.6
 
 
 class Timing(NamedTuple):
@@ -120,8 +122,8 @@ def whole(job: Job, model: Description, ranks: int, network: simulated_mpi.Netwo
 def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) -> Timing:
     """The services a second of all the groups of ranks together, over some of their strides.
 
-    A rank's first stride after the warm-up is not timed, as it touches its memory for the first
-    time. Ranks that the scheduler leaves without work count as waiting.
+    A rank's first stride after the warm-up touches its memory for the first time, so it is timed
+    only if it is long. Ranks that the scheduler leaves without work count as waiting.
     """
     world = World(ranks, flags.network)
     marks: dict[int, list[_Mark]] = defaultdict(list)
@@ -139,10 +141,16 @@ def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) 
         rank = current()
         group = groups[rank.number]
         own, first = marks[rank.number], rank.number - group.rank
+        with rank:
+            last = _Mark(rank.now, rank.worked, 0)
         for span in loop.advance(pack, engine, case, leader):
+            with rank:
+                before, last = last, _Mark(rank.now, rank.worked, case.services(span))
             if pack.done > case.warmup:
-                with rank:
-                    own.append(_Mark(rank.now, rank.worked, case.services(span)))
+                long = last.now.time - before.now.time > _LONG_STRIDE
+                if not own and verdicts.setdefault((first, 0), long):
+                    own.append(before)
+                own.append(last)
                 # The first rank to come here decides for its group.
                 enough = rank.now.time - own[0].now.time > flags.sample
                 if verdicts.setdefault((first, len(own)), enough):

@@ -13,15 +13,16 @@ from mpiqueue.native.library import BLOCK, LANES, TILE
 from mpiqueue.native.line import IN_TURN
 from mpiqueue.parallel.group import Group
 
-#: Services for each rank in one stride. A wavefront has longer ones, since its ranks start one
-#: after another each time.
+#: Services for each rank in one stride. A wavefront has the second many for each doubling of its
+#: ranks, since they start one after another each time.
 STRIDE, WAVEFRONT_STRIDE = 1 << 28, 1 << 29
 #: A rank alone needs no scan, so its slice can stay in the nearest caches.
 ALONE = 4 * TILE
 #: A wavefront cuts the queues into this many bands for each rank. Each band must fill the lanes.
 BANDS, WAVEFRONT_QUEUES = 2, 2 * LANES
-#: From this many ranks on, a shorter series is shared by a chain rather than by MPI's scan.
-CHAIN_RANKS = 5
+#: From this many ranks on, a shorter series is shared by a chain rather than by MPI's scan. With
+#: more than the second many for each stage, a lap of the chain would outlast a slice.
+CHAIN_RANKS, CHAIN_RANKS_PER_STAGE = 5, 8
 #: A link of a chain costs this many hops. A lap must take at most this share of a slice's time, or
 #: the slightest delay of one rank holds up them all.
 _LINK, _LAP = 2, 0.5
@@ -117,7 +118,7 @@ class Run(NamedTuple):
         )
 
     def wavefront(self) -> Terms:
-        strides, bands = self.strides(WAVEFRONT_STRIDE), BANDS * self.ranks
+        strides, bands = self.strides(WAVEFRONT_STRIDE * hops(self.ranks)), BANDS * self.ranks
         stride = self.customers / strides
         size = min(wavefront_slice(stride, self.stages, self.ranks), LONGEST_WAVEFRONT_SLICE)
         rounds = math.ceil(stride / size / self.ranks)
@@ -209,7 +210,8 @@ def sharing(stages: int, ranks: int, prefix: float, customers: float) -> Sharing
     prefixes = PREFIXES_TO_WAVEFRONT if long else PREFIXES_TO_SCAN
     if prefixes * (prefix + BLOCK) * ranks <= customers:
         return "coupling"
-    return "wavefront" if long or ranks >= CHAIN_RANKS else "scan"
+    chain = CHAIN_RANKS <= ranks <= CHAIN_RANKS_PER_STAGE * stages
+    return "wavefront" if long or chain else "scan"
 
 
 def line_passes(way: str, prefix: float, segment: float, ranks: int) -> float:

@@ -108,7 +108,7 @@ class SeriesEngine(ServersEngine):
         if self._lengths:
             self._recent = RecentTimes(group, longest)
         if banded:
-            self.stride_services = cost.WAVEFRONT_STRIDE
+            self.stride_services = cost.WAVEFRONT_STRIDE * cost.hops(group.size)
         elif group.size > 1:
             self.unit = min(self.longest_round, self._slice * group.size)
 

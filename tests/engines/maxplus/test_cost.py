@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpiqueue import ForkJoin, InputError, Network, Sweep, Tandem, run
-from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run
+from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run, sharing
 from mpiqueue.engines.maxplus.wavefront import Wavefront
 from mpiqueue.experiment.cycle import group_size
 from mpiqueue.native.library import BLOCK, TILE, tiles_for
@@ -45,6 +45,7 @@ def test_a_chain_takes_over_from_the_scan_on_many_ranks():
     machine, run = Machine(cache=4e6, neighbours=64), Run(1e12, 10, 64)
     scanned = machine.scanned(run, machine.best_slice(run))
     assert machine.seconds(machine.counts(run)) < machine.seconds(scanned)
+    assert [sharing(10, n, math.inf, 1e9) for n in (2, 64, 256)] == ["scan", "wavefront", "scan"]
     # With few stages, only a long slice outlasts a lap of the ranks.
     slices = [machine.best_slice(run._replace(stages=n, ranks=256), chain=True) for n in (3, 300)]
     assert slices[0] > slices[1]
