@@ -48,7 +48,7 @@ def _shape(case: Case) -> Hashable:
 def _seconds_per_service(case: Case) -> float:
     description = case.description
     # The engine must fit in memory, but not the records of a run that nobody has started.
-    brief = description.replace(replications=1, controls="on" if description.controlled else "off")
+    brief = description.replace(replications=1)
     check_memory(dataclasses.replace(case, description=brief, customers=1), 1)
     width, pack = description.width, description.engine(case, Group()).pack
     affordable = LANES * max(_USUAL_SERVICES // (LANES * min(case.customers, TILE) * width), 1)

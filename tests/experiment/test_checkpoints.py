@@ -64,7 +64,7 @@ def test_a_run_in_pieces_equals_the_whole_and_repeats_nothing(here, model):
 
 @pytest.mark.parametrize("replications", [1, 3])
 def test_a_run_that_grows_to_its_precision(here, monkeypatch, replications):
-    monkeypatch.setattr("mpiqueue.planning.length._planned_length", lambda *_: (4000, 10**6))
+    monkeypatch.setattr("mpiqueue.planning.length._planned", lambda own, _: (own, 4000, 10**6))
     model = QUEUE.replace(customers=None, precision="8%", replications=replications, record=7)
     whole = mpiqueue.run(model)
     result, stops, customers = stop_and_resume(model, 9)
