@@ -93,7 +93,7 @@ FLAGS = [f"--{name.replace('_', '-')}" for name in Tandem.options()]
     ("word", "meant"),
     [
         *((word, None) for word in ("--until", "--servers", "--rate", "--window", "--speedup")),
-        *((word, None) for word in ("pert", "normal", "beta", "triangular", "geometric", "w")),
+        *((word, None) for word in ("beta", "cauchy", "binomial", "geometric", "w")),
         ("--intial", "--initial"),
         ("--cutsomer", "--customers"),
         ("--reps", "--replications"),

@@ -59,7 +59,7 @@ def test_a_shift_adds_to_each_draw(text):
     law, shifted = parse_law(text), parse_law(f"{text},shift=0.25")
     np.testing.assert_allclose(sample(shifted, 999), sample(law, 999) + 0.25, rtol=1e-12)
     assert shifted.scv * shifted.mean**2 == pytest.approx(law.scv * law.mean**2)
-    assert shifted.survival([0.1, 1.5]).tolist() == pytest.approx([1, law.survival(1.25)])
+    assert shifted.survival([0.1, 1.5]) == pytest.approx([1, float(law.survival(1.25))])
 
 
 @pytest.mark.parametrize(
