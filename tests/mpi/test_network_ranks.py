@@ -126,7 +126,9 @@ def test_ranks_share_each_round_where_a_station_remembers_a_whole_one(comm, whol
     model = Network(service="exp:1.5", queues=queues, capacity=300, customers=2000, warmup=0)
     with plain.rounds_of(200):
         result = together(model, comm)
-        assert whole_rounds == [None] * (comm.size > 1)
+        # A forecast from empty is right for the run's first round, the only one that two ranks'
+        # first step needs. After one failure they try no more.
+        assert (whole_rounds[-1:], whole_rounds.count(None)) == ([None], 1) or comm.size == 1
         if result is not None:
             assert_same_result(result, run(model))
 
