@@ -162,6 +162,7 @@ def sentences(facts: dict[str, Any]) -> Iterator[str]:
 def _findings(candidate: dict[str, Any]) -> str:
     if candidate["halt"]:
         return candidate["halt"]
-    return ", ".join(
-        _FINDINGS[x["reason"]].format(x["metric"], estimate_text(x)) for x in candidate["estimates"]
-    )
+    estimates = candidate["estimates"]
+    name = "{metric}:{place}" if len({x["place"] for x in estimates}) > 1 else "{metric}"
+    found = (_FINDINGS[x["reason"]].format(name.format(**x), estimate_text(x)) for x in estimates)
+    return ", ".join(dict.fromkeys(found))

@@ -19,6 +19,8 @@ _REQUIREMENT = re.compile(r"([^:<>=]+)(?::(.+?))?(>=|<=|>|<)([^<>=]+)", re.DOTAL
 _SHARES = ("loss", "abandonment", "baulking", "blocked", "downtime", "utilisation")
 #: The metrics that do not rise as a queue fills from empty, or that settle at once.
 _FLOWS = ("utilisation", "throughput", "visits", "downtime")
+#: How to read the bound of a metric that is neither a share nor a time.
+_READERS = {"throughput": units.rate, "length": number, "visits": number}
 _ENDS = ("lowest", "highest")
 
 
@@ -148,7 +150,7 @@ def _spelled(metric: str) -> str:
 
 def _bound(text: str, wanted: Requirement) -> float:
     if not wanted.is_share:
-        read = units.rate if wanted.metric == "throughput" else units.time
+        read = _READERS.get(wanted.metric, units.time)
         if (bound := read(text, "the bound")) < 0:
             raise InputError("the bound must not be negative")
         return bound

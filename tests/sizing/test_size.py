@@ -56,6 +56,11 @@ def test_theory_starts_it_and_the_effort_goes_to_the_edge():
     assert all((x["reason"] == "overloaded") == (x["value"] < 44.5) for x in far)
 
 
+def test_the_answer_tells_one_place_from_another():
+    found = size(MM1.replace(queues=2), vary="initial=0..1", require=["wait:1<=9", "wait:2<=9"])
+    assert all(f"wait:{queue} is 0." in found.as_dict()["answer"][1] for queue in (1, 2))
+
+
 def test_a_continuous_key_keeps_its_unit():
     # M/M/1 with a minute's service waits 2 minutes at 40 an hour.
     model = Tandem(arrivals="exp:1", service="exp:1min")
@@ -227,6 +232,7 @@ def test_a_search_resumes(job, here, capsys, after):
         ({"require": "response:1<=1"}, "try response:system"),
         ({"require": "abandonment<=0.1"}, "this model has no abandonment"),
         ({"require": "wait_within_2>=80"}, "write 0.8 or 80%"),
+        ({"require": "length<=10min"}, "must be a finite number"),
         ({"require": "loss<=0"}, "leave some room"),
         ({"step": 0.5}, "whole number"),
         ({"find": "least"}, "lowest"),
