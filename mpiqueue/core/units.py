@@ -20,12 +20,12 @@ SECONDS = {
 _WITH_UNIT = re.compile(r"\s*(.*[\d.])\s*(/?)\s*([^\W\d]+)\s*")
 
 
-def time(value: Any, name: str = "a time") -> float:
+def time(value: Any, name: str = "the value") -> float:
     """A finite number, which may end in a unit of time."""
     return _converted(value, name, per=False)
 
 
-def rate(value: Any, name: str = "a rate") -> float:
+def rate(value: Any, name: str = "the value") -> float:
     """A finite number, which may end in a slash and a unit of time."""
     return _converted(value, name, per=True)
 

@@ -182,6 +182,17 @@ def _check_zero_times(net: Topology) -> None:
             f"customers would go round {_stations(net, loop)} for ever, in no time; give one of "
             "those a service time above 0"
         )
+    # One who retries without a pause finds the station just as full. Blocking would hold it.
+    onward = _successors(net, instant)
+    for index, place in enumerate(net.places[step.place] for step in net.steps):
+        refuses = (math.isfinite(place.capacity) and not place.blocks) or 1 in place.baulk
+        if refuses and not place.lost_to.leaves:
+            onward[index] = [x.target for x in net.links[index] if x.share and x.outcome == "lost"]
+    if loop := trapped(onward, {EXIT, *range(len(net.steps))} - onward.keys()):
+        raise InputError(
+            f"a customer who is turned away would go round {_stations(net, loop)} for ever, in no "
+            "time; let some leave, or give the pause before a retry a time above 0"
+        )
 
 
 def _successors(net: Topology, steps: Iterable[int]) -> dict[int, list[int]]:

@@ -54,6 +54,17 @@ def percentiles(histograms: NDArray[np.int64], percents: Sequence[float]) -> NDA
     return edges()[bins] + _widths()[bins] * along
 
 
+def reach(
+    histograms: NDArray[np.int64], percent: float, samples: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """[row]: how far, in ticks, a percentile's 95% interval reaches if each histogram is worth so
+    many independent samples. It is that of the share below it, as a time (Woodruff, 1952)."""
+    errors = 1.96 * np.sqrt(percent * (100 - percent) / np.fmax(samples, 1))
+    ends = np.clip(percent + np.outer(errors, [-1, 0, 1]), 1e-9, 100 - 1e-9)
+    times = [percentiles(row, own) for row, own in zip(histograms, ends, strict=True)]
+    return np.diff(times).max(axis=1)
+
+
 def variance(histograms: NDArray[np.int64]) -> NDArray[np.float64]:
     """Of the times in each histogram, in squared ticks."""
     middles, count = edges()[:-1] + _widths() / 2, np.maximum(histograms.sum(axis=-1), 1)

@@ -214,6 +214,11 @@ class Summary:
                 error = divide(slope, np.sqrt(excursions))
                 few = excursions < _AMPLE_EXCURSIONS * self.units
                 found.least = np.where(few, intervals.student(BATCHES - 1) * error, 0)
+            short = ~scarce & (customers * min(tail, 1 - tail) < _TAIL_CUSTOMERS * self.units)
+            if short.any():
+                # Such a day's own percentile says little. At worst, it is all on one side.
+                reach = histogram.reach(counts, percent, np.fmin(clusters, self.units))
+                found.least = np.where(short, np.fmax(found.least, time(reach)), found.least)
 
     def _reaching(self, percentile: Metric) -> NDArray[np.int64]:
         """How many units have a percentile of their own that is at least the pooled one."""

@@ -142,7 +142,8 @@ def test_many_short_days_give_a_percentile_its_interval():
     model = Network(service="exp:1", servers="inf", until=10, percentiles=90)
     found = mpiqueue.run(model.replace(replications=400)).estimate("delay_p90", 1)
     error = np.sqrt(0.9 / 0.1 / 4000)
-    assert error < found.half_width / 1.96 < 3 * error
+    # It allows for the worst case, in which a day's ten customers are worth only one.
+    assert found.half_width == pytest.approx(-np.log(1 - 1.96 * np.sqrt(10) * error), rel=0.25)
     assert abs(found.estimate - np.log(10)) < LIMIT * error
     few = mpiqueue.run(model.replace(replications=100))
     assert np.isnan(few.estimate("delay_p90", 1).half_width)

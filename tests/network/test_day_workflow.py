@@ -294,6 +294,8 @@ def test_the_rates_that_fit_prints_can_be_pasted(here, capsys):
         ({"until": 1e30}, "the limit is"),
         ({"source": {"rates": [1, 2], "every": 3}, "window": 4}, "must divide the cycle"),
         ({"source": {"rates": [1, 2], "every": 1}, "window": 1 / 3}, "would drift apart"),
+        ({"service": "exp:2", "until": 1e7}, "run until at most about 3.8e"),
+        ({"source": {"rates": [0, 1], "every": 9}, "until": 5, "precision": 1}, "no customer came"),
         ({"source": {"rates": [1, 2]}}, "length of a period"),
         ({"source": {"arrivals": "exp:1", "every": 2}}, "which is missing"),
         ({"source": {"rates": [0, 0], "every": 1}}, "not all zero"),

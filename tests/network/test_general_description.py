@@ -152,3 +152,12 @@ def test_a_trace_at_a_station_lasts_for_the_visits_or_says_that_it_ran_out():
     assert 700 < mpiqueue.run(model).attributes["customers"] < 1000
     with pytest.raises(Error, match=r"the 2,000 service times of .* ran out at time"):
         mpiqueue.run(model.replace(customers=2000))
+
+
+def test_a_retry_without_a_pause_is_refused():
+    full = {"name": "a", "service": "exp:1", "capacity": 1}
+    pause = {"name": "b", "service": "det:0", "servers": "inf", "to": "a"}
+    with pytest.raises(InputError, match='round stations "a" and "b" for ever, in no time'):
+        Network(station=[full | {"lost_to": "b"}, pause])
+    Network(station=[full | {"lost_to": {"b": 0.9}}, pause])
+    Network(station=[full | {"lost_to": "b", "full": "block"}, pause])

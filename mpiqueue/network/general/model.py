@@ -286,11 +286,14 @@ class General:
         )
         if not net.closed and customers * flows.backlog > MOST_INSIDE:
             where = in_words(net.names[i] for i in np.flatnonzero(flows.sure_traffic > 1))
-            most = rounded_down(0.95 * MOST_INSIDE / flows.backlog)
+            most = 0.95 * MOST_INSIDE / flows.backlog
+            cure = f"at most about {rounded_down(most)} customers"
+            if self.until:
+                cure = f"until at most about {rounded_down(self.until * most / customers)}"
             raise InputError(
                 f"the traffic at {where} is up to {flows.sure_traffic.max():.4g}, so more "
                 f"customers would pile up than the {MOST_INSIDE:,} that a run keeps in memory; "
-                f"lower the load, or run at most about {most} customers",
+                f"lower the load, or run {cure}",
                 *(("until", self.until) if self.until else ("customers", customers)),
             )
 

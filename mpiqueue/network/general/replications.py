@@ -119,6 +119,9 @@ def replication_plan(model: "Network", precision: Precision) -> ReplicationPlan:
         if factor <= 1 or count >= most:
             break
         count = math.ceil(min(max(needed, _GROWTH * count), 8 * count, most))
+    if not summary.estimates("arrivals")[0].any():
+        cause = f"no customer came in {count:,} replications; is it in the unit of the other times?"
+        raise InputError(cause, "until", model.until)
     # An event too rare for an interval needs many more, but nobody can say how many.
     needed = count if math.isinf(needed) else needed
     if needed > MOST_REPLICATIONS / _CAP:
