@@ -24,6 +24,8 @@ _LINE = Tandem(capacity=[1, 2], record="1,777,150000", warmup=77)
     ],
 )
 def test_the_result_does_not_depend_on_the_ranks(comm, model, way, ran):
+    if comm.size > 3 and way != "scan":
+        pytest.skip("the run grows with the ranks, and the scan has all of the steps")
     model = model.replace(customers=400_000 * comm.size + 7)
     result = mpiqueue.run(model, comm=comm, ranks_per_run=comm.size, sharing=way)
     if result is not None:
