@@ -79,7 +79,8 @@ def _facts(case_planner: CasePlanner, plan: Plan, ranks: int) -> str:
         bottleneck = f"{view.noun} {plan.bottleneck}, traffic {plan.traffic:.4g}"
         facts = {"bottleneck": bottleneck} | facts
     if math.isfinite(plan.mean):
-        place = f"at {view.noun} {plan.place}" if view and plan.place != SYSTEM else "of the system"
+        place = f"at {view.noun} {plan.place}" if view else f"at {plan.place}"
+        place = "of the system" if plan.place == SYSTEM else place
         facts["prediction"] = f"{plan.metric} {place}: {predicted(plan.mean, plan.exact)}"
         if math.isfinite(plan.half_width):
             width = _width(plan.half_width, plan.mean)

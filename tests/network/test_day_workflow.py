@@ -266,6 +266,14 @@ def test_a_precision_of_what_never_happens_stops_at_the_cap(monkeypatch):
     assert any("short of the precision" in note for note in result.notes)
 
 
+def test_a_plan_names_its_place_and_admits_what_it_cannot_know(capsys, monkeypatch):
+    monkeypatch.setattr("mpiqueue.network.general.replications._MOST_TRIED", 30)
+    flags = "--service exp:1 --servers 30 --until 3 --precision 1% --precision-of wait:1"
+    text = " ".join(command(capsys, "plan", "network", *flags.split())[1].split())
+    assert "wait at 1:" in text
+    assert "gave the wait no interval" in text
+
+
 def test_the_rates_that_fit_prints_can_be_pasted(here, capsys):
     times = np.sort(np.random.default_rng(1).uniform(0, 1, 3000) ** 2) * 6 * 3600 + 8 * 3600
     seconds = np.sort(times + 86400 * (np.arange(3000) % 3)).astype(int)

@@ -123,7 +123,13 @@ def replication_plan(model: "Network", precision: Precision) -> ReplicationPlan:
         cause = f"no customer came in {count:,} replications; is it in the unit of the other times?"
         raise InputError(cause, "until", model.until)
     # An event too rare for an interval needs many more, but nobody can say how many.
-    needed = count if math.isinf(needed) else needed
+    note = f"{_NOTE} {count:,} were tried to find them, and a run adds more if they fall short."
+    if math.isinf(needed):
+        needed = count
+        note = (
+            f"{_NOTE} The {count:,} that were tried gave the {as_noun(metric)} no interval, so a "
+            f"run will add more, up to {_CAP} times as many."
+        )
     if needed > MOST_REPLICATIONS / _CAP:
         cause = f"takes about {needed:.2g} replications; ask for less"
         raise InputError(cause, "precision", str(precision))
@@ -131,7 +137,7 @@ def replication_plan(model: "Network", precision: Precision) -> ReplicationPlan:
     return ReplicationPlan(
         max(math.ceil(needed), least),
         metric,
-        f"{_NOTE} {count:,} were tried to find them, and a run adds more if they fall short.",
+        note,
         float(estimate),
         float(width) * math.sqrt(count) / student(count - 1),
         place=str(summary.places.labels()[place]),
