@@ -23,9 +23,10 @@ from unittest import mock
 import numpy as np
 
 import mpiqueue
-from benchmarks import simulated_mpi
+from benchmarks import simulated_mpi, simulated_ranks
 from benchmarks.harness import figure, machine, table
-from benchmarks.simulated_mpi import MESSAGES, Moment, World, current
+from benchmarks.simulated_mpi import launch
+from benchmarks.simulated_ranks import MESSAGES, Moment, World, current
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
 from mpiqueue.engines.maxplus import cost
 from mpiqueue.experiment import cycle, loop
@@ -104,14 +105,14 @@ def _work(model: Description, cases: int) -> Any:
     return Sweep(model, grid={"seed": range(cases)}) if cases > 1 else model
 
 
-def whole(job: Job, model: Description, ranks: int, network: simulated_mpi.Network) -> Timing:
+def whole(job: Job, model: Description, ranks: int, network: simulated_ranks.Network) -> Timing:
     """The seconds that a job takes, whose estimates are checked against those of one rank."""
     shared = {} if job.each or job.cases > 1 else {"ranks_per_run": ranks}
     alone = mpiqueue.run(model.replace(seed=0) if job.cases > 1 else model)
     with tempfile.TemporaryDirectory() as folder:
         out, world = Path(folder, "result.h5"), World(ranks, network)
         work = _work(model, job.cases)
-        found = world.run(lambda comm: mpiqueue.run(work, comm=comm, out=out, **shared))[0]
+        found = launch(world, lambda comm: mpiqueue.run(work, comm=comm, out=out, **shared))[0]
         found = found[0] if job.cases > 1 else found
         rows = found["metric"] != "iterations"
         np.testing.assert_allclose(found["estimate"][rows], alone["estimate"][rows], rtol=1e-9)
@@ -151,12 +152,10 @@ def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) 
                 if not own and verdicts.setdefault((first, 0), long):
                     own.append(before)
                 own.append(last)
+                ways[first] = getattr(engine, "sharing", "shared") if group.size > 1 else "apart"
                 # The first rank to come here decides for its group.
                 enough = rank.now.time - own[0].now.time > flags.sample
                 if verdicts.setdefault((first, len(own)), enough):
-                    ways[first] = (
-                        getattr(engine, "sharing", "shared") if group.size > 1 else "apart"
-                    )
                     raise _Enough
             yield span
 
@@ -174,7 +173,7 @@ def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) 
         mock.patch.multiple(cycle, advance=watched, _Worker=Worker),
         mock.patch("mpiqueue.parallel.mpi._MpiIdleSignal.barrier", without_idling),
     ):
-        world.run(program)
+        launch(world, program)
     spans = {rank: own[-1].now.time - own[0].now.time for rank, own in marks.items()}
     total = sum(sum(mark.services for mark in marks[rank][1:]) / spans[rank] for rank in ways)
     busy = sum((own[-1].worked - own[0].worked) / spans[rank] for rank, own in marks.items())
@@ -200,6 +199,9 @@ def study(name: str, flags: argparse.Namespace) -> list[str]:
     steady = rate(model, job.cases, ranks, flags)
     alone = (before + one_rank(services)) / 2
     seconds = flags.start_up + fixed.value + services / steady.value
+    if flags.whole:
+        complete = whole(job, model, ranks, flags.network).value
+        print(f"{name}: {seconds - flags.start_up:.3g} s from its parts, {complete:.3g} s whole")
     row = [
         name,
         steady.note,
@@ -222,7 +224,7 @@ def main() -> None:
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    add, usual = parser.add_argument, simulated_mpi.Network()
+    add, usual = parser.add_argument, simulated_ranks.Network()
     add("jobs", nargs="*", metavar="JOB", help=f"{', '.join(JOBS)} (default: all)")
     add("--ranks", type=int, default=64)
     add("--seconds", type=float, default=60, help="of the job, were it perfectly shared")
@@ -233,13 +235,14 @@ def main() -> None:
     add("--latency", type=float, default=usual.latency, help="seconds for each message")
     add("--bandwidth", type=float, default=usual.bandwidth, help="bytes a second")
     add("--sharing", help="as for a run, in the strides that are timed")
+    add("--whole", action="store_true", help="also run all of each job, to check the sum of parts")
     add("--paths", action="store_true", help="also say what code is on each critical path")
     flags = parser.parse_args()
     for name in set(flags.jobs) - set(JOBS):
         parser.error(f'unknown job "{name}"; choose from {", ".join(JOBS)}')
-    flags.network = simulated_mpi.Network(flags.latency, flags.bandwidth)
+    flags.network = simulated_ranks.Network(flags.latency, flags.bandwidth)
     simulated_mpi.install()
-    cost.cache_per_core = lambda: simulated_mpi.CACHE
+    cost.cache_per_core = lambda: simulated_ranks.CACHE
     print(
         f"A simulation on {machine()}, with {flags.latency * 1e6:g} µs and "
         f"{flags.bandwidth / 1e9:g} GB/s for a message, and {flags.start_up:g} s to start."

@@ -5,9 +5,10 @@ from support import python
 SCRIPT = """
 import time
 import numpy as np
-from benchmarks import many_ranks, simulated_mpi as sim
+from benchmarks import many_ranks, simulated_ranks as sim
+from benchmarks.simulated_mpi import install, launch
 from mpiqueue import Network, Tandem
-sim.install()
+install()
 
 def relay(comm):
     value = np.array([comm.rank])
@@ -20,13 +21,13 @@ def relay(comm):
     return int(value[0])
 
 world = sim.World(5, sim.Network(latency=1000))
-assert world.run(relay) == [4] * 5
+assert launch(world, relay) == [4] * 5
 path = world.ranks[0].now.critical_path()
 # Four messages in turn, and a broadcast of three hops.
 assert (round(path["asleep"]), round(path["messages"]), round(path.total())) == (500, 7000, 7500)
 
 try:
-    sim.World(3, sim.Network()).run(lambda comm: comm.Irecv(bytearray()).Wait())
+    launch(sim.World(3, sim.Network()), lambda comm: comm.Irecv(bytearray()).Wait())
 except RuntimeError as error:
     print(error)
 
