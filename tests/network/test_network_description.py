@@ -166,3 +166,17 @@ def test_a_repeated_flag_keeps_its_last_value_and_warns(here, capsys, flag, firs
     status, _, error = command(capsys, *words)
     assert (status, read_all(here / "a.h5")[0].description[flag]) == (0, last)
     assert f"warning: --{flag} is given more than once, so {first} is dropped" in error
+
+
+@pytest.mark.parametrize(
+    ("flags", "way", "cause"),
+    [
+        ({}, "scan", "needs single servers without a capacity"),
+        ({}, "wavefront", "not shared by a wavefront"),
+        ({"method": "psm-d"}, "coupling", "psm-d has its own way"),
+        ({"service": "exp:2"}, "coupling", "only by a scan"),
+    ],
+)
+def test_a_way_of_sharing_that_the_engine_lacks_is_refused(flags, way, cause):
+    with pytest.raises(InputError, match=cause):
+        run(Network(**flags, customers=100), sharing=way)

@@ -133,7 +133,8 @@ class Settings:
         """How many of the `rounds` that are left should have a rank each, or 1 to share one."""
         count, services = min(rounds, ranks), self._usual_round * self.width
         whole, shared = self._whole_seconds(services, ranks), self._shared_seconds(services, ranks)
-        return count if self.shares_whole_rounds and whole < count * shared else 1
+        # Sharing a round keeps every rank busy with messages, so it must be much the quicker.
+        return count if self.shares_whole_rounds and whole < 2 * count * shared else 1
 
     def seconds(self, customers: int, ranks: int) -> float:
         """About how long a group of ranks takes over one replication."""
