@@ -1,14 +1,17 @@
 """The kernels that draw, route, sort and merge the customers of a feed-forward network.
 
-Their contracts are in src/feedforward/. Every array is contiguous and writable, and holds int64.
+Their contracts are in src/feedforward/. Every array is contiguous and writable.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiqueue.native.mirror import mirror_values
 from mpiqueue.native.network import call, check
 from mpiqueue.native.scan import Ticks
 
+#: Each customer's index among the ways that it might take.
+Ways = NDArray[np.uint16]
 #: The words of a `run`: the addresses of its rows, or 0, then its tag and its count. The first four
 #: are also those of a `table`.
 TIMES, ENTRIES, SIZES, TAGS, TAG, COUNT = range(6)
@@ -42,19 +45,27 @@ def accumulate_each(requests: Ticks, lasts: Ticks, row: Ticks) -> None:
     check(call("accumulate_each", requests, len(requests), lasts, row))
 
 
-def count_ways(departures: Ticks, ways: Ticks, choices: int) -> list[int]:
-    """How many take each way. The lost are given one more way, whose count comes last."""
-    counts = np.zeros(choices + 1, np.int64)
-    call("count_ways", departures, ways, len(ways), choices, counts)
-    return counts.tolist()
+def count_ways(departures: Ticks, chosen: Ticks, choices: int) -> tuple[Ways, list[int]]:
+    """Each customer's way, and how many take each. The lost get one more way, which comes last."""
+    ways, counts = np.empty(len(chosen), np.uint16), np.zeros(choices + 1, np.int64)
+    call("count_ways", departures, chosen, len(ways), choices, ways, counts)
+    return ways, counts.tolist()
 
 
-def deal(run: Ticks, ways: Ticks, tables: Ticks) -> None:
+def draw_ways(departures: Ticks, choices: int, *numbers: int) -> tuple[Ways, list[int]]:
+    """As `count_ways`, by the `numbers` of a sampler's address, seed, replication, stream and
+    first customer."""
+    ways, counts = np.empty(len(departures), np.uint16), np.zeros(choices + 1, np.int64)
+    call("draw_ways", *numbers, departures, len(ways), ways, counts)
+    return ways, counts.tolist()
+
+
+def deal(run: Ticks, ways: Ways, tables: Ticks) -> None:
     """Copy each customer of a run to the one of `tables` [way, word] that `ways` gives it."""
     call("deal", run, ways, tables)
 
 
-def pick(departures: Ticks, ways: Ticks, way: int) -> Ticks:
+def pick(departures: Ticks, ways: Ways, way: int) -> Ticks:
     """The departures, with all who go another way marked as lost."""
     out = np.empty_like(departures)
     call("pick", departures, ways, way, len(ways), out)

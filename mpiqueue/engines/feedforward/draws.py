@@ -84,23 +84,25 @@ class Router:
             router.chance = self._chance.address
         return router
 
-    def choose(self, times: Ticks, moment: RoundStart, stream: int, first: int) -> Ticks:
-        """Each customer's index in `ways`."""
+    def _choose(
+        self, times: Ticks, moment: RoundStart, stream: int, first: int
+    ) -> tuple[kernels.Ways, list[int]]:
+        """Each customer's index in `ways`, and how many take each, or were lost."""
         if self._slots is None:
-            return self._chance.draw(0, self._seed, moment.replication, stream, first, len(times))
+            numbers = self._chance.address, self._seed, moment.replication, stream, first
+            return kernels.draw_ways(times, len(self.ways), *numbers)
         phases = times + moment.epoch % self._cycle
         phases -= phases // self._cycle * self._cycle
         phases *= len(self._slots)
-        return self._slots.take(phases // self._cycle)
+        return kernels.count_ways(times, self._slots.take(phases // self._cycle), len(self.ways))
 
     def split(
         self, times: Ticks, entries: int, sizes: int, moment: RoundStart, stream: int, first: int
     ) -> tuple[dict[int, Flow], Ticks | None]:
         """Where there are several ways: the flow to each station, and the `times` with all but
         those who leave the network marked as lost. `entries` and `sizes` are addresses, as a
-        flow gives them."""
-        chosen = self.choose(times, moment, stream, first)
-        counts = kernels.count_ways(times, chosen, len(self.ways))
+        flow gives them. Without `entries`, the flows' row ENTRY is left unwritten."""
+        chosen, counts = self._choose(times, moment, stream, first)
         # Those who leave or were lost get flows too, which is quicker than a branch for each.
         flows = [Flow(2 + bool(sizes), count) for count in counts]
         tables = np.array([[*flow.addresses, 0] for flow in flows])

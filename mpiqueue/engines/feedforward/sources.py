@@ -13,7 +13,7 @@ from mpiqueue.model.addresses import Use, stream
 from mpiqueue.model.layout import Layout
 from mpiqueue.native import flows as kernels
 from mpiqueue.native.draw import TOO_LONG
-from mpiqueue.native.flows import COUNT, DRAWS, ENTRIES, FIRST, LAW, SIZES, START, STREAM, TAG
+from mpiqueue.native.flows import COUNT, DRAWS, FIRST, LAW, SIZES, START, STREAM, TAG
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.neighbours import Neighbours
 
@@ -89,14 +89,16 @@ class Sources:
             if merges:
                 feeds[way].append(Feed(flow, runs[tags]))
             else:
-                feeds[way].append(Feed.of(self._alone(emitted, int(tags[0]), way), tags[0]))
+                feeds[way].append(
+                    self._entering(self._alone(emitted, tags.item()), tags.item(), way)
+                )
         for tag in self._routed:
             (index, copy), (first, count, start) = self.copies[tag], requests[tag, FIRST:].tolist()
-            entries, sizes = runs[tag, [ENTRIES, SIZES]].tolist()
+            sizes = runs.item(tag, SIZES)
             times, own = flow[TIME][start : start + count], stream(Use.FIRST_ROUTE, index, copy)
-            routed, _ = self._routers[index].split(times, entries, sizes, moment, own, first)
+            routed, _ = self._routers[index].split(times, 0, sizes, moment, own, first)
             for way, part in routed.items():
-                feeds[way].append(Feed.of(part, tag))
+                feeds[way].append(self._entering(part, tag, way))
         return feeds
 
     def spans(self, bounds: Ticks, moment: RoundStart) -> Ticks:
@@ -109,7 +111,7 @@ class Sources:
         cuts = bounds[:-1] - bounds[0] + starts
         return np.add.reduceat(gaps, cuts.T.ravel()).reshape(len(counts), -1).T
 
-    def _alone(self, emitted: Emitted, tag: int, way: int) -> Flow:
+    def _alone(self, emitted: Emitted, tag: int) -> Flow:
         """A flow of one source's customers, for a station that has no others."""
         flow, (count, start) = emitted.flow, emitted.requests[tag, DRAWS:].tolist()
         if len(self.copies) == 1:
@@ -117,9 +119,17 @@ class Sources:
         else:
             flow = Flow(self.rows, count)
             flow.table[:] = emitted.flow.table[:, start : start + count]
-        if self._layout.feeders[way]:  # with a share of 0; a station without any reads no entries
-            flow[ENTRY][:] = flow[TIME]
         return flow
+
+    def _entering(self, flow: Flow, tag: int, way: int) -> Feed:
+        """A source's flow to a station. Its times of entry are filled in only if they are read,
+        which they are not at a station that no other feeds."""
+        if self._layout.feeders[way]:
+            flow[ENTRY][:] = flow[TIME]
+            return Feed.of(flow, tag)
+        feed = Feed.of(flow, tag)
+        feed.runs[:, kernels.ENTRIES] = feed.runs[:, kernels.TIMES]
+        return feed
 
     def _draw(
         self, firsts: Ticks, ends: Ticks, last: Ticks, moment: RoundStart

@@ -1,6 +1,7 @@
 /* Customers between stations, as a table with a row each for time, time of entry and so on. */
+#include <stddef.h>
+
 #include "feedforward/network.h"
-#include "random/draw.h"
 
 /* No gap is as long as 2^63, so if the clock wraps some time is negative, and or-ing all the times
  * together keeps its sign. */
@@ -53,28 +54,49 @@ EXPORT int64_t mq_network_accumulate_each(const request *requests, int64_t count
     return true;
 }
 
-void mq_network_count_ways(const int64_t *restrict departures, int64_t *restrict ways,
-                           int64_t count, int64_t none, int64_t *restrict counts)
+void mq_network_count_ways(const int64_t *restrict departures, const int64_t *restrict chosen,
+                           int64_t count, int64_t none, uint16_t *restrict ways,
+                           int64_t *restrict counts)
+{
+    INVARIANT(none <= UINT16_MAX);
+    for (int64_t i = 0; i < count; i++) ways[i] = (uint16_t)(departures[i] < 0 ? none : chosen[i]);
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < count; i++) counts[ways[i]]++;
+}
+
+void mq_network_draw_ways(const sampler *chance, uint64_t seed, int64_t replication, int64_t stream,
+                          int64_t first, const int64_t *departures, int64_t count, uint16_t *ways,
+                          int64_t *counts)
+{
+    _Alignas(64) int64_t chosen[LANES * BLOCK];
+    for (int64_t from = 0, size; from < count; from += size) {
+        size = min64(count - from, LANES * BLOCK - (first + from) % BLOCK);
+        mq_draw(chance, seed, replication, stream, first + from, size, chosen);
+        mq_network_count_ways(departures + from, chosen, size, chance->size, ways + from, counts);
+    }
+}
+
+/* Append each value to the row of its way that is `field` bytes into a table. */
+INLINE void deal_row(const int64_t *values, const uint16_t *ways, int64_t count, table *to,
+                     size_t field)
 {
 #pragma GCC unroll 4
-    for (int64_t i = 0; i < count; i++) counts[ways[i] = departures[i] < 0 ? none : ways[i]]++;
-}
-
-void mq_network_deal(const run *from, const int64_t *ways, table *to)
-{
-    const run own = *from;
-    for (int64_t i = 0; i < own.count; i++) {
-        table *out = to + ways[i];
-        int64_t *time = out->times, *entry = out->entries;
-        out->times = time + 1, out->entries = entry + 1;
-        *time = own.times[i], *entry = own.entries[i];
-        __builtin_prefetch(time + 16, 1), __builtin_prefetch(entry + 16, 1);
+    for (int64_t i = 0; i < count; i++) {
+        int64_t **const next = (int64_t **)((char *)(to + ways[i]) + field), *const place = *next;
+        *next = place + 1, *place = values[i];
+        __builtin_prefetch(place + 24, 1);
     }
-    for (int64_t i = 0; own.sizes && i < own.count; i++) *to[ways[i]].sizes++ = own.sizes[i];
 }
 
-void mq_network_pick(const int64_t *restrict departures, const int64_t *restrict ways,
-                     int64_t way, int64_t count, int64_t *restrict out)
+void mq_network_deal(const run *from, const uint16_t *ways, table *to)
+{
+    deal_row(from->times, ways, from->count, to, offsetof(table, times));
+    if (from->entries) deal_row(from->entries, ways, from->count, to, offsetof(table, entries));
+    if (from->sizes) deal_row(from->sizes, ways, from->count, to, offsetof(table, sizes));
+}
+
+void mq_network_pick(const int64_t *restrict departures, const uint16_t *restrict ways, int64_t way,
+                     int64_t count, int64_t *restrict out)
 {
     for (int64_t i = 0; i < count; i++) out[i] = departures[i] | -(int64_t)(ways[i] != way);
 }

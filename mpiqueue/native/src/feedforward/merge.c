@@ -38,7 +38,7 @@ INLINE int64_t copy_times(const run *r, int64_t end, int64_t most, int64_t *rest
     int64_t i = 0;
     for (; i + 8 <= count; i += 8) {
         memcpy(out + i, times + i, 8 * sizeof *out);
-        __builtin_prefetch(times + i + 128);
+        prefetch(times + i), __builtin_prefetch(r->entries + i);
         if (times[i + 7] < end) continue;
         int64_t early = 0;
         for (int j = 0; j < 8; j++) early += times[i + j] < end;

@@ -11,6 +11,7 @@
 #include "common/interrupt.h"
 #include "common/tally.h"
 #include "maxplus/pair.h"
+#include "random/draw.h"
 
 /* The departure time of a customer who was turned away. No other time is negative. All its bits are
  * ones, so `departure |= mask` marks a customer as lost if the mask is -1, and does nothing if
@@ -68,16 +69,22 @@ EXPORT int64_t mq_network_merge_runs(run *runs, int64_t count, int64_t end, cons
                                      int64_t *workspace);
 EXPORT int64_t mq_network_merge_words(int64_t runs);
 
-/* Count the customers who take each way. Those who are LOST are first given the way `none`. */
-EXPORT void mq_network_count_ways(const int64_t *restrict departures, int64_t *restrict ways,
-                                  int64_t count, int64_t none, int64_t *restrict counts);
+/* Write each customer's way, which is the one `chosen`, or `none` if it is LOST. Add to the
+ * `counts` of the ways. */
+EXPORT void mq_network_count_ways(const int64_t *departures, const int64_t *chosen, int64_t count,
+                                  int64_t none, uint16_t *ways, int64_t *counts);
 
-/* Append each customer to the table of its way. They need not be in order. */
-EXPORT void mq_network_deal(const run *from, const int64_t *ways, table *to);
+/* The same, where the ways are chosen by draws. Those who are LOST get one more way. */
+EXPORT void mq_network_draw_ways(const sampler *chance, uint64_t seed, int64_t replication,
+                                 int64_t stream, int64_t first, const int64_t *departures,
+                                 int64_t count, uint16_t *ways, int64_t *counts);
+
+/* Append each customer to the table of its way. They need not be in order, nor have entries. */
+EXPORT void mq_network_deal(const run *from, const uint16_t *ways, table *to);
 
 /* Copy the departures of those whose entry in `ways` is `way`, and write LOST for all others. */
-EXPORT void mq_network_pick(const int64_t *restrict departures, const int64_t *restrict ways,
-                            int64_t way, int64_t count, int64_t *restrict out);
+EXPORT void mq_network_pick(const int64_t *departures, const uint16_t *ways, int64_t way,
+                            int64_t count, int64_t *out);
 
 /* Turn gaps into times after `last`, in place. Returns false if the clock wrapped. */
 EXPORT int64_t mq_network_accumulate(int64_t *times, int64_t count, int64_t last);

@@ -57,6 +57,7 @@ INLINE void tally(outlet *o, int64_t stretch, int64_t from, int64_t count, const
         const vi64 departure = loaded(load_i64(departures + i));
         add_customers(&r, load_i64(arrivals + i), queue ? load_i64(services + i) : (vi64){0},
                       departure, queue, wait_bins, delay_bins);
+        if (!queue) prefetch(entries + i);
         if (onward) {
             prefetch(entries + i), prefetch(next_times + end), prefetch(next_entries + end);
             end += keep(departure, load_i64(entries + i), next_times + end, next_entries + end);

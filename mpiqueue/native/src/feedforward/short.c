@@ -117,17 +117,22 @@ static void send_on(job *j, const router *to, const run *from, int64_t stream, i
                     outlet *o)
 {
     const int64_t count = from->count, none = to->count;
-    int64_t *const ways = reserve(j, &j->ways, 2 * count + 5 * (none + 1));
-    int64_t *const leaving = ways + count, *const counts = leaving + count;
+    int64_t *const leaving = reserve(j, &j->ways, 2 * count + 5 * (none + 1));
+    int64_t *const counts = leaving + count;
     table *const tables = (table *)(counts + none + 1);
-    if (to->chance) fill(j, to->chance, stream, first, count, ways);
-    else
+    uint16_t *const ways = (uint16_t *)(tables + none + 1);
+    memset(counts, 0, (none + 1) * sizeof *counts);
+    if (to->chance) {
+        mq_network_draw_ways(to->chance, j->in->seed, j->in->first + j->index, stream, first,
+                             from->times, count, ways, counts);
+    } else {
+        int64_t *const chosen = leaving;
         for (int64_t i = 0, start = (int64_t)(j->epoch % (uint64_t)to->cycle); i < count; i++) {
             const int64_t phase = (int64_t)(((uint64_t)from->times[i] + start) % to->cycle);
-            ways[i] = to->slots[phase * to->slot_count / to->cycle];
+            chosen[i] = to->slots[phase * to->slot_count / to->cycle];
         }
-    memset(counts, 0, (none + 1) * sizeof *counts);
-    mq_network_count_ways(from->times, ways, count, none, counts);
+        mq_network_count_ways(from->times, chosen, count, none, ways, counts);
+    }
     /* Those who go to no station are written over one another, and forgotten. */
     for (int64_t way = 0; way <= none; way++)
         tables[way] = way == none || to->ways[way] == EXIT

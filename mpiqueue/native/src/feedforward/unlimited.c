@@ -31,6 +31,7 @@ int64_t mq_network_replay(const int64_t *arrivals, const int64_t *services, int6
     const x86_int none = {0}, final = _mm512_set1_epi64(HALF - 1);
     x86_int before = _mm512_set1_epi64(last);
     for (; i + HALF <= count; i += HALF) {
+        prefetch(arrivals + i);
         const x86_int service = (x86_int)load_i64(services + i);
         x86_int work = service + _mm512_alignr_epi64(service, none, 7);
         work += _mm512_alignr_epi64(work, none, 6);
