@@ -230,7 +230,7 @@ def _crossing(trials: list[Trial]) -> tuple[Trial, Trial]:
     def weight(trial: Trial) -> float:
         if trial.verdict != "open":
             return 1e9
-        return (trial.margin / max(trial.tightest.noise, 1e-300)) ** 2 if trial.margin else 0.0
+        return min(abs(trial.margin) / max(trial.tightest.noise, 1e-100), 1e9) ** 2
 
     def against(cut: int) -> float:
         return sum(min(weight(x), 1e9) for i, x in enumerate(trials) if x.promising != (i >= cut))

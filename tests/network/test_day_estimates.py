@@ -170,3 +170,17 @@ def test_a_closure_soon_after_the_end_is_noted(discipline):
     station = {"name": "a", "service": "exp:1", "shifts": [1, 0], "every": 10}
     result = mpiqueue.run(Network(station=station, discipline=discipline, until=9))
     assert any("Nobody is on duty" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("priority", "starved"), [(1, True), (3, False)])
+def test_a_closed_class_that_starves_an_open_one_gets_a_caution(priority, starved):
+    closed = {"name": "loop", "population": 2, "start": "q", "priority": priority}
+    station = {"name": "q", "service": "exp:1", "discipline": "priority"}
+    model = mpiqueue.Network(
+        class_=[closed, {"name": "open", "priority": 2}],
+        arrivals="exp:5",
+        station=station | {"class": {"loop": {"to": "q"}}},
+        until=50,
+        replications=3,
+    )
+    assert ("may really be endless" in mpiqueue.run(model).attributes["cautions"]) == starved

@@ -131,3 +131,10 @@ def test_a_relative_grid_has_round_values_and_spans_within_its_step(low, high):
 def test_a_fixed_step_ends_on_the_end_of_the_range():
     grid = Grid(0.1, 0.45, parse_precision(0.1), whole=False)
     assert [grid.value(index) for index in range(grid.count)] == [0.1, 0.2, 0.3, 0.4, 0.45]
+
+
+def test_an_open_trial_without_noise_can_be_weighed():
+    search = Search(grid_of(1, 3, 1), "lowest")
+    checks = [Check("fails", -2.0), Check("open", 1.5, 0.0), Check("meets", 3.0)]
+    search.trials = {at: Trial(at, 0, (check,)) for at, check in enumerate(checks)}
+    assert search.next().at == 1

@@ -148,6 +148,9 @@ class EventEngine:
         sums |= {"downtime": out["downtime"], "duty": out["duty"]}
         sums["count"] = (so_far - (before if timed else first)).astype(float)
         sums["totals"] = np.zeros((*elapsed.shape, 1 + len(OUTCOMES)))
+        if timed and self._net.closed:
+            # Whether the closed classes had to be stopped before the counted customers could leave.
+            sums["retired"] = np.zeros(len(replications)) + out.get("retired", 0)
         if len(case.targets):
             sums["level"] = gathered(out["within"])
         if self._wanted.longest:
@@ -189,6 +192,8 @@ class EventEngine:
         _, later = self._run(state, replications, call, counted, shared)
         for name in _OF_CUSTOMERS + _OF_TIME * replayed:
             out["tallies"][name] += later["tallies"][name]
+        if case.until is not None:
+            out["retired"] = later["tallies"]["arrived"][:, len(self._net.steps) :].sum(1) >= extra
         if replayed:
             # A replay is averaged over time too until it has drained, each place to its own end.
             for name in {"elapsed", "downtime", "lengths"} & out.keys():

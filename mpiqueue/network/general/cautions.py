@@ -6,6 +6,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiqueue.core.numbers import counted
 from mpiqueue.model import cautions
 from mpiqueue.model.description import Case
 from mpiqueue.model.levels import check_levels
@@ -76,6 +77,11 @@ def of_a_day(summary: Summary, general: General) -> None:
     _unvisited(summary)
     _rare_events(summary, general)
     _first_gaps(summary, general)
+    if retired := int(summary.records.totals.get("retired", 0)):
+        summary.caution(
+            f"In {counted(retired, 'replication')}, some customers were served only because the "
+            "closed classes were stopped, long after the end. Their waits may really be endless."
+        )
     if any(math.isinf(law.scv) for law in general.laws()):
         summary.caution(
             "A time with infinite variance makes means converge slowly: their intervals are "
