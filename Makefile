@@ -16,7 +16,7 @@ run: .venv/installed-mpich
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m mpiqueue.tandem
 
 test: .venv/installed-mpich,analysis,dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-mpich,analysis,dev
 	$(BIN)/ruff check .

@@ -19,6 +19,12 @@ for name in ("MPIQUEUE_ISA", "MPIQUEUE_SLICE"):
     os.environ.pop(name, None)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left with one of them at the end."""
+    longest = ("test_docs.py", "test_slurm.py", "test_on_ranks.py")
+    items.sort(key=lambda item: item.path.name not in longest)
+
+
 @pytest.fixture(params=available())
 def isa(request, monkeypatch):
     """Runs a test on each instruction set that this machine has."""
