@@ -15,7 +15,7 @@ _BLUE, _PALE, _GREY = "#0072b2", "#9ecae1", "#8c8c8c"
 def draw(path: Path, rates: dict[str, float], ratios: dict[str, float]) -> None:
     """The simulators' rates, beside each model's ratio to its Numba loop."""
     page = Figure(figsize=(12, 3.8), layout="constrained")
-    left, right = page.subplots(1, 2, width_ratios=(6, 5))
+    left, right = page.subplots(1, 2, width_ratios=(7, 5))
     colours = [{OURS: _BLUE, CEILING: _PALE}.get(name, _GREY) for name in rates]
     _dots(left, {name: rate / 1e6 for name, rate in rates.items()}, colours)
     left.set(title="Nine queues in series", xlabel="Million services a second")
@@ -33,7 +33,7 @@ def _dots(axes: Axes, values: dict[str, float], colours: list[str]) -> None:
         axes.annotate(figure(value), (value, name), (8, 0), textcoords="offset points", va="center")
     low, high = min(*values.values(), 1), max(values.values())
     axes.set(
-        xscale="log", xlim=(low / 2, high * (high / low) ** 0.3), ylim=(len(values) - 0.5, -0.5)
+        xscale="log", xlim=(low / 2, high * (high / low) ** 0.25), ylim=(len(values) - 0.5, -0.5)
     )
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
     axes.tick_params(axis="x", which="minor", labelbottom=False)
