@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -43,3 +44,9 @@ def here(tmp_path, monkeypatch):
 def _own_cache(tmp_path_factory):
     """Keeps parsed traces out of the user's cache."""
     os.environ["MPIQUEUE_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _interrupts():
+    """A shell starts a background job with SIGINT ignored, and Python then leaves it so."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -26,13 +26,9 @@ def test_an_abandoned_stride_leaves_the_path_unchanged(here, name, at):
 def test_keyboard_interrupt_passes_through_a_kernel():
     """One round of this would take minutes."""
     model = mpiqueue.Network(service="exp:1e6", servers=10**6, queues=50)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            mpiqueue.run(model)
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with pytest.raises(KeyboardInterrupt):
+        mpiqueue.run(model)
     assert mpiqueue.run(model.replace(customers=9)).estimate("wait", 1).estimate == 0
 
 
