@@ -110,6 +110,17 @@ def _see(task: Task) -> str:
     return f"; see {task.log}" if task.log.exists() else ""
 
 
+def _for_precision(job_status: JobStatus) -> str:
+    short = "The precision is not met yet"
+    if not job_status.same_job():
+        return f"{short}; mpiqueue submit or run adds the missing replications."
+    if job_status.merges and (merge := job_status.merges[-1]).queued:
+        return f"{short}; job {ids.shown(merge.name)} will add the missing replications."
+    command = job_status.submissions[-1].command or "mpiqueue submit"
+    see = _see(job_status.merges[-1]) if job_status.merges else ""
+    return f"{short}, and the merge job did not add replications{see}. To go on, run: {command}"
+
+
 def _next_step(job_status: JobStatus, writing: bool) -> str:
     if job_status.stored_work.complete:
         return "Finished; mpiqueue show prints the result."
@@ -117,6 +128,8 @@ def _next_step(job_status: JobStatus, writing: bool) -> str:
         return "A run or a merge is writing it now."
     if job_status.blocked():
         return job_status.unblocking()
+    if job_status.only_short():
+        return _for_precision(job_status)
     if job_status.count(FAILED, MISSING):
         begun = ", from the checkpoints" * bool(job_status.stored_work.checkpoints)
         return f"mpiqueue submit or run does what has failed or is missing{begun}."

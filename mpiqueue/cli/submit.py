@@ -1,7 +1,9 @@
 """`mpiqueue submit`: a job file as a SLURM array, and a job that merges it."""
 
 import contextlib
+import shlex
 import sys
+from pathlib import Path
 
 from mpiqueue.cli.flags import guarded
 from mpiqueue.cli.job import job_parser, prepare_job, read_job
@@ -33,7 +35,7 @@ def main(arguments: list[str]) -> int:
             if (idle := _nothing_to_send(job, job_status)) is not None:
                 print(idle)
                 return
-            order = order_for(job, job_status)
+            order = order_for(job, job_status, _typed(arguments))
             if flags.dry_run:
                 print(order.array_script or order.merge_script, end="")
                 print(f"Would submit {_summary(order, job_status)}", file=sys.stderr)
@@ -45,6 +47,10 @@ def main(arguments: list[str]) -> int:
         print(f"Job {merge} will merge into {job.out}; mpiqueue status shows the progress.")
 
     return guarded(command)
+
+
+def _typed(arguments: list[str]) -> str:
+    return f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(['mpiqueue', 'submit', *arguments])}"
 
 
 def _nothing_to_send(job: Job, job_status: JobStatus) -> str | None:

@@ -14,6 +14,7 @@ def main(path: Path, which: str) -> int:
     from mpiqueue.experiment.slurm.merge import merge
     from mpiqueue.experiment.slurm.submission import Submission
     from mpiqueue.experiment.slurm.task import run_task, submitted_task
+    from mpiqueue.experiment.slurm.top_up import top_up
     from mpiqueue.parallel.group import Group
 
     def task(world: Group) -> None:
@@ -30,7 +31,11 @@ def main(path: Path, which: str) -> int:
 
     def merge_all() -> None:
         submission = Submission.read(path)
-        show_finished(merge(submission.prepared(), submission.out))
+        prepared = submission.prepared()
+        if (sent := top_up(submission, prepared)) is not None:
+            print(sent)
+        else:
+            show_finished(merge(prepared, submission.out))
 
     return guarded(merge_all) if which == "merge" else on_all_ranks(task)
 

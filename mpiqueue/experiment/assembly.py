@@ -6,7 +6,7 @@ import dataclasses
 import datetime
 import functools
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -93,8 +93,20 @@ def write(
     return Results(result.attributes, [1], lambda _: result, path)
 
 
-def short_of_precision(member: PreparedCase, inventory: Inventory) -> bool:
-    """Whether a case that `extends`, and whose replications are all finished, should have more."""
+def add_replications(
+    prepared: PreparedSweep, inventory: Inventory, among: Iterable[str] | None = None
+) -> list[str]:
+    """Give more to each case that is finished but short of its precision. Gives their case ids."""
+    members = prepared.distinct()
+    short = [x for x in (members if among is None else among) if _short(members[x], inventory)]
+    for case_id in short:
+        prepared.extend(case_id, len(members[case_id].replications) + 1)
+    return short
+
+
+def _short(member: PreparedCase, inventory: Inventory) -> bool:
+    if not member.extends or inventory.missing(member.case_id, [member.replications]):
+        return False
     pieces = sorted(inventory.finished[member.case_id], key=lambda x: x.replications[0])
     with reader_for(pieces) as reader:
         return member.case.description.wants_replications(

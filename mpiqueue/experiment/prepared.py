@@ -75,7 +75,7 @@ class PreparedSweep:
         """Add rungs of replications to a case, until it has at least so many."""
         for index, member in enumerate(self.members):
             count = len(member.replications)
-            while member.case_id == case_id and count < replications:
+            while member.case_id == case_id and member.extends and count < replications:
                 count = math.ceil(count * _RUNG)
                 added = count - member.case.description.replications
                 self.members[index] = dataclasses.replace(member, added=added)

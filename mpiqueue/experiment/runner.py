@@ -212,7 +212,7 @@ class _Run:
             self._resume(self.parts, settings.force, stack)
             commands.watch_time_limit(stop_request)
         #: The cases that may yet prove short of their precision.
-        self._unsettled = [x for x, own in prepared.distinct().items() if own.extends]
+        self._unsettled = [] if self.stored else list(prepared.distinct())
         self._schedule()
 
     @property
@@ -227,14 +227,7 @@ class _Run:
 
     def add_replications(self) -> bool:
         """Give more to the cases that are short of their precision. Says whether there are any."""
-        members = self.prepared.distinct()
-        self._unsettled = [
-            case_id
-            for case_id in self._unsettled
-            if not self.stored and assembly.short_of_precision(members[case_id], self.inventory)
-        ]
-        for case_id in self._unsettled:
-            self.prepared.extend(case_id, len(members[case_id].replications) + 1)
+        self._unsettled = assembly.add_replications(self.prepared, self.inventory, self._unsettled)
         if self._unsettled:
             if self.stop_request.raised():
                 raise self.scheduler.stop()

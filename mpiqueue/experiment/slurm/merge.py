@@ -12,6 +12,17 @@ from mpiqueue.experiment.slurm.status import overrides_result
 from mpiqueue.experiment.slurm.submission import submissions
 
 
+def checked_work(prepared: PreparedSweep, parts: Parts, *, force: bool = False) -> StoredWork:
+    """What there is to merge, provided that every file is fit for it."""
+    force = force or any(map(overrides_result, submissions(parts.folder)))
+    stored_work = StoredWork(prepared, parts, force=force)
+    stored_work.refuse(
+        stored_work.unusable, "move such files away, and submit again for what is missing"
+    )
+    stored_work.refuse(stored_work.duplicates, "remove the copy")
+    return stored_work
+
+
 def merge(
     prepared: PreparedSweep, out: Path, *, partial: bool = False, force: bool = False
 ) -> Finished:
@@ -23,19 +34,21 @@ def merge(
         raise Error(f"there is nothing to merge in {parts.folder}; see mpiqueue status")
     check_writable(out)
     with sole_writer(out):
-        force = force or any(map(overrides_result, submissions(parts.folder)))
-        stored_work = StoredWork(prepared, parts, force=force)
-        stored_work.refuse(
-            stored_work.unusable, "move such files away, and submit again for what is missing"
-        )
-        stored_work.refuse(stored_work.duplicates, "remove the copy")
+        stored_work = checked_work(prepared, parts, force=force)
         if stored_work.complete:
             return Finished(hdf5.read_all(out), True, 0)
+        short = assembly.add_replications(prepared, stored_work.inventory)
         members = prepared.distinct().values()
         wanted = sum(len(member.replications) for member in members)
         present = sum(len(piece.replications) for piece in stored_work.inventory.all_finished())
         if not present:
             raise Error("no replication has finished; see mpiqueue status")
+        if short and not partial:
+            raise Error(
+                f"the precision is not met, and needs at least {wanted - present:,} replications "
+                f"beyond these {present:,}: mpiqueue status says whether they are on their way, "
+                "submit or run adds them, and merge --partial joins what there is"
+            )
         if present < wanted and not partial:
             raise Error(
                 f"{wanted - present:,} of {wanted:,} replications have not finished: mpiqueue "

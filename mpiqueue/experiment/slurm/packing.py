@@ -19,7 +19,7 @@ def seconds_each(member: PreparedCase, ranks: int) -> float:
     from mpiqueue.planning.cost import core_seconds
 
     seconds = core_seconds(member.runnable()) * (_GROWTH if grows(member.case) else 1)
-    return (seconds / ranks + _CASE_SECONDS) / len(member.replications)
+    return (seconds / ranks + _CASE_SECONDS) / member.case.description.replications
 
 
 def pack(

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from mpiqueue.experiment import assembly
 from mpiqueue.experiment.inventory import without
 from mpiqueue.experiment.parts import Parts, StoredWork
 from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep
@@ -53,6 +54,10 @@ class JobStatus:
         ]
         self.force = force or any(map(overrides_result, self.submissions))
         self.stored_work = StoredWork(prepared, self.parts, force=self.force, ignore=ignore)
+        #: The cases that have just proved short of their precision, and so have more to do.
+        self.short: set[str] = set()
+        if not self.stored_work.complete:
+            self.short.update(assembly.add_replications(prepared, self.stored_work.inventory))
 
         #: By state: the replications of each case, and the task that they were given to.
         self.units: dict[str, list[tuple[PreparedCase, range, Task | None]]] = {
@@ -80,6 +85,11 @@ class JobStatus:
 
     def count(self, *states: str) -> int:
         return sum(len(part) for state in states for _, part, _ in self.units[state])
+
+    def only_short(self) -> bool:
+        """Whether nothing has failed, and all that is missing is what a precision has added."""
+        missing = {member.case_id for member, _, _ in self.units[MISSING]}
+        return bool(missing) and missing <= self.short and not self.count(FAILED)
 
     def same_job(self) -> bool:
         """Whether the last submission was of this very job."""

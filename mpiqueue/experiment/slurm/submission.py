@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Self
 
 from mpiqueue.core.atomic import reason, whole_file
 from mpiqueue.core.errors import InputError
+from mpiqueue.experiment.jobfile import Job
 from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep, prepare_sweep
+from mpiqueue.experiment.settings import Cluster, Settings
 from mpiqueue.experiment.sweep import Sweep
 
 
@@ -47,6 +49,11 @@ class Submission:
     checkpoints: list[list[str]]
     array: str | None = None  #: SLURM's job ids, once it has given them
     merge: str | None = None
+    #: What a merge needs to submit more: the job file's name, the keys of its [slurm], and the
+    #: shell command with which the user could do so instead. Older files lack them.
+    job_file: str | None = None
+    cluster: dict[str, Any] | None = None
+    command: str = ""
 
     @property
     def number(self) -> int:
@@ -79,13 +86,22 @@ class Submission:
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged; remove it once its jobs have ended") from None
 
+    def _sweep(self) -> Sweep:
+        keys = self.sweep
+        return Sweep.of_keys(keys["base"], keys["grid"], keys["cases"], Path(keys["folder"]))
+
+    def job(self) -> Job | None:
+        """The job that was submitted, unless the file is too old to say."""
+        if self.job_file is None or self.cluster is None:
+            return None
+        settings, cluster = Settings(**self.settings).replace(out=self.out), Cluster(**self.cluster)
+        return Job(Path(self.job_file), self._sweep(), settings, cluster, self.flags)
+
     def prepared(self, task: int | None = None) -> PreparedSweep:
         """The cases of one task, or all of them, provided that they are what was submitted."""
-        keys = self.sweep
-        sweep = Sweep.of_keys(keys["base"], keys["grid"], keys["cases"], Path(keys["folder"]))
         tasks = self.tasks if task is None else [self.tasks[task]]
         units = {unit.case: unit for units in tasks for unit in units}
-        prepared = prepare_sweep(sweep, None if task is None else units)
+        prepared = prepare_sweep(self._sweep(), None if task is None else units)
         members = []
         for member in prepared.members:
             for name, digest in member.case.inputs.items():

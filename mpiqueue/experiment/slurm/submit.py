@@ -20,6 +20,8 @@ from mpiqueue.experiment.slurm.submission import Submission, Unit
 _MARGIN, _START_SECONDS, _LONGEST = 3, 600, 86400
 #: A generous bound on the merge's time for each case and each task.
 _MERGE_SECONDS = 0.1
+#: A like bound on its time for a case whose precision sets the replications, which it plans anew.
+_TRIAL_SECONDS = 2
 
 
 class Order(NamedTuple):
@@ -31,7 +33,8 @@ class Order(NamedTuple):
     seconds: float  #: the estimate for the longest task
 
 
-def order_for(job: Job, job_status: JobStatus) -> Order:
+def order_for(job: Job, job_status: JobStatus, command: str) -> Order:
+    """`command` is what the user typed to submit the job."""
     _check(job, job_status)
     cluster, members = job.cluster, job_status.prepared.members
     wanted = [(x, part) for state in (FAILED, MISSING) for x, part, _ in job_status.units[state]]
@@ -50,12 +53,13 @@ def order_for(job: Job, job_status: JobStatus) -> Order:
     seconds = max(
         (sum(each(x.case) * len(x.replications) for x in task) for task in tasks), default=0
     )
-    submission = _submission(job, job_status, tasks)
+    submission = _submission(job, job_status, tasks, command)
     longest = min(limits.seconds or _LONGEST, _LONGEST)
     name = re.sub(r"[^\w.-]+", "_", job.path.stem)
     limit = min(_START_SECONDS + _MARGIN * seconds, longest)
     array = scripts.array_script(submission, cluster, name, limit) if tasks else None
     limit = _START_SECONDS + _MERGE_SECONDS * (len(members) + len(tasks) + len(job_status.tasks))
+    limit += _TRIAL_SECONDS * sum(member.extends for member in members)
     merge = scripts.merge_script(submission, cluster, name, min(limit, longest))
     return Order(submission, array, merge, seconds)
 
@@ -78,7 +82,9 @@ def _check(job: Job, job_status: JobStatus) -> None:
         job_status.stored_work.refuse(job_status.stored_work.unusable, REMOVE_OR_FORCE)
 
 
-def _submission(job: Job, job_status: JobStatus, tasks: list[list[Unit]]) -> Submission:
+def _submission(
+    job: Job, job_status: JobStatus, tasks: list[list[Unit]], command: str
+) -> Submission:
     begun = defaultdict(set)
     for piece in job_status.stored_work.checkpoints:
         if piece.path is not None:
@@ -107,6 +113,9 @@ def _submission(job: Job, job_status: JobStatus, tasks: list[list[Unit]]) -> Sub
         },
         tasks,
         list(map(sorted, checkpoints)),
+        job_file=job.path.name,
+        cluster=job.cluster.as_dict(),
+        command=command,
     )
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 from types import SimpleNamespace
+from unittest import mock
 
 import h5py
 import pytest
@@ -13,7 +14,7 @@ from interrupting import assert_same_results, strides
 from support import command, environment
 
 import mpiqueue
-from mpiqueue import Error, Sweep, Tandem
+from mpiqueue import Error, Network, Sweep, Tandem
 from mpiqueue.cli import task
 from mpiqueue.experiment.prepared import prepare_sweep
 from mpiqueue.experiment.slurm import commands, packing
@@ -225,3 +226,80 @@ def test_queued_tasks_ignore_the_job_file_but_notice_a_changed_trace(here, job, 
     assert cluster.run(1, 0, "merge") == [0, 0]
     assert read_all(here / "a.h5")[0].estimate("makespan").estimate == 3
     assert Submission.read(cluster.path(1)).array == "1"
+
+
+DAYS = """\
+model = "network"
+service = "exp:0.5"
+until = 30
+precision = "9%"
+out = "a.h5"
+[sweep]
+"service.mean" = [0.1, 0.5]
+"""
+
+
+@pytest.fixture
+def days(here, monkeypatch):
+    """A job that is planned at 30 replications a case, and the result of its local run."""
+    monkeypatch.setattr("mpiqueue.network.general.replications._SERVICES", 1)
+    (here / "j.toml").write_text(DAYS)
+    model = Network(service="exp:0.5", until=30, precision="9%")
+    local = mpiqueue.run(Sweep(model, grid={"service.mean": [0.1, 0.5]}))
+    first, second = (case.attributes["replications"] for case in local)
+    assert first == 30 and second > 48
+    return local
+
+
+def run_last(cluster, number):
+    """Run the array and the merge of a submission, and give the merge's exit status."""
+    cluster.run(number, *range(len(Submission.read(cluster.path(number)).tasks)))
+    return cluster.run(number, "merge")[0]
+
+
+def test_a_merge_job_runs_small_steps_towards_a_precision(here, job, cluster, days):
+    job("submit")
+    assert (run_last(cluster, 1), len(cluster.scripts)) == (0, 2)
+    assert_same_results(read_all(here / "a.h5"), days)
+
+
+def test_a_merge_job_submits_large_steps(here, job, cluster, days):
+    job("submit", "--units-per-task", 9, "--partition", "it's mine")
+    cluster.run(1, *range(7))
+    cluster.states["2"] = commands.State("RUNNING")
+    assert "job 2 will add the missing" in job("status")[1]
+    assert "needs at least 8 replications beyond these 60" in job("merge")[2]
+    # It runs the step of 8 itself, and submits that of 10.
+    assert cluster.run(1, "merge") == [0]
+    assert (cluster.cancelled, (here / "a.h5").exists()) == ([], False)
+    assert '--partition="it\'s mine"' in cluster.scripts[2] and "=0-1\n" in cluster.scripts[2]
+    assert cluster.scripts[3].startswith("--dependency=afterany:3 ")
+    cluster.states |= dict.fromkeys("34", commands.State("PENDING"))
+    assert "done 68 running 0 queued 10" in " ".join(job("status")[1].split())
+    assert "Nothing to submit" in job("submit")[1]
+    assert "partial" in job("merge", "--partial")[1]
+    cluster.states.clear()
+
+    # Neither a merge that is started again, nor one whose array has failed, submits anything.
+    assert cluster.run(1, "merge") + cluster.run(2, "merge") == [1, 1]
+    assert (len(cluster.scripts), "failed         10" in job("status")[1]) == (4, True)
+    number = 2
+    while cluster.path(number).exists():
+        assert run_last(cluster, number) == 0
+        number += 1
+    assert_same_results(read_all(here / "a.h5"), days)
+    assert "Finished" in job("status")[1]
+
+
+def test_a_merge_job_that_may_not_submit_says_what_to_type(here, job, cluster, days, capsys):
+    job("submit", "--units-per-task", 7)
+    with mock.patch.object(commands, "submit", side_effect=Error("Access/permission denied")):
+        assert run_last(cluster, 1) == 1
+    typed = f"cd {here} && mpiqueue submit j.toml --units-per-task 7\n"
+    error = capsys.readouterr().err
+    assert "permission denied" in error and error.endswith(typed)
+    assert job("status")[1].endswith(typed)
+    assert "8 replications in 2 tasks" in job("submit", "--units-per-task", 7)[1]
+    assert cluster.run(2, 0) == [0]
+    assert "Resumed" in job("run")[1]
+    assert_same_results(read_all(here / "a.h5"), days)

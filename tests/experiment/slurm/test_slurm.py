@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 from interrupting import assert_same_results
-from support import ROOT, command, environment
+from support import ROOT, assert_same_result, command, environment
 
 import mpiqueue
-from mpiqueue import Sweep, Tandem
+from mpiqueue import Network, Sweep, Tandem
 from mpiqueue.store.hdf5 import read_all
 
 CONFIGURATION = Path(os.environ.get("SLURM_CONF", "/nowhere"))
@@ -199,3 +199,16 @@ def test_a_signal_requeues_a_task_whose_launcher_is_a_script(job):
     check_result(2)
     log = Path("results/my $job.h5.parts/logs/1-0.log").read_text()
     assert log.index("stopped by SIGUSR1") < log.index("Finished")
+
+
+def test_a_merge_submits_what_a_precision_still_needs(job):
+    # These days are too long for a trial, so the job starts with 30 of them.
+    keys = {"service": "exp:0.5", "servers": 9, "until": 71_000, "precision": "0.105%"}
+    lines = [f"{key} = {value!r}\n" for key, value in {"model": "network", **keys}.items()]
+    Path("my $job.toml").write_text("".join(lines))
+    assert "30 replications" in job("submit", "--units-per-task", 7)[1]
+    wait_until(idle)
+    assert (
+        "Submitted 8 replications" in Path("results/my $job.h5.parts/logs/1-merge.log").read_text()
+    )
+    assert_same_result(read_all(Path("results/my $job.h5"))[0], mpiqueue.run(Network(**keys)))
