@@ -14,8 +14,10 @@ from mpiqueue.core.version import __version__
 from mpiqueue.experiment import schema
 from mpiqueue.experiment.effort import Effort
 from mpiqueue.experiment.inventory import Inventory, Piece, reader_for
+from mpiqueue.experiment.parts import Parts
 from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep, grows
 from mpiqueue.model.description import Case
+from mpiqueue.model.visits import VisitRecord
 from mpiqueue.native.draw import STREAM_VERSION
 from mpiqueue.stats.records import Records, Rows, joined
 from mpiqueue.stats.tallies import Record
@@ -38,6 +40,7 @@ class _Assembled(NamedTuple):
     result: Result
     records: Records
     pieces: list[Piece]  #: in order
+    source: VisitRecord | None
 
 
 def in_memory(
@@ -56,19 +59,25 @@ def write(
     replace: bool,
     between: Callable[[], None] = lambda: None,
     extra: Mapping[str, Any] | None = None,
+    spooled: Parts | None = None,
 ) -> Results:
     """Write the result file, with the tallies that let a larger job build on it.
 
     `between` is called between cases, and may raise to give the file up. A sweep gets the `extra`
     attributes too. The results are read from the file, unless that is a single case that was in
-    memory anyway.
+    memory anyway. The rows of any record of visits come from the parts that were `spooled`, or
+    else from running the replications once more.
     """
+    from mpiqueue.experiment.visits import StoredRows
     from mpiqueue.store import hdf5
     from mpiqueue.store.groups import GroupWriter
     from mpiqueue.store.pieces import Writer
 
     written: set[str] = set()
-    with hdf5.create(path, hdf5.SWEEP if prepared.keys else hdf5.SINGLE, replace=replace) as file:
+    with (
+        hdf5.create(path, hdf5.SWEEP if prepared.keys else hdf5.SINGLE, replace=replace) as file,
+        contextlib.closing(StoredRows(spooled)) if spooled else contextlib.nullcontext() as rows,
+    ):
         groups, writer = GroupWriter(file), Writer(file)
         for case in _cases(prepared, inventory):
             if written:
@@ -83,7 +92,10 @@ def write(
             _write_parts(case, late, file, group, None if case_id in written else writer)
             written.add(case_id)
             if result.record is not None:
-                visits.write(file[group or "/"], result.record, (file.check, between))
+                record = (
+                    rows.of(case.pieces, case.source) if rows and case.source else result.record
+                )
+                visits.write(file[group or "/"], record, case_id, (file.check, between))
         writer.finish()
         if prepared.keys:
             file.attrs.update({**_sweep_attributes(prepared, inventory), **(extra or {})})
@@ -157,8 +169,8 @@ def _cases(prepared: PreparedSweep, inventory: Inventory) -> Iterator[_Assembled
                 inventory.finished[member.case_id], key=lambda x: x.replications[0]
             ):
                 records = _records(member, pieces, reader)
-                result = _result(member, records, _effort(pieces), bool(prepared.keys))
-                yield _Assembled(result, records, pieces)
+                result, source = _result(member, records, _effort(pieces), bool(prepared.keys))
+                yield _Assembled(result, records, pieces, source)
 
 
 def _records(member: PreparedCase, pieces: list[Piece], reader: "Reader | None") -> Records:
@@ -196,7 +208,9 @@ def _summarise(case: Case, records: Records) -> tuple[Case, "Summary"]:
     return case, summary
 
 
-def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool) -> Result:
+def _result(
+    member: PreparedCase, records: Records, effort: Effort, swept: bool
+) -> tuple[Result, VisitRecord | None]:
     present, wanted = records.count, len(member.replications)
     case, summary = _summarise(member.case, records)
     description, customers = case.description, case.customers
@@ -238,9 +252,9 @@ def _result(member: PreparedCase, records: Records, effort: Effort, swept: bool)
     variables, find = summary.datasets()
     result = Result(attributes, variables, find=find)
     if (source := description.visit_record(case)) is not None:
-        chunks = functools.partial(source.chunks, records.replications)
+        chunks = functools.partial(source.rerun, records.replications)
         result.record = visits.Visits(source.labels, chunks)
-    return result
+    return result, source
 
 
 def _sweep_attributes(prepared: PreparedSweep, inventory: Inventory) -> dict[str, Any]:

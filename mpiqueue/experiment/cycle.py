@@ -4,23 +4,30 @@ A cycle ends when its time is up, when a signal comes, or soon after a group has
 A pack knows nothing of ranks, so the next cycle can give what is left to groups of another size.
 """
 
+import contextlib
+import functools
 import heapq
 import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mpiqueue.core.errors import Error
 from mpiqueue.experiment.loop import advance, packs_of
 from mpiqueue.experiment.pack import Pack
 from mpiqueue.experiment.prepared import grows
 from mpiqueue.experiment.stop import StopRequest
-from mpiqueue.model.description import Case, Description
+from mpiqueue.model.description import Case, Description, Engine
 from mpiqueue.native import interrupt
 from mpiqueue.parallel.abandon import AbandonedError
 from mpiqueue.parallel.group import Group, IdleSignal
 from mpiqueue.stats.records import joined
 from mpiqueue.stats.tallies import Record
+
+if TYPE_CHECKING:
+    from mpiqueue.store.spool import SpoolWriter
 
 #: An idle group waits this many seconds before it ends the cycle, or as long as it takes to
 #: start that many cycles.
@@ -73,6 +80,7 @@ class Assignment:
     groups: int  #: that have work
     seconds: float
     work: list[Work]
+    spool: Path | None = None  #: where to write the rows of any record of visits
 
 
 @dataclass
@@ -80,6 +88,7 @@ class Report:
     outcomes: list[Outcome] = field(default_factory=list)
     signal: int | None = None
     failure: tuple[str, Error] | None = None  #: a case id, and why it cannot be run
+    unspooled: str | None = None  #: why the rank could not write its rows
 
 
 def assign(work: list[Work], ranks: int, size: int | None, seconds: float) -> list[Assignment]:
@@ -148,10 +157,10 @@ def carry_out(
         if busy:
             bare = [replace(x, pack=x.pack.bare()) if x.pack else x for x in assignment.work]
             received = group.broadcast(bare)
-            worker = _Worker(assignment.work if group.leader else received, group, progress)
+            work = assignment.work if group.leader else received
             end = time.monotonic() + assignment.seconds
-            with interrupt.watching(stop_request.raised):
-                worker.run(
+            with _spool(assignment.spool, report) as spool, interrupt.watching(stop_request.raised):
+                _Worker(work, group, progress, spool).run(
                     report,
                     lambda: (
                         stop_request.raised() or time.monotonic() >= end or idle_signal.raised()
@@ -163,11 +172,29 @@ def carry_out(
     return report
 
 
+@contextlib.contextmanager
+def _spool(path: Path | None, report: Report) -> Iterator["SpoolWriter | None"]:
+    if path is None:
+        yield None
+        return
+    from mpiqueue.store.spool import SpoolWriter
+
+    with SpoolWriter(path) as spool:
+        yield spool
+    report.unspooled = spool.failure
+
+
 class _Worker:
     """A group's work in one cycle."""
 
-    def __init__(self, work: list[Work], group: Group, progress: Callable[[float], None]) -> None:
-        self.work, self.group, self.progress = work, group, progress
+    def __init__(
+        self,
+        work: list[Work],
+        group: Group,
+        progress: Callable[[float], None],
+        spool: "SpoolWriter | None",
+    ) -> None:
+        self.work, self.group, self.progress, self.spool = work, group, progress, spool
         self.services, self.done = sum(item.services for item in work), 0
         self.stopping = False
 
@@ -188,12 +215,18 @@ class _Worker:
             if self.group.leader:
                 report.outcomes.append(outcome)
 
+    def _engine(self, item: Work) -> Engine:
+        case = item.case
+        if self.spool is None or (record := case.description.visit_record(case)) is None:
+            return case.description.engine(case, self.group)
+        return record.engine(self.group, functools.partial(self.spool.add, item.case_id))
+
     def _records(
         self, item: Work, outcome: Outcome, interrupted: Callable[[], bool]
     ) -> Iterator[Record]:
         """The record of each pack as it finishes. Those that are to go on are put in `outcome`."""
         case, group, packs = item.case, self.group, outcome.packs
-        engine = case.description.engine(case, group)
+        engine = self._engine(item)
         for chosen in packs_of(item.replications, engine.pack):
             if item.pack is not None:
                 pack = item.pack.part(chosen)

@@ -1,14 +1,15 @@
 """The folder OUT.parts, which holds the shards and checkpoints of work towards the file OUT.
 
 Each file has one writer, appears whole and never changes. A shard holds finished replications, and
-a checkpoint those under way. A checkpoint is removed only once a later one is in place.
+a checkpoint those under way. A checkpoint is removed only once a later one is in place. A spool
+holds rows of a record of visits, and is whole before any shard or checkpoint that has come as far.
 """
 
 import contextlib
 import math
 import os
 import uuid
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 from mpiqueue.core.atomic import reason
@@ -17,6 +18,7 @@ from mpiqueue.experiment.inventory import Inventory, Piece, pieces_in
 from mpiqueue.experiment.prepared import PreparedSweep
 
 SHARD, CHECKPOINT = "shard", "checkpoint"
+SPOOL_SUFFIX = ".rows"
 REMOVE_OR_FORCE = "choose another output file, or discard such files with --force"
 _CURE = "choose another output file, or replace it with --force"
 
@@ -30,10 +32,28 @@ class Parts:
         #: Checkpoints that the next one makes needless.
         self.superseded: list[Path] = []
 
-    def files(self, pattern: str = "[!.]*") -> list[Path]:
+    def files(self, pattern: str = "[!.]*", suffix: str = ".h5") -> list[Path]:
         if not os.path.isdir(self.folder):  # noqa: PTH112 - Path's raises for an overlong name
             return []
-        return sorted(self.folder.glob(f"{pattern}.h5"))
+        return sorted(self.folder.glob(f"{pattern}{suffix}"))
+
+    def spools(self) -> list[Path]:
+        return self.files("spool-*", SPOOL_SUFFIX)
+
+    def useless_spools(self, case_ids: Container[str]) -> list[Path]:
+        """Those that are damaged, or have rows of none of these cases."""
+        if not (paths := self.spools()):
+            return []
+        from mpiqueue.store.spool import blocks_in
+
+        return [x for x in paths if not any(case_id in case_ids for case_id, _ in blocks_in(x))]
+
+    def new_spools(self, ranks: int) -> list[Path]:
+        """A name for each rank to write to."""
+        with contextlib.suppress(OSError):  # the ranks will say so
+            self.folder.mkdir(parents=True, exist_ok=True)
+        name = f"spool-{self.writer}-{uuid.uuid4().hex[:10]}"
+        return [self.folder.absolute() / f"{name}-{rank}{SPOOL_SUFFIX}" for rank in range(ranks)]
 
     def merged(self) -> list[Path]:
         """The files from before the result was written. Any later ones are of a forced run."""

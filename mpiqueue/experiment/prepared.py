@@ -13,9 +13,10 @@ import numpy as np
 
 from mpiqueue.core.errors import InputError
 from mpiqueue.core.options import plain
+from mpiqueue.experiment.inventory import Inventory
 from mpiqueue.experiment.sweep import Point, Sweep
 from mpiqueue.model.description import Case, Description, digest
-from mpiqueue.model.memory import check_record
+from mpiqueue.model.memory import check_record, expected_rows
 from mpiqueue.native.draw import STREAM_VERSION
 from mpiqueue.parallel.helpers import shared_map
 from mpiqueue.planning.length import first_case
@@ -68,8 +69,16 @@ class PreparedSweep:
             return self.members[0].case.key
         return digest([[member.case.key, member.values] for member in self.members])
 
-    def check_disk(self, out: Path) -> None:
-        check_record(out, ((member.case, len(member.replications)) for member in self.members))
+    def check_disk(self, out: Path, inventory: Inventory) -> None:
+        """Refuse a record of visits that will not fit, once spooled and once in the result."""
+        rows = sum(expected_rows(x.case) * len(x.replications) for x in self.members)
+        spooled = 0.0
+        for case_id, member in self.distinct().items() if rows else ():
+            left = sum(map(len, inventory.missing(case_id, [member.replications])))
+            begun = inventory.unfinished.get(case_id, ())
+            done = sum(len(x.replications) * x.done for x in begun) / member.case.horizon
+            spooled += expected_rows(member.case) * max(left - done, 0)
+        check_record(out, rows, spooled)
 
     def extend(self, case_id: str, replications: int) -> None:
         """Add rungs of replications to a case, until it has at least so many."""

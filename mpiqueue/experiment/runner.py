@@ -221,7 +221,7 @@ class _Run:
 
     def _schedule(self) -> None:
         if self.parts is not None and not self.stored:
-            self.prepared.check_disk(self.parts.out)
+            self.prepared.check_disk(self.parts.out, self.inventory)
         work = self.prepared, self._wanted, self.inventory, self.parts
         self.scheduler = Scheduler(*work, self._settings, self._world, self.stop_request)
 
@@ -253,7 +253,7 @@ class _Run:
             return
         if not force:
             stored_work.refuse(stored_work.unusable, REMOVE_OR_FORCE)
-        parts.discard(stored_work.unusable)
+        parts.discard([*stored_work.unusable, *parts.useless_spools(self._wanted)])
         remove_leftovers(parts.folder, "*")
         self.inventory.take_unfinished(stored_work.checkpoints, self._wanted)
         parts.superseded = list({piece.path for piece in stored_work.checkpoints if piece.path})
@@ -281,14 +281,19 @@ class _Run:
 
         try:
             results = assembly.write(
-                self.prepared, self.inventory, self.parts.out, replace=self.replace, between=between
+                self.prepared,
+                self.inventory,
+                self.parts.out,
+                replace=self.replace,
+                between=between,
+                spooled=self.parts,
             )
         except _Interrupted:
             raise self.scheduler.stop() from None
         except Exception:
             self.scheduler.save(quietly=True)
             raise
-        self.parts.discard(self.parts.files())
+        self.parts.discard([*self.parts.files(), *self.parts.spools()])
         return Finished(results, False, self.reused)
 
 

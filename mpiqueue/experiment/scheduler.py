@@ -17,7 +17,7 @@ from mpiqueue.experiment.prepared import PreparedSweep, grows
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.stop import StopRequest
 from mpiqueue.model.description import Case
-from mpiqueue.model.memory import check_memory, disk_shortage, portion
+from mpiqueue.model.memory import check_memory, disk_shortage, expected_rows, portion
 from mpiqueue.native.library import instruction_set
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.records import Records
@@ -37,7 +37,10 @@ INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
 
 
 class Scheduler:
-    """Gets the `wanted` replications of each case id into the inventory."""
+    """Gets the `wanted` replications of each case id into the inventory.
+
+    If it is `spooling`, the ranks write the rows of any record of visits to the parts as they go.
+    """
 
     def __init__(
         self,
@@ -48,7 +51,10 @@ class Scheduler:
         settings: Settings,
         world: Group,
         stop_request: StopRequest,
+        *,
+        spooling: bool = True,
     ) -> None:
+        self.spooling = spooling
         self.wanted, self.inventory, self.parts = wanted, inventory, parts
         self.settings, self.world, self.stop_request = settings, world, stop_request
         self._members, self._named = prepared.distinct(), bool(prepared.keys)
@@ -136,6 +142,9 @@ class Scheduler:
         self._done = self._total - self._assigned - deferred - self._later
         seconds = min(self._due, self.stop_request.deadline) - self._start
         assignments = assign(work, self.world.size, self.settings.ranks_per_run, seconds)
+        if self.parts and self.spooling and any(map(expected_rows, self._open.values())):
+            for each, path in zip(assignments, self.parts.new_spools(self.world.size), strict=True):
+                each.spool = path
         self._size = assignments[0].size
         case = max(work, key=lambda item: item.services).case
         if advice := case.description.advice(case, self._size):
@@ -189,6 +198,8 @@ class Scheduler:
                 self._advise_replications(self._open[outcome.case_id])
         for report in reports:
             self.stop_request.signal = self.stop_request.signal or report.signal
+            if report.unspooled is not None:
+                self._warn("spool", f"{report.unspooled}; going on, and making its rows at the end")
             if report.failure is not None:
                 self.save(quietly=True)
                 case_id, error = report.failure

@@ -5,7 +5,6 @@ import functools
 import os
 import resource
 import shutil
-from collections.abc import Iterable
 from pathlib import Path
 
 from mpiqueue.core.errors import InputError
@@ -39,15 +38,22 @@ def disk_shortage(out: Path, tallies: int) -> str | None:
     return None
 
 
-def check_record(out: Path, cases: Iterable[tuple[Case, int]]) -> None:
-    """Refuse to record more visits than the disk can hold. Each case has its replications."""
-    records = ((case.description.visit_record(case), count) for case, count in cases)
-    rows = sum(record.expected_rows() * count for record, count in records if record)
+def expected_rows(case: Case) -> float:
+    """About how many rows one replication adds to the record of visits, if there is one."""
+    record = case.description.visit_record(case)
+    return 0 if record is None else record.expected_rows()
+
+
+def check_record(out: Path, rows: float, spooled: float) -> None:
+    """Refuse to record more visits than the disk can hold. Some have yet to be `spooled` too."""
     with contextlib.suppress(OSError):
         folder = next(x for x in out.absolute().parents if x.exists())
-        if rows and (needed := ROW_BYTES * rows) > (free := shutil.disk_usage(folder).free):
+        if rows and (needed := ROW_BYTES * (rows + spooled)) > (
+            free := shutil.disk_usage(folder).free
+        ):
             raise InputError(
-                f"about {quantity(rows)} visits need {needed / 1e9:,.1f} GB of disk, and "
+                f"about {quantity(rows)} visits need {needed / 1e9:,.1f} GB of disk"
+                f"{' with their temporary copy' * bool(spooled)}, and "
                 f"{free / 1e9:,.1f} GB is free; record a shorter run, or fewer replications",
                 "record",
                 "all",

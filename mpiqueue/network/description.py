@@ -384,9 +384,18 @@ class Network(Description):
         return self.kind.sharing_obstacle(way)
 
     def unshared_advice(self, ranks: int) -> str | None:
-        return None if isinstance(self.kind, FeedForward) else self.kind.unshared_advice(ranks)
+        if not isinstance(self.kind, FeedForward):
+            return self.kind.unshared_advice(ranks)
+        if not self.record:
+            return None
+        return (
+            "ranks cannot share the record of a run on the feed-forward engine; use "
+            f"--replications {ranks} or more, or --method events"
+        )
 
     def shared_seconds(self, customers: int, ranks: int) -> float:
+        if self.record and ranks > 1 and isinstance(self.kind, FeedForward):
+            return math.inf  # nearly all the time goes on the record, which one rank makes
         return self.kind.shared_seconds(customers, ranks)
 
     def cost_shape(self) -> Hashable:

@@ -2,6 +2,7 @@
 
 import functools
 import json
+from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 GROUP = "visits"
+#: The attribute by which a larger job finds the rows that it can copy.
+CASE_ID = "lineage"
 NO_RECORD = "this run has no record of visits; run a network with --record all"
 #: Rows in a chunk of the file, and those that are read at a time.
 _CHUNK, _READ = 1 << 13, 1 << 17
@@ -43,9 +46,12 @@ class Visits(NamedTuple):
         return pd.DataFrame(columns, copy=False)
 
 
-def write(parent: "h5py.Group", visits: Visits, checks: Iterable[Callable[[], None]]) -> None:
+def write(
+    parent: "h5py.Group", visits: Visits, case_id: str, checks: Iterable[Callable[[], None]]
+) -> None:
     """The `checks` are called after each chunk, and may raise to give up."""
     group, rows = parent.create_group(GROUP), 0
+    group.attrs[CASE_ID] = case_id
     columns = {
         name: group.create_dataset(
             name, (0,), kind, maxshape=(None,), chunks=(_CHUNK,), fletcher32=True
@@ -67,6 +73,11 @@ def labels_in(group: "h5py.Group") -> dict[str, list[str]]:
     return {x: json.loads(own.attrs["labels"]) for x, own in group.items() if "labels" in own.attrs}
 
 
-def read(group: "h5py.Group") -> Iterator[Arrays]:
-    for first in range(0, len(group["customer"]), _READ):
-        yield {name: group[name][first : first + _READ] for name in COLUMNS}
+def read(group: "h5py.Group", replications: range | None = None) -> Iterator[Arrays]:
+    """All the rows, or those of some replications, which count from 0."""
+    numbers = group["replication"]
+    start, stop = 0, len(numbers)
+    if replications is not None:
+        start, stop = (bisect(numbers, x) for x in (replications.start, replications.stop))
+    for first in range(start, stop, _READ):
+        yield {name: group[name][first : min(first + _READ, stop)] for name in COLUMNS}

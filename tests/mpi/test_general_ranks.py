@@ -2,6 +2,7 @@
 
 import os
 import random
+from unittest import mock
 
 import pytest
 from interrupting import signal_within_a_stride
@@ -10,6 +11,7 @@ from support import assert_same_result, slices_of
 
 from mpiqueue import Error, InputError, Network, run
 from mpiqueue.core.errors import Stopped
+from mpiqueue.store.spool import SpoolWriter
 
 pytestmark = pytest.mark.mpi
 TRIES = int(os.environ.get("MPIQUEUE_TRIES", "1"))
@@ -93,6 +95,21 @@ def test_any_features_on_slices_too_short_to_join(comm):
             assert found == alone
         elif found is not None:
             assert_same_result(found, alone)
+
+
+@pytest.mark.usefixtures("_long_strides")
+@pytest.mark.parametrize("keys", [{"station": LOOP}, {"service": "exp:0.5", "capacity": 3}])
+def test_the_ranks_write_the_record_of_their_own_slices(comm, tmp_path, capsys, keys):
+    model = Network(**keys, customers=3000, warmup=50, record="all")
+    out = comm.bcast(tmp_path / "a.h5")
+    with mock.patch.object(SpoolWriter, "add", autospec=True, side_effect=SpoolWriter.add) as add:
+        result = shared(model, comm, 300, out=out)
+    written = comm.gather(sum(len(call.args[3]["customer"]) for call in add.call_args_list))
+    if result is not None:
+        assert "once more" not in capsys.readouterr().err
+        assert result.visits.equals(run(model).visits)
+        assert sum(written) == len(result.visits)
+        assert all(written) if model.engine_name == "events" else not any(written[1:])
 
 
 def test_a_stopped_run_goes_on_alone(comm, tmp_path):

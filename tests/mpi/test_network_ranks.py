@@ -248,11 +248,12 @@ def test_a_general_network_is_the_same_on_any_ranks(comm, replications, shared):
         assert_same_result(result, run(model))
 
 
-def test_days_and_their_record_are_the_same_on_any_ranks(comm, monkeypatch):
+def test_days_and_their_record_are_the_same_on_any_ranks(comm, monkeypatch, tmp_path, capsys):
     # With no trial, the run itself has to add replications.
     monkeypatch.setattr("mpiqueue.network.general.replications._SERVICES", 1)
     model = Network(**DAY, precision="6%", record="all")
-    if (result := run(model, comm=comm)) is not None:
+    if (result := run(model, comm=comm, out=comm.bcast(tmp_path / "a.h5"))) is not None:
         assert result.attributes["replications"] > 30
+        assert "once more" not in capsys.readouterr().err
         assert_same_result(result, alone := run(model))
         assert result.visits.equals(alone.visits)

@@ -52,7 +52,8 @@ def job(here):
 def test_columns_of_a_file_and_shards(here, capsys, job):
     for part in ("1/3", "2/3", "3/3"):
         assert command(capsys, "run", job, "--part", part, "--out", "a.h5")[0] == 0
-    assert command(capsys, "merge", job, "--out", "a.h5")[0] == 0
+    assert command(capsys, "merge", job, "--out", "a.h5")[::2] == (0, "")
+    assert not list(here.glob("a.h5.parts/*.rows"))
     keys = tomllib.loads(JOB)
     del keys["model"], keys["out"]
     keys["source"][0]["rates"], keys["station"][0]["shifts"] = ["18/h", "36/h", 0], [1, 2, 0]

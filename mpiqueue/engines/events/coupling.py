@@ -30,6 +30,10 @@ from mpiqueue.stats.tallies import Arrays
 #: run(state, first, end, skipping) gives the state at `end`, and the tallies on the way. The state
 #: is empty if the run was told to stop.
 Run = Callable[[Arrays, int, int, bool], tuple[Arrays, Arrays]]
+#: If the tallies list the visits, they do so under this name. Those are not added up: once they
+#: are known to be right, one rank calls keep(first, end, visits) with those of each call of `run`.
+VISITS = "visits"
+Keep = Callable[[int, int, NDArray[np.void]], None]
 
 #: A slice is worth its messages from this many customers, and this many services.
 _FEWEST_CUSTOMERS, _FEWEST_SERVICES = 512, 1 << 15
@@ -82,11 +86,12 @@ class _Stopped(Exception):
 
 
 class Coupling:
-    """Every rank of the group makes the same calls. `most` is the longest that a slice may be."""
+    """Every rank of the group makes the same calls. `most` is the longest that a slice may be.
+    If the tallies are `dated`, as visits are, a guess must have the true time too."""
 
-    def __init__(self, net: Topology, case: Case, group: Group, most: int) -> None:
+    def __init__(self, net: Topology, case: Case, group: Group, most: int, *, dated: bool) -> None:
         self._group, self._neighbours = group, Neighbours(group)
-        self._jumps = can_jump(net, case)
+        self._jumps = can_jump(net, case) and not dated
         #: Positions along the run for each customer.
         self._unit = case.horizon / case.customers
         forced = forced_slice()
@@ -105,20 +110,22 @@ class Coupling:
         """Whether most of the work so far has been shared."""
         return self._shared_less_unshared > 0
 
-    def advance(self, run: Run, state: Arrays, first: int, end: int) -> tuple[Arrays, Arrays]:
+    def advance(
+        self, run: Run, state: Arrays, first: int, end: int, keep: Keep
+    ) -> tuple[Arrays, Arrays]:
         """Like `run`, but only the leader's tallies are complete."""
         size, count = self._group.size, end - first
         found, paid = None, False
         if self._worth_trying(state, count // size):
             cuts = [first + count * rank // size for rank in range(size + 1)]
-            found, full_passes = self._together(run, state, cuts)
+            found, full_passes = self._together(run, state, cuts, keep)
             if paid := 2 * full_passes <= size:
                 self._pause, self._next_pause = 0, 1
             else:
                 self._pause, self._failed_at = self._next_pause - 1, count // size
                 self._next_pause = min(2 * self._next_pause + 1, _LONGEST_PAUSE)
         self._shared_less_unshared += count if paid else -count
-        return found or self._alone(run, state, first, end)
+        return found or self._alone(run, state, first, end, keep)
 
     def _worth_trying(self, state: Arrays, length: int) -> bool:
         if self._insists:
@@ -128,18 +135,23 @@ class Coupling:
         self._pause -= 1
         return self._pause < 0 or length >= 2 * self._failed_at
 
-    def _alone(self, run: Run, state: Arrays, first: int, end: int) -> tuple[Arrays, Arrays]:
+    def _alone(
+        self, run: Run, state: Arrays, first: int, end: int, keep: Keep
+    ) -> tuple[Arrays, Arrays]:
         """Every rank runs it all, and so meets any error alike."""
         total: Arrays = {}
-        for start in range(first, end, self.most):
-            state, tallies = run(state, start, min(start + self.most, end), False)
+        for turn, start in enumerate(range(first, end, self.most)):
+            state, tallies = run(state, start, stop := min(start + self.most, end), False)
+            visits = tallies.pop(VISITS, None)
+            if state and visits is not None and turn % self._group.size == self._group.rank:
+                keep(start, stop, visits)
             total = _added([total, tallies]) if total else tallies
             if not state:
                 break
         return state, total
 
     def _together(
-        self, run: Run, state: Arrays, cuts: list[int]
+        self, run: Run, state: Arrays, cuts: list[int], keep: Keep
     ) -> tuple[tuple[Arrays, Arrays] | None, int]:
         """The outcome, and how many times some rank ran all its slice. There is none if a rank met
         an error, which may have come only of its guess."""
@@ -168,6 +180,9 @@ class Coupling:
             neighbours.pass_on(message, received, group.size)
             incoming = pickle.loads(received.data) if group.rank else state
 
+        for (first, end), leg in zip(itertools.pairwise(marks), legs, strict=True):
+            if VISITS in leg.tallies:
+                keep(first, end, leg.tallies.pop(VISITS))
         after = group.broadcast(legs[-1].state, group.size - 1)
         high, low = (sum(column.tolist()) for column in spans)
         after["clock"][0, :2] = divmod(_epoch(state) + (high << EPOCH_BITS) + low, 1 << EPOCH_BITS)

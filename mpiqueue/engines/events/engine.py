@@ -6,17 +6,19 @@ end of the run are followed until they leave. That is done on a copy of the stat
 still go on. In steady state later customers go on arriving meanwhile, since those can delay them.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiqueue.engines.events.coupling import Coupling
+from mpiqueue.engines.events.coupling import VISITS, Coupling
 from mpiqueue.engines.events.halts import explained
 from mpiqueue.engines.events.rows import Rows
 from mpiqueue.engines.events.tables import Tables
 from mpiqueue.model.description import Case
 from mpiqueue.model.topology import Topology
+from mpiqueue.model.visits import Block
 from mpiqueue.native import events
 from mpiqueue.native.events import NEVER, OUTCOMES, TALLY, WINDOW_TALLY, Call, Halted, Simulation
 from mpiqueue.parallel import abandon
@@ -50,8 +52,9 @@ class Wanted(NamedTuple):
     targets: int = 0  #: of the service levels
     longest: int = 0  #: where the distributions of lengths stop, or 0 for none
     windows: Windows = Windows(0, 0)
-    #: Whether to list the counted customers' visits, and whether on the feed-forward engine's path.
-    records: bool = False
+    #: What takes the record of visits, if there is one. Each block comes to one of the ranks.
+    visits: Callable[[Block, NDArray[np.void]], None] | None = None
+    #: Whether to take the feed-forward engine's sample path.
     mimics: bool = False
     #: The tables for control variates, if any: see `network.general.controls`.
     controls: Arrays | None = None
@@ -74,7 +77,8 @@ class EventEngine:
         model, self._group = case.description, group
         self._net, self._case, self._wanted, self._rows = net, case, wanted, Rows(net)
         tables = self._tables = Tables(net, model.laws(), case.clock, mimics=wanted.mimics)
-        numbers = tables.numbers() | {"longest": wanted.longest, "records": wanted.records}
+        records = wanted.visits is not None
+        numbers = tables.numbers() | {"longest": wanted.longest, "records": records}
         numbers |= {"window": wanted.windows.ticks, "n_windows": wanted.windows.number}
         numbers |= {"opens": case.warmup, "closes": case.until or 0}
         numbers["seed"] = model.seed if seed is None else seed
@@ -84,12 +88,8 @@ class EventEngine:
             [*case.samplers, *tables.samplers],
             lengths=bool(wanted.longest),
         )
-        #: If visits are recorded, those of each call, for the caller to take away.
-        self.visits: list[NDArray[np.void]] = []
         self._initial = sum(initial.customers for initial in net.initials)
-        services = min(
-            _RECORDED_STRIDE if wanted.records else _STRIDE, 16 * case.clock.longest_round
-        )
+        services = min(_RECORDED_STRIDE if records else _STRIDE, 16 * case.clock.longest_round)
         customers = max(services // model.width, 1)
         self._stride = min(max(customers * case.horizon // case.customers, 1), _LONGEST_SPAN)
         places = len(self._rows)
@@ -99,8 +99,8 @@ class EventEngine:
         self.pack = max(min(self._stride // case.horizon, _PACK_BYTES // (8 * words)), 1)
         self._coupling = None
         small = 8 * words <= _COUPLED_BYTES
-        if group.size > 1 and small and not model.sharing_obstacle("coupling"):
-            self._coupling, self.pack = Coupling(net, case, group, self._stride), 1
+        if group.size > 1 and small and not (wanted.mimics or model.sharing_obstacle("coupling")):
+            self._coupling, self.pack = Coupling(net, case, group, self._stride, dated=records), 1
 
     @property
     def sharing(self) -> str:
@@ -125,11 +125,17 @@ class EventEngine:
             call.skipping = skipping
             return self._run(start, replications, call, counted)
 
+        def keep(first: int, end: int | None, visits: NDArray[np.void]) -> None:
+            if self._wanted.visits is not None:
+                self._wanted.visits(Block(replications, first, end), visits)
+
         if self._coupling:
-            after, out = self._coupling.advance(run, state, first, end)
+            after, out = self._coupling.advance(run, state, first, end, keep)
         else:
             after, out = run(state, first, end, False)
         abandon.if_stopped(self._group)
+        if VISITS in out and self._group.leader:
+            keep(first, end, out.pop(VISITS))
         elapsed = np.repeat(out["elapsed"][:, None], len(self._rows), axis=1)
         so_far = after["clock"][:, _CUSTOMERS] if timed else np.full(len(replications), end)
         totals = state["totals"] + _totals(out)
@@ -137,6 +143,8 @@ class EventEngine:
             counted[:, 1] = self._initial + so_far
             totals += self._follow_out(after, replications, out, elapsed, counted)
             abandon.if_stopped(self._group)
+            if VISITS in out and self._group.leader:
+                keep(end, None, out.pop(VISITS))
         if end in (case.warmup, case.horizon):
             # Those inside now are of the warm-up, or have just been counted.
             after["first_counted"] = self._initial + so_far
@@ -192,6 +200,8 @@ class EventEngine:
         _, later = self._run(state, replications, call, counted, shared)
         for name in _OF_CUSTOMERS + _OF_TIME * replayed:
             out["tallies"][name] += later["tallies"][name]
+        if VISITS in later:
+            out[VISITS] = later[VISITS]
         if case.until is not None:
             out["retired"] = later["tallies"]["arrived"][:, len(self._net.steps) :].sum(1) >= extra
         if replayed:
@@ -263,8 +273,8 @@ class EventEngine:
             after = self._simulation.run(call, state, out | {"counted": counted})
         except Halted as halt:
             raise explained(halt, self._net, self._case, self._tables.traces) from None
-        if self._wanted.records:
-            self.visits.append(events.visits_of(call))
+        if self._wanted.visits is not None:
+            out[VISITS] = events.visits_of(call)
         return after, out
 
 

@@ -54,8 +54,10 @@ def merge(
                 f"{wanted - present:,} of {wanted:,} replications have not finished: mpiqueue "
                 "status says why, submit sends them again, and merge --partial joins the rest"
             )
-        prepared.check_disk(out)
-        results = assembly.write(prepared, stored_work.inventory, out, replace=stored_work.replace)
+        prepared.check_disk(out, stored_work.inventory)
+        results = assembly.write(
+            prepared, stored_work.inventory, out, replace=stored_work.replace, spooled=parts
+        )
         if present == wanted:
-            parts.discard(parts.files(f"{CHECKPOINT}-*"))
+            parts.discard([*parts.files(f"{CHECKPOINT}-*"), *parts.spools()])
     return Finished(results, False, 0)

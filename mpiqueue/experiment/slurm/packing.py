@@ -5,11 +5,14 @@ from collections.abc import Callable
 
 from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep, grows
 from mpiqueue.experiment.slurm.submission import Unit
+from mpiqueue.model.memory import expected_rows
 
 #: A task should have this much work, or the scheduler's share of the time shows.
 TASK_SECONDS = 60.0
 #: Preparing a case and storing its tallies.
 _CASE_SECONDS = 2e-3
+#: Listing and storing a visit.
+_ROW_SECONDS = 2e-7
 #: A run with a precision seldom goes beyond this multiple of its planned length.
 _GROWTH = 2
 
@@ -19,6 +22,7 @@ def seconds_each(member: PreparedCase, ranks: int) -> float:
     from mpiqueue.planning.cost import core_seconds
 
     seconds = core_seconds(member.runnable()) * (_GROWTH if grows(member.case) else 1)
+    seconds += _ROW_SECONDS * expected_rows(member.case) * member.case.description.replications
     return (seconds / ranks + _CASE_SECONDS) / member.case.description.replications
 
 

@@ -15,6 +15,7 @@ from mpiqueue.experiment.slurm import advice, commands, ids, packing, scripts
 from mpiqueue.experiment.slurm.limits import limits_for
 from mpiqueue.experiment.slurm.status import FAILED, MISSING, JobStatus
 from mpiqueue.experiment.slurm.submission import Submission, Unit
+from mpiqueue.model.memory import expected_rows
 
 #: A task's time limit is this multiple of its estimate, and some time to start, up to a day.
 _MARGIN, _START_SECONDS, _LONGEST = 3, 600, 86400
@@ -22,6 +23,8 @@ _MARGIN, _START_SECONDS, _LONGEST = 3, 600, 86400
 _MERGE_SECONDS = 0.1
 #: A like bound on its time for a case whose precision sets the replications, which it plans anew.
 _TRIAL_SECONDS = 2
+#: And on its time to copy a row of a record of visits.
+_COPY_SECONDS = 1e-6
 
 
 class Order(NamedTuple):
@@ -60,6 +63,7 @@ def order_for(job: Job, job_status: JobStatus, command: str) -> Order:
     array = scripts.array_script(submission, cluster, name, limit) if tasks else None
     limit = _START_SECONDS + _MERGE_SECONDS * (len(members) + len(tasks) + len(job_status.tasks))
     limit += _TRIAL_SECONDS * sum(member.extends for member in members)
+    limit += _COPY_SECONDS * sum(len(x.replications) * expected_rows(x.case) for x in members)
     merge = scripts.merge_script(submission, cluster, name, min(limit, longest))
     return Order(submission, array, merge, seconds)
 
@@ -77,7 +81,7 @@ def _check(job: Job, job_status: JobStatus) -> None:
                 f"another output file, or end it with {ids.cancelling(job_status.queued_arrays)}"
             )
     if not job_status.stored_work.complete:
-        job_status.prepared.check_disk(job.out)
+        job_status.prepared.check_disk(job.out, job_status.stored_work.inventory)
     if not job.settings.force:
         job_status.stored_work.refuse(job_status.stored_work.unusable, REMOVE_OR_FORCE)
 

@@ -76,7 +76,7 @@ def _run_small_steps(job: Job, prepared: PreparedSweep, inventory: Inventory, pa
         large = seconds > packing.TASK_SECONDS or total > (job.cluster.units_per_task or total)
         if large or stop_request.raised():
             return False
-        prepared.check_disk(job.out)
+        prepared.check_disk(job.out, inventory)
         scheduler = Scheduler(prepared, wanted, inventory, parts, Settings(), world, stop_request)
         try:
             run_cycles(scheduler, world, stop_request, None)

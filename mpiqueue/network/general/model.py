@@ -339,7 +339,7 @@ class General:
     def shared_seconds(self, customers: int, ranks: int) -> float:
         if ranks == 1 or self._unshareable:
             return 1.0 if ranks == 1 else math.inf
-        jumps = coupling.can_jump(self.net) and self.until is None
+        jumps = coupling.can_jump(self.net) and self.until is None and not self.model.record
         return _RISK / ranks + _REPEATED / customers + (0 if jumps else _SKIPPING / self.width)
 
     def cost_shape(self) -> Hashable:

@@ -135,7 +135,7 @@ def compare_windows(sums, index, places, plain, case):
 
 def compare_record(plain, counted, case, replication):
     record = case.description.visit_record(case)
-    rows = stack(list(record.chunks([range(replication, replication + 1)])))
+    rows = stack(list(record.rerun([range(replication, replication + 1)])))
     for name, labels in record.labels.items():
         rows[name] = np.array(labels)[rows[name]]
     rows["start"] = np.nan_to_num(rows["start"], nan=-1)

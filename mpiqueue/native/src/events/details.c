@@ -90,5 +90,6 @@ void note_visit(simulation *s, const customer *c, int32_t step, int outcome, int
     const int64_t wait = outcome == SERVED ? c->started - arrived : 0;
     const bool counted = is_counted(s, c);
     if (s->net.window && (counted || s->net.closes)) add_to_window(s, step, outcome, arrived, wait);
-    if (s->net.records && counted) record(s, c, step, outcome, arrived);
+    /* The record has the warm-up too. */
+    if (s->net.records && c->number < s->counted_to) record(s, c, step, outcome, arrived);
 }

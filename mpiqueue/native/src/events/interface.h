@@ -141,7 +141,7 @@ typedef struct {
     /* The windows of a run to a time cover from `opens` until `closes`. In any other run `closes`
      * is 0, and the first window follows the last again. */
     int64_t opens, closes;
-    int64_t records;           /* whether to list the counted customers' visits */
+    int64_t records;           /* whether to list the visits of those before `counted`'s end */
     /* Whether to take the feed-forward engine's sample path. Then each source's and each place's
      * k-th customer goes the way that its `way_feed` says, and arrivals that tie go by the `order`
      * of their places, and then by who sent them. */
