@@ -59,14 +59,12 @@ def write(
     replace: bool,
     between: Callable[[], None] = lambda: None,
     extra: Mapping[str, Any] | None = None,
-    spooled: Parts | None = None,
 ) -> Results:
     """Write the result file, with the tallies that let a larger job build on it.
 
     `between` is called between cases, and may raise to give the file up. A sweep gets the `extra`
     attributes too. The results are read from the file, unless that is a single case that was in
-    memory anyway. The rows of any record of visits come from the parts that were `spooled`, or
-    else from running the replications once more.
+    memory anyway.
     """
     from mpiqueue.experiment.visits import StoredRows
     from mpiqueue.store import hdf5
@@ -76,7 +74,7 @@ def write(
     written: set[str] = set()
     with (
         hdf5.create(path, hdf5.SWEEP if prepared.keys else hdf5.SINGLE, replace=replace) as file,
-        contextlib.closing(StoredRows(spooled)) if spooled else contextlib.nullcontext() as rows,
+        contextlib.closing(StoredRows(Parts(path))) as rows,
     ):
         groups, writer = GroupWriter(file), Writer(file)
         for case in _cases(prepared, inventory):
@@ -91,10 +89,8 @@ def write(
                 groups.write_root(outline)
             _write_parts(case, late, file, group, None if case_id in written else writer)
             written.add(case_id)
-            if result.record is not None:
-                record = (
-                    rows.of(case.pieces, case.source) if rows and case.source else result.record
-                )
+            if case.source is not None:
+                record = rows.of(case.pieces, case.source)
                 visits.write(file[group or "/"], record, case_id, (file.check, between))
         writer.finish()
         if prepared.keys:

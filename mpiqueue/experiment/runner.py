@@ -281,12 +281,7 @@ class _Run:
 
         try:
             results = assembly.write(
-                self.prepared,
-                self.inventory,
-                self.parts.out,
-                replace=self.replace,
-                between=between,
-                spooled=self.parts,
+                self.prepared, self.inventory, self.parts.out, replace=self.replace, between=between
             )
         except _Interrupted:
             raise self.scheduler.stop() from None

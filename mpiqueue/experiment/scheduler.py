@@ -37,10 +37,7 @@ INTERVAL, _SAVES_PER_INTERVAL = 60.0, 200
 
 
 class Scheduler:
-    """Gets the `wanted` replications of each case id into the inventory.
-
-    If it is `spooling`, the ranks write the rows of any record of visits to the parts as they go.
-    """
+    """Gets the `wanted` replications of each case id into the inventory."""
 
     def __init__(
         self,
@@ -51,10 +48,7 @@ class Scheduler:
         settings: Settings,
         world: Group,
         stop_request: StopRequest,
-        *,
-        spooling: bool = True,
     ) -> None:
-        self.spooling = spooling
         self.wanted, self.inventory, self.parts = wanted, inventory, parts
         self.settings, self.world, self.stop_request = settings, world, stop_request
         self._members, self._named = prepared.distinct(), bool(prepared.keys)
@@ -142,7 +136,7 @@ class Scheduler:
         self._done = self._total - self._assigned - deferred - self._later
         seconds = min(self._due, self.stop_request.deadline) - self._start
         assignments = assign(work, self.world.size, self.settings.ranks_per_run, seconds)
-        if self.parts and self.spooling and any(map(expected_rows, self._open.values())):
+        if self.parts and any(map(expected_rows, self._open.values())):
             for each, path in zip(assignments, self.parts.new_spools(self.world.size), strict=True):
                 each.spool = path
         self._size = assignments[0].size

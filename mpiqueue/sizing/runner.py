@@ -201,7 +201,6 @@ class _Leader:
             self.settings,
             self.world,
             self.stop_request,
-            spooling=False,  # most of a search's runs are not in its result
         )
         return True
 

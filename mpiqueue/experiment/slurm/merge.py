@@ -55,9 +55,7 @@ def merge(
                 "status says why, submit sends them again, and merge --partial joins the rest"
             )
         prepared.check_disk(out, stored_work.inventory)
-        results = assembly.write(
-            prepared, stored_work.inventory, out, replace=stored_work.replace, spooled=parts
-        )
+        results = assembly.write(prepared, stored_work.inventory, out, replace=stored_work.replace)
         if present == wanted:
             parts.discard([*parts.files(f"{CHECKPOINT}-*"), *parts.spools()])
     return Finished(results, False, 0)
