@@ -197,6 +197,17 @@ def switch(value: Any) -> bool:
     return str(value).lower() == "true"
 
 
+def one_of(kind: str, *words: str) -> Callable[[Any], str]:
+    """A parser of one of some words, in any case. An error calls them a `kind`."""
+
+    def parse(value: Any) -> str:
+        if (word := str(value).lower()) not in words:
+            raise InputError(unknown(kind, str(value), words))
+        return word
+
+    return parse
+
+
 def one_or_each(parse: Callable[[Any], T]) -> Callable[[Any], T | tuple[T, ...]]:
     """A parser of one value for all the stations, or of a list with one for each."""
 

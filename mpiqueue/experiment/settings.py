@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mpiqueue.core import units
-from mpiqueue.core.errors import InputError, unknown
-from mpiqueue.core.options import Option, Options, count, optional, switch
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import Option, Options, count, one_of, optional, switch
 from mpiqueue.core.printing import has_controls
 
 _SHARINGS = ("auto", "scan", "coupling", "wavefront")
@@ -44,12 +44,6 @@ def _seconds(value: Any) -> float:
     return seconds
 
 
-def _sharing(value: Any) -> str:
-    if not isinstance(value, str) or value not in _SHARINGS:
-        raise InputError(unknown("way of sharing", str(value), _SHARINGS))
-    return value
-
-
 class Settings(Options):
     ranks_per_run = Option(
         optional(count(1, 2**31 - 1)),
@@ -58,7 +52,7 @@ class Settings(Options):
         "ranks that share one replication (default: whatever should finish soonest)",
     )
     sharing = Option(
-        optional(_sharing),
+        optional(one_of("way of sharing", *_SHARINGS)),
         None,
         "|".join(_SHARINGS),
         "how ranks share one replication; scan is MPI's Exscan with the max-plus operator at "

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, Literal, TypeVar
 
-from mpiqueue.core.errors import InputError, unknown
-from mpiqueue.core.options import Option, Options, count, items, number, optional, positive
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import Option, Options, count, items, number, one_of, optional, positive
 from mpiqueue.core.printing import has_controls
 from mpiqueue.core.toml import parse_toml
 from mpiqueue.model.schedules import parse_rates, parse_shifts, parse_span
@@ -24,15 +24,6 @@ DISCIPLINES = ("fifo", "lifo", "random", "priority", "ps", "sjf", "srpt")
 #: The rules of dispatch that look at the candidates, and all of them.
 COMPARING = ("shortest", "least-work")
 RULES = ("random", "round-robin", *COMPARING)
-
-
-def one_of(kind: str, *words: str) -> Callable[[Any], str]:
-    def parse(value: Any) -> str:
-        if (word := str(value).lower()) not in words:
-            raise InputError(unknown(kind, str(value), words))
-        return word
-
-    return parse
 
 
 parse_discipline = one_of("discipline", *DISCIPLINES)

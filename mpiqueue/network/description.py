@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mpiqueue.core import units
-from mpiqueue.core.errors import InputError, unknown
-from mpiqueue.core.options import Option, count, one_or_each, optional
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import Option, count, one_of, one_or_each, optional
 from mpiqueue.engines.feedforward.settings import (
     MOST_SEGMENTS,
 )
@@ -21,7 +21,6 @@ from mpiqueue.model.nodes import (
     Source,
     Station,
     nodes,
-    one_of,
     parse_capacity,
     parse_discipline,
     parse_full,
@@ -54,12 +53,6 @@ _GENERAL_KEYS = {"discipline": "fifo", "full": "lose"} | dict.fromkeys(
     ("class", "preempt", "patience", "baulk", "lost_to", "abandoned_to", "failure", "initial")
 )
 _GENERAL_KEYS |= dict.fromkeys(("rates", "shifts", "until", "window"))
-
-
-def _method(value: Any) -> str:
-    if value not in (*METHODS, "events"):
-        raise InputError(unknown("method", str(value), (*METHODS, "events")))
-    return value
 
 
 def _warmup_time(value: Any) -> float:
@@ -164,7 +157,7 @@ class Network(Description):
         "store a row for each visit: who came where, and when it arrived, started and left",
     )
     method = Option(
-        _method,
+        one_of("method", *METHODS, "events"),
         "exact",
         "|".join((*METHODS, "events")),
         "exact (the default) takes the quickest engine, and events the event engine even if "

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpiqueue.core import units
-from mpiqueue.core.errors import InputError, unknown
-from mpiqueue.core.options import Option, Options, count, items, number, optional
+from mpiqueue.core.errors import InputError
+from mpiqueue.core.options import Option, Options, count, items, number, one_of, optional
 from mpiqueue.model.levels import level_name
 from mpiqueue.model.requests import parse_percents, parse_targets
 from mpiqueue.stats.histogram import percentile_name
@@ -166,12 +166,6 @@ def _requirements(value: Any) -> tuple[Requirement, ...]:
     return tuple(dict.fromkeys(map(parse_requirement, listed)))
 
 
-def _end(value: Any) -> str:
-    if not isinstance(value, str) or value not in _ENDS:
-        raise InputError(unknown("end", str(value), _ENDS))
-    return value
-
-
 class Question(Options):
     vary = Option(
         parse_range,
@@ -202,7 +196,7 @@ class Question(Options):
         "a whole key, and otherwise 0.5%)",
     )
     find = Option(
-        optional(_end),
+        optional(one_of("end", *_ENDS)),
         None,
         "|".join(_ENDS),
         "which edge to find, if the values that meet the requirements have two",
