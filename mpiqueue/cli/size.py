@@ -11,7 +11,7 @@ from mpiqueue.experiment.settings import Settings
 from mpiqueue.parallel.group import Group
 from mpiqueue.sizing.candidates import Candidates
 from mpiqueue.sizing.question import Question
-from mpiqueue.sizing.runner import Finished, key_of, run_search
+from mpiqueue.sizing.runner import Finished, run_search
 
 
 def main(arguments: list[str]) -> int:
@@ -36,7 +36,7 @@ def main(arguments: list[str]) -> int:
             if key in job.flags:
                 warn(f"the search chooses each run's length, so --{key} has no effect")
         # The job's own file is for its runs, and each question gets another beside it.
-        beside = job.out.with_name(f"{job.out.stem}-size-{key_of(candidates)[:10]}.h5")
+        beside = job.out.with_name(f"{job.out.stem}-size-{candidates.key[:10]}.h5")
         return candidates, job.settings.replace(out=flags.out or beside)
 
     def command(world: Group) -> None:

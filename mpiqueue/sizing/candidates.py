@@ -1,13 +1,15 @@
 """The model at each value of the key, and at each length of run."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 from mpiqueue.core.errors import InputError
 from mpiqueue.core.options import items
+from mpiqueue.experiment.prepared import prepare_model
 from mpiqueue.experiment.sweep import Sweep
 from mpiqueue.model.cautions import GROWING
-from mpiqueue.model.description import MOST_REPLICATIONS, Description
+from mpiqueue.model.description import MOST_REPLICATIONS, Description, digest
 from mpiqueue.sizing.grid import Grid
 from mpiqueue.sizing.question import Question
 from mpiqueue.streams.law import spell
@@ -44,6 +46,12 @@ class Candidates:
         self._check(model)
         self._replications = max(model.replications, _REPLICATIONS)
         self._customers = max(_CUSTOMERS, 0 if model.warmup == "auto" else WARMUPS * model.warmup)
+
+    @cached_property
+    def key(self) -> str:
+        """A digest of all that decides a search."""
+        first = prepare_model(self.at(self.grid.count - 1, 0))
+        return digest([first.key, self.question.as_dict()])
 
     def _fixed(self, sweep: Sweep) -> dict[str, Any]:
         """The model's keys. The range takes the place of a sweep over its key."""

@@ -31,7 +31,7 @@ from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.slurm import commands
 from mpiqueue.experiment.stop import StopRequest
 from mpiqueue.experiment.sweep import Sweep, check_model
-from mpiqueue.model.description import Description, digest
+from mpiqueue.model.description import Description
 from mpiqueue.parallel import launch
 from mpiqueue.parallel.group import Group
 from mpiqueue.sizing.answer import ATTRIBUTE, Sizing, shown
@@ -92,12 +92,6 @@ class Finished(NamedTuple):
     reused: float = 0.0  #: the fraction of the customers that earlier runs had simulated
 
 
-def key_of(candidates: Candidates) -> str:
-    """A digest of all that decides a search."""
-    first = prepare_model(candidates.at(candidates.grid.count - 1, 0))
-    return digest([first.key, candidates.question.as_dict()])
-
-
 def run_search(
     prepare: Callable[[], tuple[Candidates, Settings]], world: Group, progress: Progress | None
 ) -> Finished | None:
@@ -141,7 +135,7 @@ class _Leader:
     ) -> None:
         check_machine(settings, world.size)
         self.candidates, self.settings, self.world = candidates, settings, world
-        self.stop_request, self.inventory, self.key = stop_request, Inventory(), key_of(candidates)
+        self.stop_request, self.inventory, self.key = stop_request, Inventory(), candidates.key
         self.runs: dict[int, Run] = {}
         self.tests = self.services = self.customers = self.reused = 0
         self.seconds, self.stored = 0.0, False
