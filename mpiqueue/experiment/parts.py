@@ -12,7 +12,7 @@ import uuid
 from collections.abc import Container, Iterable
 from pathlib import Path
 
-from mpiqueue.core.atomic import reason
+from mpiqueue.core.atomic import reason, remove_leftovers
 from mpiqueue.core.errors import Error, InputError
 from mpiqueue.experiment.inventory import Inventory, Piece, pieces_in
 from mpiqueue.experiment.prepared import PreparedSweep
@@ -62,6 +62,14 @@ class Parts:
             return [path for path in self.files() if path.stat().st_mtime_ns <= written]
         except OSError:
             return []
+
+    def take_over(
+        self, inventory: Inventory, checkpoints: list[Piece], wanted: dict[str, list[range]]
+    ) -> None:
+        """Go on from every earlier writer's checkpoints. No other may be at work."""
+        remove_leftovers(self.folder, "*")
+        inventory.take_unfinished(checkpoints, wanted)
+        self.superseded = list({piece.path for piece in checkpoints if piece.path})
 
     def save(self, inventory: Inventory) -> None:
         """Store all that is only in memory. Finished pieces then leave it."""

@@ -8,15 +8,16 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, overload
 
-from mpiqueue.core.atomic import check_writable, remove_leftovers, sole_writer
+from mpiqueue.core.atomic import check_writable, sole_writer
 from mpiqueue.core.errors import Error, InputError, Stopped
 from mpiqueue.experiment import assembly
 from mpiqueue.experiment.agreement import agreed_settings, warn, warn_if_launched
 from mpiqueue.experiment.inventory import Inventory
+from mpiqueue.experiment.leader import leading
 from mpiqueue.experiment.notebook import progress_bar
 from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts, StoredWork
 from mpiqueue.experiment.prepared import PreparedSweep, prepare_model, prepare_sweep
-from mpiqueue.experiment.scheduler import Progress, Scheduler, run_cycles
+from mpiqueue.experiment.scheduler import Progress, Scheduler
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.slurm import commands
 from mpiqueue.experiment.slurm.submission import submissions
@@ -26,7 +27,6 @@ from mpiqueue.model.description import Description
 from mpiqueue.native.library import instruction_set
 from mpiqueue.parallel import launch, launcher, slices
 from mpiqueue.parallel.group import Group
-from mpiqueue.parallel.helpers import with_helpers
 from mpiqueue.store.result import Result
 from mpiqueue.store.results import Results
 
@@ -173,22 +173,11 @@ def run_job(
     progress: Progress | None = None,
 ) -> Finished | None:
     """Run what the leader's `prepare` gives. Collective; the leader gets the outcome."""
-    stop_request = StopRequest()
-    with contextlib.ExitStack() as stack:
-        led: list[_Run] = []
-
-        def begin() -> bool:
-            led.append(_Run(*prepare(), world, stop_request, stack))
-            return led[0].parts is not None
-
-        if with_helpers(world, begin):
-            stack.enter_context(stop_request.listening(acknowledges=world.leader))
-        run_cycles(led[0].scheduler if led else None, world, stop_request, progress)
-        while world.on_leader(lambda: led[0].add_replications()):
-            run_cycles(led[0].scheduler if led else None, world, stop_request, progress)
-        finished: list[Finished] = []
-        world.on_leader(lambda: finished.append(led[0].finish()))
-    return finished[0] if finished else None
+    with leading(world, lambda stop, stack: _Run(*prepare(), world, stop, stack)) as led:
+        led.run_cycles(progress)
+        while led.ask(_Run.add_replications):
+            led.run_cycles(progress)
+        return led.outcome(_Run.finish)
 
 
 class _Run:
@@ -254,9 +243,7 @@ class _Run:
         if not force:
             stored_work.refuse(stored_work.unusable, REMOVE_OR_FORCE)
         parts.discard([*stored_work.unusable, *parts.useless_spools(self._wanted)])
-        remove_leftovers(parts.folder, "*")
-        self.inventory.take_unfinished(stored_work.checkpoints, self._wanted)
-        parts.superseded = list({piece.path for piece in stored_work.checkpoints if piece.path})
+        parts.take_over(self.inventory, stored_work.checkpoints, self._wanted)
         pieces = [*self.inventory.all_finished(), *self.inventory.all_unfinished()]
         total = sum(len(x.replications) * x.case.horizon for x in self.prepared.distinct().values())
         self.reused = min(sum(len(x.replications) * x.done for x in pieces) / total, 1.0)

@@ -17,16 +17,17 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from mpiqueue.core.atomic import check_writable, remove_leftovers, sole_writer
+from mpiqueue.core.atomic import check_writable, sole_writer
 from mpiqueue.core.errors import InputError
 from mpiqueue.engines.events.halts import CannotGoOn
 from mpiqueue.experiment import assembly
 from mpiqueue.experiment.agreement import agreed_settings, warn_if_launched
 from mpiqueue.experiment.inventory import Inventory, Piece, pieces_in
+from mpiqueue.experiment.leader import leading
 from mpiqueue.experiment.parts import REMOVE_OR_FORCE, Parts
 from mpiqueue.experiment.prepared import PreparedCase, PreparedSweep, prepare_model
 from mpiqueue.experiment.runner import FileName, called_from_python, check_machine
-from mpiqueue.experiment.scheduler import INTERVAL, Progress, Scheduler, run_cycles
+from mpiqueue.experiment.scheduler import INTERVAL, Progress, Scheduler
 from mpiqueue.experiment.settings import Settings
 from mpiqueue.experiment.slurm import commands
 from mpiqueue.experiment.stop import StopRequest
@@ -96,30 +97,20 @@ def run_search(
     prepare: Callable[[], tuple[Candidates, Settings]], world: Group, progress: Progress | None
 ) -> Finished | None:
     """Search among what the leader's `prepare` gives. Collective; the leader gets the outcome."""
-    stop_request = StopRequest()
-    with contextlib.ExitStack() as stack:
-        led: list[_Leader] = []
-
-        def begin() -> bool:
-            led.append(_Leader(*prepare(), world, stop_request, stack))
-            return led[0].parts is not None
+    with leading(world, lambda stop, stack: _Leader(*prepare(), world, stop, stack)) as led:
 
         def whole_progress(done: float, total: float) -> None:
             if progress is not None:
-                progress(led[0].services + done, led[0].services + total)
+                progress(led.own[0].services + done, led.own[0].services + total)
 
-        if world.on_leader(begin):
-            stack.enter_context(stop_request.listening(acknowledges=world.leader))
-        while world.on_leader(lambda: led[0].choose()):
+        while led.ask(_Leader.choose):
             halt = ""
             try:
-                run_cycles(led[0].scheduler if led else None, world, stop_request, whole_progress)
+                led.run_cycles(whole_progress)
             except CannotGoOn as error:
                 halt = str(error)
-            world.on_leader(lambda: led[0].judge(halt))  # noqa: B023 - it is called at once
-        finished: list[Finished] = []
-        world.on_leader(lambda: finished.append(led[0].finish()))
-    return finished[0] if finished else None
+            led.ask(functools.partial(_Leader.judge, halt=halt))
+        return led.outcome(_Leader.finish)
 
 
 class _Leader:
@@ -166,12 +157,10 @@ class _Leader:
                 if not force:
                     raise InputError(f"{error}; {REMOVE_OR_FORCE}") from None
                 parts.discard([path])
-        remove_leftovers(parts.folder, "*")
         self.inventory.take_finished(piece for piece in pieces if piece.finished)
         under_way = [piece for piece in pieces if not piece.finished]
         wanted = {piece.case_id: [range(2**32)] for piece in under_way}
-        self.inventory.take_unfinished(under_way, wanted)
-        parts.superseded = list({piece.path for piece in under_way if piece.path})
+        parts.take_over(self.inventory, under_way, wanted)
 
     def choose(self) -> bool:
         """Get the next run ready. False if there is none."""
