@@ -16,10 +16,10 @@ from typing import TYPE_CHECKING
 
 from mpiqueue.core.errors import Error
 from mpiqueue.experiment.loop import advance, packs_of
-from mpiqueue.experiment.pack import Pack
 from mpiqueue.experiment.prepared import grows
 from mpiqueue.experiment.stop import StopRequest
 from mpiqueue.model.description import Case, Description, Engine
+from mpiqueue.model.pack import Pack
 from mpiqueue.native import interrupt
 from mpiqueue.parallel.abandon import AbandonedError
 from mpiqueue.parallel.group import Group, IdleSignal

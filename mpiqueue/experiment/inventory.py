@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpiqueue.experiment import schema
 from mpiqueue.experiment.effort import Effort
-from mpiqueue.experiment.pack import Pack
+from mpiqueue.model.pack import Pack
 from mpiqueue.stats.tallies import Record
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 from bisect import bisect
 from collections.abc import Iterator
 
-from mpiqueue.experiment.pack import Pack
 from mpiqueue.model.description import Case, Engine
+from mpiqueue.model.pack import Pack
 from mpiqueue.parallel.slices import chunks
 from mpiqueue.stats.stretches import phase_ends, stretch_ends
 

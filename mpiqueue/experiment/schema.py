@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpiqueue.experiment.effort import Effort
-from mpiqueue.experiment.pack import Pack
+from mpiqueue.model.pack import Pack
 from mpiqueue.stats.tallies import Record, Tallies
 
 #: For each kind of thing that is stored: the stored name of each field, and its name in the code.

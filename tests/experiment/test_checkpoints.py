@@ -208,7 +208,7 @@ def test_killed_at_several_moments_and_resumed_on_other_ranks(here, capsys):
     (here / "j.toml").write_text(text + "[sweep]\ncustomers = [100, 9000, 40000]\n")
     job = ("run", "j.toml", "--out", "a.h5", "--checkpoint-every", 1e-9)
     for ranks, *moment in [
-        (None, "mpiqueue.experiment.pack:Pack", "add", 9),  # while it simulates
+        (None, "mpiqueue.model.pack:Pack", "add", 9),  # while it simulates
         (3, "mpiqueue.store.sink:Sink", "write", 40),  # with a checkpoint half written
         (2, "mpiqueue.experiment.parts:Parts", "discard", 6),  # with two checkpoints in place
         (None, "mpiqueue.store.groups:GroupWriter", "write_case", 2),  # in the result file
