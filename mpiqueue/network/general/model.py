@@ -81,6 +81,7 @@ class General:
         check(net)
         self.model, self.net, self.rows = model, net, Rows(net)
         self.until, self.window = model.until, model.window
+        self._control_tables: dict[float, Arrays] = {}  #: by the clock's tick
         if self.window is not None:
             self._windows()
 
@@ -112,7 +113,11 @@ class General:
         longest = int(min(model.max_length, room + 1)) * ("lengths" in model.stats)
         windows = Windows(round(clock.ticks(self.window or 0)), self._windows())
         wanted = Wanted("percentiles" in model.stats, len(model.within or ()), longest, windows)
-        return wanted._replace(controls=self.controls.tables(clock)) if model.controlled else wanted
+        if not model.controlled:
+            return wanted
+        if clock.tick not in self._control_tables:
+            self._control_tables[clock.tick] = self.controls.tables(clock)
+        return wanted._replace(controls=self._control_tables[clock.tick])
 
     def own_controls_obstacle(self) -> str | None:
         return obstacle(self.flows)
