@@ -1,6 +1,5 @@
 """The description of queues in series."""
 
-import math
 from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,10 +9,9 @@ from numpy.typing import NDArray
 
 from mpiqueue.core.errors import InputError
 from mpiqueue.core.options import Option, count, one_or_each, optional
-from mpiqueue.engines.maxplus import cost
 from mpiqueue.model.description import Case, Description, Engine, statistics
 from mpiqueue.model.nodes import parse_capacity
-from mpiqueue.model.servers import Servers, check_listed, fewer
+from mpiqueue.model.servers import Servers, check_listed
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import BINS
 from mpiqueue.stats.records import Records
@@ -23,8 +21,8 @@ from mpiqueue.stats.tallies import Arrays
 from mpiqueue.streams.clock import Clock
 from mpiqueue.streams.law import Floats, Law
 from mpiqueue.streams.text import MOST_REPEATS, Repeated, parse_arrivals, parse_law, parse_laws
+from mpiqueue.tandem.series import Series
 from mpiqueue.theory.precision import Precision
-from mpiqueue.theory.relaxation import warmup_customers
 
 if TYPE_CHECKING:
     from mpiqueue.model.view import ReplicationPlan, View
@@ -33,8 +31,6 @@ if TYPE_CHECKING:
     from mpiqueue.tandem.blocking.line import Line
 
 _DEFAULT_QUEUES, _DEFAULT_LAW = 10, parse_law("exp:1")
-#: A longer series is timed on about this many of its queues.
-_TIMED_QUEUES = 2000
 #: With blocking, every queue needs a tile of its own, even in the pilot.
 _MOST_BLOCKING = 10_000
 
@@ -128,12 +124,17 @@ class Tandem(Servers):
 
     @cached_property
     def line(self) -> "Line | None":
-        """What stands in for many of these methods if a queue can block another."""
+        """The queues as a line with blocking, or None if no queue can block another."""
         if self.capacity is None or not self.capacities.any():
             return None
         from mpiqueue.tandem.blocking.line import Line
 
         return Line(self)
+
+    @cached_property
+    def kind(self) -> "Line | Series":
+        """What does the work that differs with blocking and without."""
+        return self.line or Series(self)
 
     @property
     def batched(self) -> bool:
@@ -221,11 +222,7 @@ class Tandem(Servers):
         return np.hstack([waits, sums["blocked"][:, None, :-1]]) if self.line else waits
 
     def warmup_needed(self) -> float:
-        if self.line:
-            return self.line.warmup_needed()
-        if not self.steady:
-            return 0
-        return warmup_customers(self.traffic(), self.variability(), self.initial)
+        return self.kind.warmup_needed()
 
     def replication_plan(self, precision: Precision) -> "ReplicationPlan | None":
         """Without arrivals the customers are part of the model, so replications are added."""
@@ -244,16 +241,7 @@ class Tandem(Servers):
 
     def check_length(self, customers: int, clock: Clock) -> None:
         self.check_customers(customers)
-        if self.line:
-            self.line.check_length(customers, clock)
-            return
-        slowest = max(run.law.mean for run in self.runs)
-        passage = sum(run.law.mean * run.repeat for run in self.runs)
-        growth = slowest - (0 if self.arrivals is None else self.arrivals.mean)
-        # The last departure of a saturated series is near (√(k·mean) + √(n·mean))².
-        rest = passage + self.initial * slowest
-        rest += 2 * math.sqrt(customers * slowest * passage) if growth >= 0 else 0
-        clock.check_backlog(customers, max(growth, 0), rest)
+        self.kind.check_length(customers, clock)
 
     def memory(self, case: Case) -> tuple[int, int]:
         places = self.width + 1
@@ -264,7 +252,7 @@ class Tandem(Servers):
         records = self.count_recorded(case.customers)
         batches = 2 * BATCHES * self.batched // self.replications
         kept = words * (1 + batches) + records + bins // self.replications
-        more = self.line.working_memory(case) if self.line else 0
+        more = self.kind.working_memory(case)
         return 8 * places * (2 * words + bins) + more, 8 * places * kept
 
     @property
@@ -272,51 +260,25 @@ class Tandem(Servers):
         return "maxplus"
 
     def engine(self, case: Case, group: Group) -> Engine:
-        if self.line:
-            return self.line.engine(case, group)
-        from mpiqueue.engines.maxplus.series import SeriesEngine
-
-        return SeriesEngine(self, case, group, self.max_length)
+        return self.kind.engine(case, group)
 
     def shared_seconds(self, customers: int, ranks: int) -> float:
-        if self.line:
-            return self.line.shared_seconds(customers, ranks)
-        stretches = BATCHES if self.batched else 1
-        return cost.seconds(cost.Run(customers, self.width + 1, ranks, stretches))
+        return self.kind.shared_seconds(customers, ranks)
 
     def sharing_obstacle(self, way: str) -> str | None:
-        if self.line:
-            return self.line.sharing_obstacle(way)
-        if way != "scan" and "lengths" in self.stats:
-            return "the distribution of lengths needs a scan at each queue; use scan or auto"
-        if way == "coupling" and self.traffic().max() >= 1:
-            kind = "without arrivals" if self.arrivals is None else "with traffic of 1 or more"
-            return f"a series {kind} never forgets its start; use scan, wavefront or auto"
-        if way == "coupling" and not np.isfinite(self.variability()).all():
-            return (
-                "with an infinite variance, a series may take any time to forget its start; "
-                "use scan, wavefront or auto"
-            )
-        return None
+        return self.kind.sharing_obstacle(way)
 
     def advice(self, case: Case, ranks: int) -> str | None:
-        return self.line.advice(case, ranks) if self.line else None
+        return self.kind.advice(case, ranks)
 
     def cost_shape(self) -> Hashable:
-        return super().cost_shape(), self.line and self.line.cost_shape()
+        return super().cost_shape(), self.kind.cost_shape()
 
     def miniature(self) -> Description:
-        if self.width <= _TIMED_QUEUES or self.line:
-            return self
-        runs = fewer(self.runs, _TIMED_QUEUES / self.width)
-        return self.replace(service=runs, queues=None, capacity=None)
+        return self.kind.miniature()
 
     def view(self) -> "View":
-        if self.line:
-            return self.line.view()
-        from mpiqueue.tandem.view import tandem_view
-
-        return tandem_view(self)
+        return self.kind.view()
 
     @classmethod
     def words(cls) -> type["Words"]:

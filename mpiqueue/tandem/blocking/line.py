@@ -231,6 +231,9 @@ class Line:
         """The memory to within a factor of about four, as it decides whether lanes can be used."""
         return round(math.log(1 + min(self.blocking.relaxation["coupling"], 1e12), 4))
 
+    def miniature(self) -> "Tandem":
+        return self.model
+
     def sharing_obstacle(self, way: str) -> str | None:
         ways = self.blocking.relaxation
         if math.isfinite(ways.get(way, math.inf)):
