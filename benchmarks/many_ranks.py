@@ -13,6 +13,8 @@ start-up.
 import argparse
 import contextlib
 import math
+import statistics
+import sys
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -25,13 +27,13 @@ import numpy as np
 import mpiqueue
 from benchmarks import simulated_mpi, simulated_ranks
 from benchmarks.harness import figure, machine, table
+from benchmarks.replay import Timer, replay_all
 from benchmarks.simulated_mpi import launch
-from benchmarks.simulated_ranks import MESSAGES, Moment, World, current
+from benchmarks.simulated_ranks import MESSAGES, Moment, World, current, operation, own
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
 from mpiqueue.engines.maxplus import cost
 from mpiqueue.experiment import cycle, loop
 from mpiqueue.model.description import Description
-from mpiqueue.parallel.group import Group
 
 _NINE = Tandem(arrivals="h2:1,scv=8", service=["exp:0.6,repeat=8", "exp:0.9"])
 _FEEDBACK = Network(
@@ -78,8 +80,8 @@ JOBS = {
 }
 #: The customers in each replication of the short job.
 _FEW = 2000
-#: Seconds, beside which a first stride's own costs are small.
-_LONG_STRIDE = 0.6
+#: One rank's rate is the median of so many, which are timed among the many ranks and as they are.
+_LONE_RANKS = 9
 
 
 class Timing(NamedTuple):
@@ -90,11 +92,11 @@ class Timing(NamedTuple):
 
 
 class _Mark(NamedTuple):
-    """A rank at the end of a stride."""
+    """A rank between two strides."""
 
     now: Moment
-    worked: float
-    services: float  #: of its whole group
+    steps: int  #: how many it has taken
+    services: float  #: of its whole group, in the stride before
 
 
 class _Enough(BaseException):
@@ -120,66 +122,73 @@ def whole(job: Job, model: Description, ranks: int, network: simulated_ranks.Net
     return Timing(end.time, end.critical_path())
 
 
-def rate(model: Description, cases: int, ranks: int, flags: argparse.Namespace) -> Timing:
-    """The services a second of all the groups of ranks together, over some of their strides.
+class Strides:
+    """A job on simulated ranks, up to the end of its first few strides after the warm-up."""
 
-    A rank's first stride after the warm-up touches its memory for the first time, so it is timed
-    only if it is long. Ranks that the scheduler leaves without work count as waiting.
-    """
-    world = World(ranks, flags.network)
-    marks: dict[int, list[_Mark]] = defaultdict(list)
-    verdicts: dict[tuple[int, int], bool] = {}
-    ways: dict[int, str] = {}
+    def __init__(self, work: Any, ranks: int, flags: argparse.Namespace) -> None:
+        self._work, self._flags, self._world = work, flags, World(ranks, flags.network)
+        self._marks: dict[int, list[_Mark]] = defaultdict(list)
+        #: How each group shares its work, by the number of its leader.
+        self._ways: dict[int, str] = {}
+        launch(self._world, self._program)
+        self.timers = [
+            Timer(self._world.ranks[number], slice(marks[0].steps, marks[-1].steps))
+            for number, marks in sorted(self._marks.items())
+        ]
 
-    groups: dict[int, Group] = {}
+    def _program(self, comm: Any) -> None:
+        sharing = self._flags.sharing if comm.size > 1 else None
+        own.strides = self
+        with contextlib.suppress(_Enough):
+            mpiqueue.run(self._work, comm=comm, sharing=sharing)
 
-    class Worker(cycle._Worker):
-        def __init__(self, work: Any, group: Group, progress: Any) -> None:
-            super().__init__(work, group, progress)
-            groups[current().number] = group
-
-    def watched(pack: Any, engine: Any, case: Any, leader: bool) -> Iterator[int]:
+    @operation
+    def _mark(self, services: float, timed: bool, way: str | None) -> bool:
+        """Says whether enough strides have been timed. Only a leader gives a `way`."""
         rank = current()
-        group = groups[rank.number]
-        own, first = marks[rank.number], rank.number - group.rank
-        with rank:
-            last = _Mark(rank.now, rank.worked, 0)
+        marks = self._marks[rank.number]
+        if not timed:
+            marks.clear()
+        marks.append(_Mark(rank.now, len(rank.steps) + 1, services))
+        if way:
+            self._ways[rank.number] = way
+        return len(marks) > self._flags.strides
+
+    def advance(self, pack: Any, engine: Any, case: Any, leader: bool) -> Iterator[int]:
+        self._mark(0, False, None)
         for span in loop.advance(pack, engine, case, leader):
-            with rank:
-                before, last = last, _Mark(rank.now, rank.worked, case.services(span))
-            if pack.done > case.warmup:
-                long = last.now.time - before.now.time > _LONG_STRIDE
-                if not own and verdicts.setdefault((first, 0), long):
-                    own.append(before)
-                own.append(last)
-                ways[first] = getattr(engine, "sharing", "shared") if group.size > 1 else "apart"
-                # The first rank to come here decides for its group.
-                enough = rank.now.time - own[0].now.time > flags.sample
-                if verdicts.setdefault((first, len(own)), enough):
-                    raise _Enough
+            way = getattr(engine, "sharing", "none") if leader else None
+            if self._mark(case.services(span), pack.done > case.warmup, way):
+                raise _Enough
             yield span
 
-    def program(comm: Any) -> None:
-        with contextlib.suppress(_Enough):
-            mpiqueue.run(
-                _work(model, cases), comm=comm, sharing=flags.sharing if ranks > 1 else None
-            )
+    def rate(self, *, jitter: bool = False) -> Timing:
+        """The services a second of all the groups together. Ranks without work count as waiting."""
+        for timer in self.timers:
+            timer.apply(jitter=jitter)
+        self._world.update()
+        marks = self._marks
+        spans = {rank: x[-1].now.time - x[0].now.time for rank, x in marks.items()}
+        total = sum(sum(x.services for x in marks[rank][1:]) / spans[rank] for rank in self._ways)
+        busy = sum(timer.best / spans[timer.rank.number] for timer in self.timers)
+        note = f"{self._ways[0]}, {len(marks[0]) - 1} × {spans[0] / (len(marks[0]) - 1):.2g} s"
+        path = marks[0][-1].now.critical_path(marks[0][0].now.time)
+        return Timing(total, path, note, busy / len(self._world.ranks))
 
-    def without_idling(*_: Any) -> None:
-        """Ranks without work would wait for ever for those that have given up."""
-        raise _Enough
 
+def _without_idling(*_: Any) -> None:
+    """Ranks without work would wait for ever for those that have given up."""
+    raise _Enough
+
+
+@contextlib.contextmanager
+def giving_up() -> Iterator[None]:
+    """Within this, a run is watched and ended by the `Strides` that started it."""
     with (
-        mock.patch.multiple(cycle, advance=watched, _Worker=Worker),
-        mock.patch("mpiqueue.parallel.mpi._MpiIdleSignal.barrier", without_idling),
+        mock.patch.object(cycle, "advance", lambda *given: own.strides.advance(*given)),
+        mock.patch("mpiqueue.parallel.mpi._MpiIdleSignal.barrier", _without_idling),
     ):
-        launch(world, program)
-    spans = {rank: own[-1].now.time - own[0].now.time for rank, own in marks.items()}
-    total = sum(sum(mark.services for mark in marks[rank][1:]) / spans[rank] for rank in ways)
-    busy = sum((own[-1].worked - own[0].worked) / spans[rank] for rank, own in marks.items())
-    own = marks[0]
-    note = f"{ways[0]}, {len(own) - 1} × {spans[0] / (len(own) - 1):.2g} s"
-    return Timing(total, own[-1].now.critical_path(own[0].now.time), note, busy / ranks)
+        yield
 
 
 def _largest(path: Counter[str]) -> str:
@@ -190,31 +199,39 @@ def _largest(path: Counter[str]) -> str:
 def study(name: str, flags: argparse.Namespace) -> list[str]:
     job, ranks = JOBS[name], flags.ranks
 
-    def one_rank(services: float) -> float:
-        return rate(job.sized(services, ranks), min(job.cases, 2), 1, flags).value
+    def alone(services: float) -> Strides:
+        return Strides(_work(job.sized(services, ranks), min(job.cases, 2)), 1, flags)
 
-    services = flags.seconds * ranks * (before := one_rank(1e8 * ranks * flags.seconds))
-    model = job.sized(services, ranks)
+    with giving_up():
+        first = alone(1e8 * ranks * flags.seconds)
+        replay_all(first.timers, [], 2)
+        services = flags.seconds * ranks * first.rate().value
+        model = job.sized(services, ranks)
+        together = Strides(_work(model, job.cases), ranks, flags)
+        lone = [alone(services) for _ in range(_LONE_RANKS)]
+        replay_all(together.timers, [x.timers[0] for x in lone], flags.replays)
+    steady, one = together.rate(), statistics.median(x.rate().value for x in lone)
     fixed = whole(job, model.replace(customers=_FEW), ranks, flags.network)
-    steady = rate(model, job.cases, ranks, flags)
-    alone = (before + one_rank(services)) / 2
-    seconds = flags.start_up + fixed.value + services / steady.value
+    seconds, jittered = (
+        flags.start_up + fixed.value + services / x.value
+        for x in (steady, together.rate(jitter=True))
+    )
     if flags.whole:
         complete = whole(job, model, ranks, flags.network).value
         print(f"{name}: {seconds - flags.start_up:.3g} s from its parts, {complete:.3g} s whole")
     row = [
         name,
         steady.note,
-        figure(alone / 1e6),
-        f"{alone * ranks * steady.busy / steady.value:.2f}",
+        figure(one / 1e6),
+        f"{one * ranks * steady.busy / steady.value:.2f}",
         f"{1 - steady.busy:.0%}",
         f"{steady.path[MESSAGES] / steady.path.total():.1%}",
         f"{fixed.value:.2f}",
-        f"{services / alone / ranks / seconds:.0%}",
+        *(f"{services / one / ranks / x:.0%}" for x in (seconds, jittered)),
     ]
+    print(" | ".join(row), file=sys.stderr, flush=True)
     if flags.paths:
-        paths = f"  fixed: {_largest(fixed.path)}\n  strides: {_largest(steady.path)}"
-        print(f"{' | '.join(row)}\n{paths}", flush=True)
+        print(f"{name}\n  fixed: {_largest(fixed.path)}\n  strides: {_largest(steady.path)}")
     return row
 
 
@@ -228,9 +245,8 @@ def main() -> None:
     add("jobs", nargs="*", metavar="JOB", help=f"{', '.join(JOBS)} (default: all)")
     add("--ranks", type=int, default=64)
     add("--seconds", type=float, default=60, help="of the job, were it perfectly shared")
-    add(
-        "--sample", type=float, default=0.15, help="the least simulated seconds to take a rate from"
-    )
+    add("--strides", type=int, default=1, help="how many to take a rate from")
+    add("--replays", type=int, default=10, help="the most times that a rank is timed")
     add("--start-up", type=float, default=1.0, help="seconds for the launcher and the imports")
     add("--latency", type=float, default=usual.latency, help="seconds for each message")
     add("--bandwidth", type=float, default=usual.bandwidth, help="bytes a second")
@@ -242,7 +258,8 @@ def main() -> None:
         parser.error(f'unknown job "{name}"; choose from {", ".join(JOBS)}')
     flags.network = simulated_ranks.Network(flags.latency, flags.bandwidth)
     simulated_mpi.install()
-    cost.cache_per_core = lambda: simulated_ranks.CACHE
+    node = cost.this_machine()._replace(cache=simulated_ranks.CACHE)
+    cost.this_machine = lambda: node
     print(
         f"A simulation on {machine()}, with {flags.latency * 1e6:g} µs and "
         f"{flags.bandwidth / 1e9:g} GB/s for a message, and {flags.start_up:g} s to start."
@@ -256,6 +273,7 @@ def main() -> None:
         "Messages",
         "Fixed, s",
         "Efficiency",
+        "With jitter",
     )
     rows = [study(name, flags) for name in flags.jobs or JOBS]
     table(f"A job of {flags.seconds:g} s on {flags.ranks} simulated ranks", heads, rows)

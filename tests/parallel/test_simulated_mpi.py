@@ -41,3 +41,41 @@ for model, each in (Tandem(queues=3), 0), (Network(queues=2), 0), (Tandem(replic
 def test_it_keeps_time_and_carries_the_data(here):
     job = python("-c", SCRIPT)
     assert (job.returncode, job.stdout) == (0, "every rank is waiting for another\n"), job.stderr
+
+
+REPLAYED = """
+import time
+import numpy as np
+from benchmarks import replay, simulated_ranks as sim
+from benchmarks.simulated_mpi import install, launch
+install()
+
+# A clock that the ranks move themselves. Each replay of a step takes the next of its times.
+now, seen = [0.0], []
+replay._now = lambda: now[0]
+times = {0: iter([0, 9, 5, 6]), 1: iter([0, 1, 1, 1]), 2: iter([0, 30, 2, 2])}
+
+def relay(comm):
+    value = np.array([7 * (comm.rank == 0)])
+    if comm.rank:
+        comm.Recv(value, comm.rank - 1)
+    now[0] += next(times[comm.rank])
+    comm.Isend(value + 1, (comm.rank + 1) % 3)
+    seen.append((comm.rank, int(value[0]), time.monotonic()))
+
+world = sim.World(3, sim.Network(latency=100))
+launch(world, relay)
+timers = [replay.Timer(rank, slice(None)) for rank in world.ranks]
+replay.replay_all(timers, [], 3)
+assert sorted(set(seen)) == seen[:3] and [x[1] for x in seen[:3]] == [7, 8, 9], seen
+for timer in timers:
+    timer.apply(jitter=True)
+world.update()
+print(round(world.ranks[2].now.time), len(seen))
+"""
+
+
+def test_replays_get_the_same_messages_and_their_best_times_count(here):
+    job = python("-c", REPLAYED)
+    # Two messages and 5 + 1 + 2 of work. The quickest rank needs no third replay.
+    assert (job.returncode, job.stdout) == (0, "208 11\n"), job.stderr
