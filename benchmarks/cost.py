@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from benchmarks.harness import ROUNDS, Trial, figure, launch, mpirun, table
 from benchmarks.tandem import BOTTLENECK
 from mpiqueue import Tandem
-from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run, Terms, cache_per_core, hops
+from mpiqueue.engines.maxplus.cost import PRICES, Machine, Run, Terms, hops, this_machine
 from mpiqueue.engines.maxplus.series import coupling_prefix
 from mpiqueue.planning.cost import core_seconds
 from mpiqueue.stats.stretches import BATCHES
@@ -93,7 +93,7 @@ def cost() -> None:
     timings = np.reshape([x["seconds"] for x in launch(trials * ROUNDS, ranks=2)], (ROUNDS, -1))
     # The least, since other work on the machine can only add, and adds most to two ranks.
     seconds = timings.min(axis=0).tolist()
-    machine = fit(Machine(cache=cache_per_core()), FITTED, seconds[: len(FITTED)])
+    machine = fit(this_machine(), FITTED, seconds[: len(FITTED)])
     start = statistics.median(start_up() for _ in range(ROUNDS))
 
     rows = zip(Terms._fields, machine.prices, PRICES, strict=True)
@@ -119,7 +119,9 @@ def cost() -> None:
             for trial, measured in zip(HELD_OUT, seconds[len(FITTED) :], strict=True)
         ],
     )
-    forecast(Machine(machine.prices, _NODE_CACHE / _RANKS_PER_NODE, _RANKS_PER_NODE), start)
+    forecast(
+        machine._replace(cache=_NODE_CACHE / _RANKS_PER_NODE, neighbours=_RANKS_PER_NODE), start
+    )
 
 
 def forecast(machine: Machine, start: float) -> None:

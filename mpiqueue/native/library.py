@@ -23,7 +23,7 @@ TILE = BLOCK * LANES
 _TILE_WORDS = (BLOCK + 11) * LANES
 mirror_values("common/tile.h", {"BLOCK": BLOCK, "LANES": LANES, "sizeof(tile)": 8 * _TILE_WORDS})
 
-_CACHE_LINE = 64
+_CACHE_LINE, _HUGE_PAGE = 64, 1 << 21
 _NO_BYTES: Any = ctypes.c_char * 0
 #: A writable, contiguous array as an argument for a kernel. It is the quickest way to pass one.
 as_pointer = _NO_BYTES.from_buffer
@@ -108,6 +108,14 @@ def aligned(rows: int, count: int, dtype: DTypeLike, *, zeroed: bool = False) ->
     return raw[skip : skip + rows * count].reshape(rows, count)
 
 
+def on_huge_pages(count: int, dtype: DTypeLike) -> NDArray[Any]:
+    """An empty array on huge pages, if the system gives them. They take fewer faults, and do not
+    crowd into a few sets of a cache. NumPy asks for them for an array of two or more."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.empty((-(-size // _HUGE_PAGE) + 1) * _HUGE_PAGE, np.uint8)
+    return raw[-address(raw) % _HUGE_PAGE :][:size].view(dtype)
+
+
 def tiles_for(customers: int) -> int:
     """Tiles that hold this many consecutive customers, wherever they start."""
     return (customers + BLOCK - 2) // TILE + 1
@@ -115,4 +123,8 @@ def tiles_for(customers: int) -> int:
 
 def tiles(count: int) -> NDArray[np.int64]:
     """Zeroed working tiles [tile, word], aligned for the widest vectors."""
-    return aligned(count, _TILE_WORDS, np.int64, zeroed=True)
+    if 8 * count * _TILE_WORDS < _HUGE_PAGE // 4:
+        return aligned(count, _TILE_WORDS, np.int64, zeroed=True)
+    block = on_huge_pages(count * _TILE_WORDS, np.int64)
+    block.fill(0)
+    return block.reshape(count, _TILE_WORDS)

@@ -1,18 +1,22 @@
 """The kernel for queues in series (src/maxplus/tandem.h)."""
 
+import ctypes
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.native.draw import Samplers
-from mpiqueue.native.library import LANES, address, aligned, tiles, tiles_for
+from mpiqueue.native.library import LANES, address, aligned, kernel, tiles, tiles_for
 from mpiqueue.native.mirror import mirror_values, mirrors
 from mpiqueue.native.scan import Ticks
 from mpiqueue.native.servers import INT, POINTER, ServersKernel, ServersStructure
 
 #: What the tiles hold for time 0.
 _BIAS = 0xC33 * 2**52 - 2**64
-_BINS_WORDS = 4104
+_BINS_WORDS, _PAIRS_WORDS = 4104, 2 * LANES + 2
 mirror_values("maxplus/queue.h", {"BIAS": _BIAS, "sizeof(queue_bins)": 8 * _BINS_WORDS})
+mirror_values("maxplus/tandem.h", {"sizeof(tile_pairs)": 8 * _PAIRS_WORDS})
 
 
 @mirrors("maxplus/tandem.h", "tandem")
@@ -22,9 +26,10 @@ class _Tandem(ServersStructure):
         ("times", POINTER),
         ("services", POINTER),
         ("origins", POINTER),
-        ("before", POINTER),
+        ("pairs", POINTER),
         ("mine", POINTER),
         ("preceding", POINTER),
+        ("by_blocks", INT),
         ("bins", POINTER),
         ("lengths", POINTER),
         ("longest", INT),
@@ -46,12 +51,11 @@ class TandemKernel(ServersKernel):
     ) -> None:
         """`run` takes `alone` customers at a time, and the other methods at most `largest`."""
         count = tiles_for(max(alone, largest))
-        # One block, since NumPy asks for huge pages only for a large one.
+        # One block, to be large enough for huge pages.
         block = tiles(3 * count + 1)
-        self.times, self._origins = block[:count], block[count : 2 * count]
-        self._services = block[2 * count :]
+        self.times, self._services, self._origins = np.split(block, [count, 2 * count + 1])
         self._origins[0] = _BIAS
-        self._before = np.zeros((count, 2 * LANES), np.int64)
+        self._pairs = np.zeros((count, _PAIRS_WORDS), np.int64)
         self.mine, self.preceding = np.zeros((1, 2), np.int64), np.zeros((1, 2), np.int64)
         structure = _Tandem(
             columns=len(law_of) - 1,
@@ -59,14 +63,15 @@ class TandemKernel(ServersKernel):
             times=address(self.times),
             services=address(self._services),
             origins=address(self._origins),
-            before=address(self._before),
+            pairs=address(self._pairs),
             mine=address(self.mine),
             preceding=address(self.preceding),
         )
         super().__init__(structure, samplers, law_of, seed, initial)
         self._point(bins=aligned(1, _BINS_WORDS, np.int64, zeroed=True))
         #: step(stage): replay the stage before from `preceding`, and reduce this one to `mine`.
-        self.step = self._bound("tandem_step", "i")
+        #: It is called every few microseconds, and undeclared arguments take half the time.
+        self.step = functools.partial(kernel("tandem_step", ""), ctypes.byref(structure))
         #: run_stages(from, to): take the selected slice through those stages, from their clocks.
         self.run_stages = self._interruptible("tandem_stages", "ii")
         self._alone = self._interruptible("tandem_alone")

@@ -1,9 +1,8 @@
 """Messages between particular ranks, and the collectives that tell every rank what to expect."""
 
-import array
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,10 +21,10 @@ class Neighbours:
     def __init__(self, group: Group) -> None:
         self.group, self.rank, self.size = group, group.rank, group.size
         if self.size > 1:
-            from mpi4py.MPI import IN_PLACE
+            from mpi4py.MPI import IN_PLACE, Request
 
             ranks, self._in_place = cast("MpiGroup", group), IN_PLACE
-            self._comm, self._wait = _private(ranks), ranks.wait
+            self._comm, self._wait, self._wait_all = _private(ranks), ranks.wait, Request.Waitall
 
     def gather(self, values: ArrayLike) -> NDArray[np.int64]:
         """Every rank's whole numbers, as [rank, ...]."""
@@ -88,48 +87,31 @@ class Neighbours:
         if sent is not None:
             self._wait(sent)
 
-    def ring(self, slots: int) -> "Ring":
+    def ring(self) -> "Ring":
         """Not collective."""
-        return Ring(self._comm, self._wait if self.group.crowded else None, slots)
+        comm, wait = self._comm, self._wait
+        before, after = (self.rank - 1) % self.size, (self.rank + 1) % self.size
+        if not self.group.crowded:
+            return Ring(before, after, comm.Recv, comm.Isend, self._wait_all)
+
+        def wait_for_each(requests: list["MPI.Request"]) -> None:
+            for request in requests:
+                wait(request)
+
+        return Ring(before, after, lambda *x: wait(comm.Irecv(*x)), comm.Isend, wait_for_each)
 
 
-class Ring:
-    """Whole numbers from the rank before, and to the rank after. The first follows the last.
+class Ring(NamedTuple):
+    """A rank's place in a ring, in which the first follows the last, and MPI's own functions.
 
-    A message costs a few microseconds, so all that can be is set up beforehand. `wait` is how to
-    wait on a crowded node.
+    It is for loops that send a message every few microseconds, and have no time for wrappers.
     """
 
-    def __init__(
-        self, comm: "MPI.Intracomm", wait: Callable[["MPI.Request"], None] | None, slots: int
-    ) -> None:
-        self._comm, self._wait = comm, wait
-        self._before, self._after = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
-        self._received = array.array("q", [0])
-        self._slots = [array.array("q", [0]) for _ in range(slots)]
-        self._sent: list[MPI.Request] = []
-
-    def receive(self) -> int:
-        if self._wait is None:
-            self._comm.Recv(self._received, self._before)
-        else:
-            self._wait(self._comm.Irecv(self._received, self._before))
-        return self._received[0]
-
-    def send(self, number: int) -> None:
-        """It does not wait for the receiver. Call `flush` before the slots run out."""
-        slot = self._slots[len(self._sent)]
-        slot[0] = number
-        self._sent.append(self._comm.Isend(slot, self._after))
-
-    def flush(self) -> None:
-        """Complete what has been sent."""
-        if self._wait is not None:
-            for request in self._sent:
-                self._wait(request)
-        elif self._sent:
-            self._sent[0].Waitall(self._sent)
-        self._sent.clear()
+    before: int
+    after: int
+    receive: Callable[[Any, int], object]  #: (buffer, rank)
+    send: Callable[[Any, int], "MPI.Request"]  #: (buffer, rank). It does not wait.
+    complete: Callable[[list["MPI.Request"]], object]
 
 
 @functools.cache

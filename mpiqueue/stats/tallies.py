@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiqueue.native.library import on_huge_pages
 from mpiqueue.parallel.group import Group
 from mpiqueue.stats.histogram import percentiles
 
@@ -19,8 +20,8 @@ Arrays = dict[str, NDArray[Any]]
 #: The sum that an engine keeps for control variates. Work that an earlier release began lacks it.
 CONTROL = "control"
 
-#: The numbers in a huge page. NumPy asks for such pages for an array of two or more.
-_HUGE = 1 << 18
+#: So many numbers are worth huge pages.
+_MANY = 1 << 19
 
 
 @dataclass
@@ -47,11 +48,7 @@ def zeroed(*shape: int) -> NDArray[np.float64]:
     A page of np.zeros faults twice, when it is read and when it is written.
     """
     size = math.prod(shape)
-    if size < 2 * _HUGE:
-        block = np.empty(size)
-    else:
-        block = np.empty(size + _HUGE)
-        block = block[-block.ctypes.data // 8 % _HUGE :][:size]
+    block = np.empty(size) if size < _MANY else on_huge_pages(size, float)
     block.fill(0)
     return block.reshape(shape)
 

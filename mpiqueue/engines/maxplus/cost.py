@@ -23,9 +23,9 @@ BANDS, WAVEFRONT_QUEUES = 2, 2 * LANES
 #: From this many ranks on, a shorter series is shared by a chain rather than by MPI's scan. With
 #: more than the second many for each stage, a lap of the chain would outlast a slice.
 CHAIN_RANKS, CHAIN_RANKS_PER_STAGE = 5, 8
-#: A link of a chain costs this many hops. A lap must take at most this share of a slice's time, or
-#: the slightest delay of one rank holds up them all.
-_LINK, _LAP = 2, 0.5
+#: What a chain's rank spends on a stage's two messages, in hops. And the share of a lap that it
+#: waits even if the lap is shorter than its slice, since ranks do not keep perfect time.
+_MESSAGES, _UNEVEN = 0.3, 0.25
 #: A wavefront's longest slice, which stays in the core's own cache.
 LONGEST_WAVEFRONT_SLICE = 16 * TILE
 #: Coupling beats a scan at each stage, or a wavefront, if a slice is this many times its prefix.
@@ -33,10 +33,10 @@ PREFIXES_TO_SCAN, PREFIXES_TO_WAVEFRONT = 4, 32
 
 #: The slices worth trying for a scan at each stage, half an octave apart.
 _SLICES = tuple(round(16 * 2 ** (step / 2)) * TILE for step in range(11))
-#: Bytes that a slice holds for each customer: its time, its service and its arrival.
-_FOOTPRINT = 24
-#: The part of its share of the cache that a slice can fill before it slows down.
-_USABLE = 0.4
+#: Bytes that each stage reads and writes for a customer: a time and a service, with padding.
+_FOOTPRINT = 18
+#: The part of its own cache, and of its share of all caches, that a slice can fill at full speed.
+_USABLE_OWN, _USABLE = 0.6, 0.5
 #: Bytes to and from memory for a service that is not in cache: two words, read and written.
 _TRAFFIC = 32
 #: An assumption: the bytes a second that a node's memory gives all of its ranks together.
@@ -48,6 +48,8 @@ _BAND = 36 * TILE
 _BLOCKING, _SKIM = 1.3, 0.7
 #: A coupling's prefix is sized to be too short, on some queue of some rank, once in so many rounds.
 _ROUNDS_PER_MISS = 100
+
+_CACHE_FILES = ("level", "size", "shared_cpu_map")
 
 Sharing = Literal["scan", "coupling", "wavefront"]
 
@@ -71,7 +73,7 @@ PRICES = Terms(
     run=1.1e-3,
     service=6.9e-10,
     diagonal=5.8e-10,
-    spill=8.3e-12,
+    spill=3e-11,
     miss=5.4e-10,
     straggle=3.3e-11,
     hop=2.3e-6,
@@ -132,6 +134,7 @@ class Machine(NamedTuple):
     prices: Terms = PRICES
     cache: float = 2e6  #: bytes for each core when all are busy
     neighbours: int = 1  #: ranks that share a node's memory
+    own_cache: float = 1e6  #: the bytes of those that are in the first two levels
 
     def seconds(self, counts: Terms) -> float:
         miss = self.prices.miss + _TRAFFIC * (self.neighbours - 1) / _BANDWIDTH
@@ -146,7 +149,7 @@ class Machine(NamedTuple):
             services,
             run.strides(),
             diagonal=False,
-            spill=services * (held > _FOOTPRINT * ALONE),
+            spill=services * (held > _USABLE_OWN * self.own_cache),
             miss=services * max(1 - _USABLE * self.cache / held, 0),
             hop=rounds * (run.stages + 1) * hops(run.ranks),
             round=rounds,
@@ -156,10 +159,10 @@ class Machine(NamedTuple):
         """With a message from neighbour to neighbour at each stage of each slice. A rank cannot
         begin its next slice until the first stage has been once round all the ranks."""
         own, strides = run.customers / run.ranks, run.strides()
-        rounds, lap = max(math.ceil(own / slice_size), strides), _LINK * run.ranks
-        busy = run.stages * (_LINK + slice_size * self.prices.service / self.prices.hop)
-        waiting = strides * lap + (rounds - strides) * max(lap / _LAP - busy, 0)
-        return self.scanned(run, slice_size)._replace(hop=rounds * run.stages * _LINK + waiting)
+        rounds, lap = max(math.ceil(own / slice_size), strides), run.ranks
+        busy = run.stages * (_MESSAGES + slice_size * self.prices.service / self.prices.hop)
+        waiting = strides * lap + (rounds - strides) * (max(lap - busy, 0) + _UNEVEN * lap)
+        return self.scanned(run, slice_size)._replace(hop=rounds * run.stages * _MESSAGES + waiting)
 
     def best_slice(self, run: Run, *, chain: bool = False) -> int:
         counts = self.chained if chain else self.scanned
@@ -239,7 +242,7 @@ def line_seconds(run: Run, passes: float) -> float:
 
 def seconds(run: Run) -> float:
     """The time that a run of queues in series would take on this machine."""
-    machine = Machine(cache=cache_per_core())
+    machine = this_machine()
     return machine.seconds(machine.counts(run))
 
 
@@ -248,17 +251,20 @@ def scanned_slice(group: Group, customers: int, stages: int, *, chain: bool = Fa
     if group.size == 1:
         return ALONE
     prices = PRICES._replace(hop=max(group.scan_seconds() / hops(group.size), 1e-7))
-    machine = Machine(prices, cache_per_core(), group.neighbours)
+    machine = this_machine()._replace(prices=prices, neighbours=group.neighbours)
     # Nodes may differ, and the ranks must not.
     return group.broadcast(machine.best_slice(Run(customers, stages, group.size), chain=chain))
 
 
 @functools.cache
-def cache_per_core() -> float:
-    """Bytes of cache for each core if all are busy; a guess where the system does not say."""
-    total = 0.0
+def this_machine() -> Machine:
+    """With the caches that the system reports, or a guess where it does not."""
+    shares = []
     with contextlib.suppress(OSError, ValueError):
         for cache in Path("/sys/devices/system/cpu/cpu0/cache").glob("index*"):
-            sharers = int((cache / "shared_cpu_map").read_text().replace(",", ""), 16).bit_count()
-            total += int((cache / "size").read_text().strip().removesuffix("K")) * 1024 / sharers
-    return total or Machine().cache
+            level, size, cpus = ((cache / x).read_text() for x in _CACHE_FILES)
+            sharers = int(cpus.replace(",", ""), 16).bit_count()
+            shares.append((int(level), int(size.strip().removesuffix("K")) * 1024 / sharers))
+    if not (own := sum(size for level, size in shares if level <= 2)):
+        return Machine()
+    return Machine(cache=sum(size for _, size in shares), own_cache=own)

@@ -41,22 +41,21 @@ class Wavefront:
         rank, ranks, clock = self._group.rank, self._group.size, stride.state["clock"][0]
         wanted = min(cost.wavefront_slice(count, self._kernel.stages, ranks), self._largest)
         weights = np.tile(self._balancer.weights, math.ceil(count / wanted / ranks))
-        ends = slices.in_proportion(first, count, weights)
-        parts = [(low, high - low) for low, high in itertools.pairwise(ends) if high > low]
+        turns = slices.in_turn(first, count, weights, self._group)
         sent: dict[int, Callable[[], None]] = {}
-        for index in range(rank, len(parts), ranks):
-            stride.select(*parts[index])
+        for own, receives, sends in turns.own:
+            stride.select(*own)
             for start, end in self._bands:
                 if start in sent:
                     sent.pop(start)()
-                if index > 0:
+                if receives:
                     self._neighbours.exchange({}, {(rank - 1) % ranks: clock[start:end]})
-                with self._balancer.timing(parts[index][1]):
+                with self._balancer.timing(own[1]):
                     self._kernel.run_stages(start, end)
-                if index + 1 < len(parts):
+                if sends:
                     sent[start] = self._neighbours.post(clock[start:end], (rank + 1) % ranks)
             stride.keep()
         for complete in sent.values():
             complete()
-        self._group.broadcast_array(clock, (len(parts) - 1) % ranks)
+        self._group.broadcast_array(clock, turns.last)
         self._balancer.compare()

@@ -21,7 +21,7 @@ from mpiqueue.parallel.slices import in_proportion
 
 def test_the_counts_are_those_of_the_scan():
     # Five ranks take three hops, and 250,000 customers each take three slices of 100,000.
-    counts = Machine(cache=3e6).scanned(Run(1_250_000, stages=4, ranks=5), 100_000)
+    counts = Machine(cache=1.8e6).scanned(Run(1_250_000, stages=4, ranks=5), 100_000)
     assert (counts.service, counts.round, counts.hop) == (10**6, 3, 3 * (4 + 1) * 3)
     assert counts.miss == 10**6 / 2
 
@@ -57,7 +57,7 @@ def test_slices_grow_with_the_latency_and_shrink_to_fit_a_busy_node():
 
     assert best(5e-6, cache=1e6) < best(5e-6) < best(5e-3)
     assert best(5e-6) < best(5e-6, neighbours=1)
-    assert 24 * best(5e-6) < 4e6
+    assert 18 * best(5e-6) < 4e6
     assert best(5e-6) % TILE == 0
 
 

@@ -1,5 +1,7 @@
 """Queues in series against the plain recursion, in one process."""
 
+import itertools
+
 import numpy as np
 import plain_tandem
 import pytest
@@ -10,8 +12,10 @@ from support import assert_same_result, slices_of
 
 import mpiqueue
 from mpiqueue import Tandem
+from mpiqueue.native.draw import Samplers
 from mpiqueue.native.library import available
 from mpiqueue.native.scan import time_at_lengths
+from mpiqueue.native.tandem import TandemKernel
 
 
 @settings(max_examples=60)
@@ -189,3 +193,23 @@ def test_departures_from_arrays(data, customers, queues, dtype):
 def test_departures_refuses_bad_arrays(arrivals, services, words):
     with pytest.raises(mpiqueue.InputError, match=words):
         mpiqueue.departures(arrivals, services)
+
+
+@pytest.mark.parametrize("arrivals", [None, "exp:1.1"])
+@pytest.mark.parametrize("ends", [(120, 240), (120, 245, 260), (1, 130, 249, 251, 370)])
+def test_a_slice_can_go_through_the_queues_in_bands(isa, arrivals, ends):
+    """Long bands of one law go by the diagonal, which leaves the slice in a layout of its own."""
+    laws = ["exp:1,repeat=247", "det:0.5,repeat=3", "exp:0.9,repeat=120"]
+    model = Tandem(arrivals=arrivals, service=laws, customers=3 * 2048 + 77, warmup=0)
+    case, departures = model.prepare(), []
+    for bands in ((0, 371), (0, *ends, 371)):
+        laws = Samplers(case.samplers), model.law_of_stage()
+        kernel = TandemKernel(*laws, model.seed, 0, alone=128, largest=model.customers)
+        kernel.attach(range(1), np.zeros((1, 371), np.int64))
+        kernel.tally_into({name: np.zeros((1, 371, 4)) for name in ("wait", "delay")}, {})
+        kernel.select(5, model.customers - 5, np.arange(5, model.customers, 61))
+        for band in itertools.pairwise(bands):
+            kernel.run_stages(*band)
+        departures.append(kernel.departures)
+    assert departures[0].all()
+    np.testing.assert_array_equal(*departures)

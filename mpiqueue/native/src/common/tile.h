@@ -22,6 +22,9 @@ typedef struct {
 /* Ask for memory some way ahead. A slice that hides a scan's latency outgrows the near caches. */
 INLINE void prefetch(const void *now) { __builtin_prefetch((const void *)((uintptr_t)now + 2048)); }
 
+/* Ask for memory without pushing anything out of the nearest cache. */
+INLINE void prefetch_to_second_level(const void *soon) { __builtin_prefetch(soon, 0, 2); }
+
 #define CELL(tile, lane, row) ((tile)->rows[(lane) / HALF][row][(lane) % HALF])
 
 /* Whose numbers each lane holds. Customers count from 0 here.

@@ -125,7 +125,7 @@ void replay_tile(const tile *arrivals, const tile *services, tile *departures, c
 }
 
 pair replay_and_reduce(tile *times, const tile *services, const tile *next_services, const lanes *l,
-                       bool as_doubles, int64_t last[LANES], queue_moments *m, pair so_far,
+                       bool as_doubles, int64_t last[LANES], queue_moments *m,
                        int64_t before[2 * LANES])
 {
     next_queue next;
@@ -133,11 +133,11 @@ pair replay_and_reduce(tile *times, const tile *services, const tile *next_servi
     if (l->padded) replay_rows(times, services, times, l, true, false, last, m, &next, NULL);
     else if (as_doubles) replay_rows(times, services, times, l, false, true, last, m, &next, NULL);
     else replay_rows(times, services, times, l, false, false, last, m, &next, NULL);
-    return scan_lanes(next.works, next.finishes, so_far, before);
+    return scan_lanes(next.works, next.finishes, NOBODY, before);
 }
 
 pair replay_and_bin(tile *times, const tile *services, const tile *next_services, const lanes *l,
-                    int64_t last[LANES], queue_moments *m, pair so_far, int64_t before[2 * LANES],
+                    int64_t last[LANES], queue_moments *m, int64_t before[2 * LANES],
                     queue_bins *bins)
 {
     next_queue next;
@@ -146,7 +146,7 @@ pair replay_and_bin(tile *times, const tile *services, const tile *next_services
     if (next_services) replay_rows(times, services, times, l, false, true, last, m, &next, bins);
     else replay_rows(times, services, times, l, false, true, last, m, NULL, bins);
     bins->tiles++;
-    return next_services ? scan_lanes(next.works, next.finishes, so_far, before) : so_far;
+    return next_services ? scan_lanes(next.works, next.finishes, NOBODY, before) : NOBODY;
 }
 
 /* A delay is its wait w, or w + s for a head. So the delays' moments follow from the waits' and

@@ -13,6 +13,9 @@
 #define BIAS ((int64_t)0xc330000000000000)
 #define DOUBLE_LIMIT (BIAS + ((int64_t)1 << 52))
 
+/* The pair of no customers, for biased times. */
+#define NOBODY ((pair){0, BIAS})
+
 /* Reduce each lane's first `rows` customers to a pair. The first arrival serves as minus infinity,
  * as 0 would not for biased times. */
 INLINE void reduce_lanes(const tile *arrivals, const tile *services, int rows,
@@ -88,9 +91,9 @@ void replay_tile(const tile *arrivals, const tile *services, tile *departures, c
                  bool as_doubles, int64_t last[LANES], queue_moments *m);
 
 /* Step 3 in place, and step 1 for the next queue in the same pass, where it costs little. The
- * services are not added up, as the caller has their sum from step 1. */
+ * services are not added up, as the caller has their sum from step 1. Gives the tile's pair. */
 pair replay_and_reduce(tile *times, const tile *services, const tile *next_services, const lanes *l,
-                       bool as_doubles, int64_t last[LANES], queue_moments *m, pair so_far,
+                       bool as_doubles, int64_t last[LANES], queue_moments *m,
                        int64_t before[2 * LANES]);
 
 /* One queue's histograms, and how many tiles they have counted. */
@@ -102,7 +105,7 @@ typedef struct {
 /* For a full tile below DOUBLE_LIMIT: replay_and_reduce(), or replay_tile() if `next_services` is
  * NULL, which also counts the waits and the delays into their histograms. */
 pair replay_and_bin(tile *times, const tile *services, const tile *next_services, const lanes *l,
-                    int64_t last[LANES], queue_moments *m, pair so_far, int64_t before[2 * LANES],
+                    int64_t last[LANES], queue_moments *m, int64_t before[2 * LANES],
                     queue_bins *bins);
 
 /* Step 3 in place for a full tile below DOUBLE_LIMIT, whose services are `c`. */

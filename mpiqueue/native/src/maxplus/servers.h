@@ -73,15 +73,22 @@ INLINE void count_tile(servers *t)
     if (__builtin_expect(++t->tiles % 128 == 0, 0)) poll_stop();
 }
 
-/* Draw a stage's gaps or services, and note any overflow. Returns whether they are all SHORT. */
-static inline bool draw_stage(servers *t, int64_t stage, const lanes *l, tile *out)
+/* Draw a stage's gaps or services, and note any overflow. Returns whether they are all SHORT.
+ * For `soon`, see draw_fetching(). */
+static inline bool draw_stage_fetching(servers *t, int64_t stage, const lanes *l, tile *out,
+                                       const tile *soon)
 {
     INVARIANT(stage >= 0 && stage <= t->queues && t->law_of[stage] >= 0);
     count_tile(t);
-    const int flags = draw(t->samplers + t->law_of[stage], t->seed, l, out);
+    const int flags = draw_fetching(t->samplers + t->law_of[stage], t->seed, l, out, soon);
     t->overflow |= !flags;
     if (stage == 0) start_waiting(out, l, t->initial);
     return flags & SHORT;
+}
+
+INLINE bool draw_stage(servers *t, int64_t stage, const lanes *l, tile *out)
+{
+    return draw_stage_fetching(t, stage, l, out, NULL);
 }
 
 /* Whether tally_details() has anything to do. */

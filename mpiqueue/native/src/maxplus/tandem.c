@@ -1,21 +1,38 @@
 /* Queues in series with the lanes along one run, and the choice among the layouts. */
 #include "maxplus/tandem.h"
 
-/* A slice's services lie in a ring of one tile more than it needs, which turns back by one at
- * each stage. So a stage draws into the tile that was last read, and is still in cache. */
-INLINE tile *services_of(const tandem *w, int64_t tiles, int64_t stage, int64_t index)
+/* Odd stages go through a slice's tiles backwards, so each starts with those still in cache. */
+INLINE bool backwards(int64_t stage) { return stage & 1; }
+
+/* The services have one tile more than they need, and an odd stage's lie one further on. So a stage
+ * draws into the tile that was last read. */
+INLINE tile *services_of(const tandem *w, int64_t stage, int64_t index)
 {
-    int64_t slot = index - (stage + 1) % (tiles + 1);
-    return w->services + (slot < 0 ? slot + tiles + 1 : slot);
+    return w->services + index + backwards(stage);
 }
 
+/* Replace each tile's pair by that of all the tiles before it, and give that of them all. */
+static pair scan_tiles(tile_pairs *pairs, int64_t tiles)
+{
+    pair so_far = NOBODY;
+    for (int64_t i = 0; i < tiles; i++) {
+        const pair own = pairs[i].tile;
+        pairs[i].tile = so_far;
+        so_far = compose(so_far, own);
+    }
+    return so_far;
+}
+
+/* A slice of more tiles than this is taken to have left the core's own cache. */
+#define NEAR_TILES 16
+
 /* Step 1 for a tile of the source's gaps. */
-static pair reduce_source(const tile *gaps, int rows, pair so_far, int64_t before[2 * LANES])
+static pair reduce_source(const tile *gaps, int rows, int64_t before[2 * LANES])
 {
     int64_t spans[LANES], finishes[LANES];
     sum_lanes(gaps, rows, spans);
     for (int lane = 0; lane < LANES; lane++) finishes[lane] = BIAS + spans[lane];
-    return scan_lanes(spans, finishes, so_far, before);
+    return scan_lanes(spans, finishes, NOBODY, before);
 }
 
 static void empty_bins(tandem *w, places at)
@@ -32,10 +49,11 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
     servers *t = &w->servers;
     const int64_t done = stage - 1, tiles = tiles_spanned(s.first, s.count);
     const bool serving = replaying && done > 0;
+    /* Without arrivals, a slice starts with every customer at the first queue. */
+    const bool filling = stage == 1 && saturated(t);
     const places at = place_of(t, s.replication, done, 0);
     int64_t *clock = clock_of(t, s.replication), last[LANES], start = BIAS;
     queue_moments m = {0};
-    pair mine = {0, BIAS};
     lanes l;
 
     if (w->bins->tiles) memset(w->bins, 0, sizeof *w->bins); /* left by an interruption */
@@ -44,12 +62,14 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
         clock[done] = apply(*w->mine, start - BIAS);
     }
     const bool as_doubles = serving && clock[done] < DOUBLE_LIMIT - BIAS;
-    for (int64_t i = 0; i < tiles; i++) {
-        tile *times = w->times + i, *drawn = services_of(w, tiles, stage, i);
-        const tile *services = services_of(w, tiles, done, i);
-        int64_t *before = w->before + i * 2 * LANES;
+    for (int64_t turn = 0; turn < tiles; turn++) {
+        const int64_t i = backwards(stage) ? tiles - 1 - turn : turn;
+        tile *times = w->times + i, *drawn = services_of(w, stage, i);
+        const tile *services = services_of(w, done, i);
+        int64_t *before = w->pairs[i].lanes;
+        pair *own = &w->pairs[i].tile;
         lanes_along(&l, t->replication + s.replication, stage, s.first, s.count, i);
-        if (replaying) lane_starts(before, start, last);
+        if (replaying) lane_starts(before, apply(*own, start), last);
         /* In the usual case, the replay itself counts into the histograms. */
         const bool binning = t->wait_bins && as_doubles && !l.padded && l.rows == BLOCK;
         if (serving && detailed(t)) tally_details(t, times, services, &l, last, at, !binning);
@@ -57,17 +77,17 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
         if (replaying && !serving && t->controls)
             tally_source(t, services, &l, place_of(t, s.replication, t->queues + 1, 0));
         if (replaying && !serving) accumulate_tile(services, times, w->origins + i, l.rows, last);
-        if (reducing) draw_stage(t, stage, &l, drawn);
+        if (reducing) draw_stage_fetching(t, stage, &l, drawn, tiles > NEAR_TILES ? times : NULL);
+        if (filling) fill_tile(times, BLOCK, BIAS);
 
         if (binning)
-            mine = replay_and_bin(times, services, reducing ? drawn : NULL, &l, last, &m, mine,
-                                  before, w->bins);
+            *own = replay_and_bin(times, services, reducing ? drawn : NULL, &l, last, &m, before,
+                                  w->bins);
         else if (serving && reducing)
-            mine =
-                replay_and_reduce(times, services, drawn, &l, as_doubles, last, &m, mine, before);
+            *own = replay_and_reduce(times, services, drawn, &l, as_doubles, last, &m, before);
         else if (serving) replay_tile(times, services, times, &l, as_doubles, last, &m);
-        else if (reducing && stage) mine = reduce_tile(times, drawn, l.rows, mine, before);
-        else if (reducing) mine = reduce_source(drawn, l.rows, mine, before);
+        else if (reducing && stage) *own = reduce_tile(times, drawn, l.rows, NOBODY, before);
+        else if (reducing) *own = reduce_source(drawn, l.rows, before);
 
         if (w->bins->tiles == MOST_BRIEF_TILES) empty_bins(w, at);
         if (stage > t->queues)
@@ -84,15 +104,15 @@ static void step(tandem *w, slice s, int64_t stage, pair preceding, bool replayi
                 cell_of(w->times, s.first, t->recorded[i]) - BIAS;
     }
     if (replaying && w->lengths) tally_lengths(w, s, done);
+    const pair mine = reducing ? scan_tiles(w->pairs, tiles) : NOBODY;
     *w->mine = (pair){mine.work, mine.finish - BIAS};
 }
 
-/* Without arrivals, a slice starts with every customer at the first queue. */
+/* Put every customer at the first queue, for the code that reads them before step() would. */
 static void saturate(tandem *w, slice s)
 {
     for (int64_t i = 0; i < tiles_spanned(s.first, s.count); i++)
         fill_tile(w->times + i, BLOCK, BIAS);
-    if (w->lengths) tally_lengths(w, s, 0);
 }
 
 /* Whether this many queues of one law are quicker on the diagonal. It saves about a sixth of each
@@ -113,13 +133,20 @@ NOINLINE void run_stages(tandem *w, slice s, int64_t from, int64_t to)
     INVARIANT(0 <= from && from <= to && to <= t->queues + 1);
     bool pending = false; /* whether the stage before has been reduced, and awaits its replay */
 
-    if (from == 0 && saturated(t)) saturate(w, s), from = 1;
+    if (from == 0) w->by_blocks = false;
+    if (from == 0 && saturated(t)) {
+        if (w->lengths) saturate(w, s), tally_lengths(w, s, 0);
+        from = 1;
+    }
     for (int64_t stage = from; stage < to;) {
         const int64_t end = stage + (stage ? alike_before(t, stage, to) : 1);
         if (diagonal_pays(w, s, end - stage)) {
             if (pending) step(w, s, stage, none, true, false);
-            run_diagonally(w, s, stage, end - stage);
+            if (stage == 1 && saturated(t)) saturate(w, s);
+            run_diagonally(w, s, stage, end - stage, end == to && to <= t->queues);
             stage = end, pending = false;
+        } else {
+            back_to_lanes(w, s);
         }
         for (; stage < end; stage++, pending = true) step(w, s, stage, none, pending, true);
     }
@@ -141,13 +168,11 @@ static void run_along(tandem *w, int64_t replication)
 
 /* One step of the selected slice, which shares its run with other ranks. Call it for every stage
  * from the first to queues + 1, with an exclusive scan from `mine` to `preceding` in between. */
-EXPORT void mq_tandem_step(tandem *w, int64_t stage)
+EXPORT void mq_tandem_step(tandem *w, int stage)
 {
     const servers *t = &w->servers;
     const slice s = {0, t->first, t->count};
-    const bool replaying = stage > saturated(t);
-    if (!replaying && saturated(t)) saturate(w, s);
-    step(w, s, stage, *w->preceding, replaying, stage <= t->queues);
+    step(w, s, stage, *w->preceding, stage > saturated(t), stage <= t->queues);
 }
 
 /* One step of a wavefront: take the selected slice, which has been through the stages before

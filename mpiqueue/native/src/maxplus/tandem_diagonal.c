@@ -18,16 +18,44 @@ typedef struct {
     int64_t recording;                     /* how many in all */
 } diagonal;
 
+/* Where a block's cells start in a tile, and how far apart they are. */
+typedef struct {
+    int64_t *first, spacing;
+} block_cells;
+
+INLINE block_cells cells_of(tile *t, int lane, bool by_blocks)
+{
+    if (by_blocks) return (block_cells){(int64_t *)t + lane * BLOCK, 1};
+    return (block_cells){lane_of(t, lane), HALF};
+}
+
+INLINE void copy_cells(block_cells from, block_cells to, int64_t rows)
+{
+#pragma GCC unroll 8
+    for (int64_t row = 0; row < rows; row++)
+        to.first[row * to.spacing] = from.first[row * from.spacing];
+}
+
+void back_to_lanes(tandem *w, slice s)
+{
+    for (int64_t i = 0; w->by_blocks && i < tiles_spanned(s.first, s.count); i++) {
+        tile blocks = w->times[i];
+        for (int lane = 0; lane < LANES; lane++)
+            copy_cells(cells_of(&blocks, lane, true), cells_of(w->times + i, lane, false), BLOCK);
+    }
+    w->by_blocks = false;
+}
+
 /* Put one block of the slice in a lane. Padding arrives with the customer before it. */
 static void load_lane(const tandem *w, slice s, diagonal *d, int lane, int64_t index)
 {
     const servers *t = &w->servers;
     const int64_t block = s.first / BLOCK + index * LANES + lane;
     const int64_t from = row_within(block, s.first), to = row_within(block, s.first + s.count);
-    const int64_t *cells = lane_of(w->times + index, lane);
-    int64_t *own = lane_of(&d->times, lane), time = BIAS;
-    for (int64_t row = 0; row < to; row++) own[row * HALF] = time = cells[row * HALF];
-    for (int64_t row = to; row < BLOCK; row++) own[row * HALF] = time;
+    const block_cells own = cells_of(&d->times, lane, false);
+    copy_cells(cells_of(w->times + index, lane, w->by_blocks), own, to);
+    const int64_t time = to ? own.first[(to - 1) * HALF] : BIAS;
+    for (int64_t row = to; row < BLOCK; row++) own.first[row * HALF] = time;
     d->latest = max64(d->latest, time);
     d->l.block[lane] = block, d->l.from[lane] = from, d->l.to[lane] = to;
     d->l.padded = false;
@@ -38,11 +66,9 @@ static void load_lane(const tandem *w, slice s, diagonal *d, int lane, int64_t i
 }
 
 /* Copy a lane's departures back to its block of the slice. */
-static void store_lane(tandem *w, diagonal *d, int lane, int64_t index)
+static void store_lane(tandem *w, diagonal *d, int lane, int64_t index, bool by_blocks)
 {
-    const int64_t *own = lane_of(&d->times, lane);
-    int64_t *cells = lane_of(w->times + index, lane);
-    for (int row = 0; row < BLOCK; row++) cells[row * HALF] = own[row * HALF];
+    copy_cells(cells_of(&d->times, lane, false), cells_of(w->times + index, lane, by_blocks), BLOCK);
     d->recording -= d->records[lane];
     d->records[lane] = 0;
 }
@@ -108,7 +134,7 @@ INLINE void leave(const servers *t, slice s, const diagonal *d)
     }
 }
 
-void run_diagonally(tandem *w, slice s, int64_t stage, int64_t queues)
+void run_diagonally(tandem *w, slice s, int64_t stage, int64_t queues, bool by_blocks)
 {
     servers *t = &w->servers;
     const int64_t tiles = tiles_spanned(s.first, s.count), *clock = clock_of(t, s.replication);
@@ -124,11 +150,12 @@ void run_diagonally(tandem *w, slice s, int64_t stage, int64_t queues)
 
     for (int64_t index = 0; index <= tiles; index++)
         for (int64_t queue = 0; queue < queues; queue++) {
-            if (queue < LANES && index > 0) store_lane(w, &d, (int)queue, index - 1);
+            if (queue < LANES && index > 0) store_lane(w, &d, (int)queue, index - 1, by_blocks);
             if (queue < LANES && index < tiles) load_lane(w, s, &d, (int)queue, index);
-            if (queue == LANES - 1 && index == tiles) return;
+            if (queue == LANES - 1 && index == tiles) break;
             enter(&d, stage, queues, queue, clock[stage + queue]);
             serve(t, s, stage, &d);
             if (queue >= LANES - 1 || index > 0) leave(t, s, &d);
         }
+    w->by_blocks = by_blocks;
 }

@@ -109,7 +109,7 @@ static int store_carefully(vf32 value, const lanes *l, int lane, int row, tile *
  * draw may be out of that range. The caller then draws again with HUGE_RANGE, which refines rare
  * uniforms and checks every value. Up to AHEAD - 1 rows after l->rows are overwritten. */
 INLINE int draw_continuous(const sampler *law, int kind, int range, uint64_t seed, const lanes *l,
-                           int lane, tile *out)
+                           int lane, tile *out, const tile *soon)
 {
     const sampler s = *law;
     const bool careful = range == HUGE_RANGE;
@@ -129,6 +129,10 @@ INLINE int draw_continuous(const sampler *law, int kind, int range, uint64_t see
 
     for (int row = 0; row < rows; row += AHEAD) {
         vf32 factor[AHEAD], value[AHEAD], size[AHEAD];
+        if (soon) EACH(i) {
+            prefetch_to_second_level(soon->rows[lane / HALF] + row + i);
+            prefetch_to_second_level(soon->rows[lane / HALF + 1] + row + i);
+        }
         EACH(i) {
             if (careful) words[i].uniform = refine(words[i].uniform, seed, l, lane, row + i);
             factor[i] = splat_f32(scale);
@@ -163,16 +167,17 @@ INLINE int draw_continuous(const sampler *law, int kind, int range, uint64_t see
 static __attribute__((noinline)) int draw_carefully(const sampler *law, uint64_t seed,
                                                     const lanes *l, int lane, tile *out)
 {
-    return draw_continuous(law, (int)law->kind, HUGE_RANGE, seed, l, lane, out);
+    return draw_continuous(law, (int)law->kind, HUGE_RANGE, seed, l, lane, out, NULL);
 }
 
 INLINE int draw_quickly(const sampler *law, int kind, uint64_t seed, const lanes *l, int lane,
-                        tile *out)
+                        tile *out, const tile *soon)
 {
     int done = 0;
     if (law->range == SMALL_RANGE)
-        done = draw_continuous(law, kind, SMALL_RANGE, seed, l, lane, out);
-    if (law->range == WIDE_RANGE) done = draw_continuous(law, kind, WIDE_RANGE, seed, l, lane, out);
+        done = draw_continuous(law, kind, SMALL_RANGE, seed, l, lane, out, soon);
+    if (law->range == WIDE_RANGE)
+        done = draw_continuous(law, kind, WIDE_RANGE, seed, l, lane, out, soon);
     return done ? done : draw_carefully(law, seed, l, lane, out);
 }
 
@@ -347,16 +352,16 @@ INLINE bool all_padding(const lanes *l, int lane)
     return !any;
 }
 
-int draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
+int draw_fetching(const sampler *law, uint64_t seed, const lanes *l, tile *out, const tile *soon)
 {
     int flags = FITS | SHORT;
     INVARIANT(law->kind >= CONSTANT && law->kind <= REPLAY && l->rows >= 0 && l->rows <= BLOCK);
     for (int lane = 0; lane < LANES; lane += WIDTH) {
         if (l->padded && all_padding(l, lane)) continue;
         switch (law->kind) {
-        case EXPONENTIAL: flags &= draw_quickly(law, EXPONENTIAL, seed, l, lane, out); break;
-        case MIXTURE: flags &= draw_quickly(law, MIXTURE, seed, l, lane, out); break;
-        case TABLE: flags &= draw_quickly(law, TABLE, seed, l, lane, out); break;
+        case EXPONENTIAL: flags &= draw_quickly(law, EXPONENTIAL, seed, l, lane, out, soon); break;
+        case MIXTURE: flags &= draw_quickly(law, MIXTURE, seed, l, lane, out, soon); break;
+        case TABLE: flags &= draw_quickly(law, TABLE, seed, l, lane, out, soon); break;
         case CONSTANT:
         case COIN: flags &= draw_level(law, seed, l, lane, out); break;
         case REPLAY: flags &= draw_replayed(law, l, lane, out); break;

@@ -28,8 +28,15 @@ typedef struct {
 enum { FITS = 1, SHORT = 2 };
 
 /* Fill the first l->rows rows of `out`, with zero for padding, and return the flags that hold.
- * A draw depends only on the law, the seed, and its replication, stream and customer. */
-int draw(const sampler *law, uint64_t seed, const lanes *l, tile *out);
+ * A draw depends only on the law, the seed, and its replication, stream and customer.
+ *
+ * Drawing leaves the memory idle, so it can meanwhile fetch a tile that is needed `soon`. */
+int draw_fetching(const sampler *law, uint64_t seed, const lanes *l, tile *out, const tile *soon);
+
+INLINE int draw(const sampler *law, uint64_t seed, const lanes *l, tile *out)
+{
+    return draw_fetching(law, seed, l, out, NULL);
+}
 
 /* A tile of a COIN's draws, packed as one bit for each row: 1 for `ticks` and 0 for zero. */
 typedef struct {
