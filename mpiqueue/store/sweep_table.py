@@ -45,7 +45,7 @@ def sections_of_all(
     shown = [*results[: _MOST_CASES - 10], *results[-10:]] if cut else results
     rows, cells = [], []
     notes: dict[str, list[int]] = defaultdict(list)
-    methods = set()
+    methods, found = set(), []
     for result in shown:
         values = (rounded(result.swept.get(key)) for key in results.keys)
         rows.append([str(result.case), *(short(value, _LONGEST_VALUE) for value in values)])
@@ -71,6 +71,9 @@ def sections_of_all(
         legend += " In mpiqueue show, --case N gives a case in full and --against N differences."
     if hidden:
         legend += f" --metric shows any of {', '.join(hidden)}."
+    levels = (x for x in found if x.metric.startswith("wait_within") and x.metric not in cells[-1])
+    if not (metrics or place) and (level := next(levels, None)):
+        legend += f" --place {printable(level.place)} shows {level.metric}."
     if cut:
         legend += f" {_MOST_CASES} of {len(results):,} cases are shown"
         legend += "." if notebook else "; --all lists every one."

@@ -108,7 +108,8 @@ def test_a_days_diagram_follows_those_who_leave_after_it(here):
 
 
 def test_show_and_load_agree(here, capsys, job):
-    command(capsys, "run", job, "--out", "a.h5")
+    text = " ".join(command(capsys, "run", job, "--out", "a.h5")[1].split())
+    assert "--place =desk shows wait_within_20." in text
     loaded = mpiqueue.load("a.h5")
     for flags, frame in (
         (["--windows", "--format", "csv"], loaded.windows),
