@@ -188,7 +188,8 @@ class Scheduler:
         place = (self.world.size, self._size, platform.node(), instruction_set())
         for outcome in outcomes:
             self._enter(outcome, Effort(outcome.seconds * scale, *place, outcome.sharing))
-            if outcome.sharing == "none":
+            # A cycle that a signal cuts short may end before the ranks have shared anything.
+            if outcome.sharing == "none" and not any(report.signal for report in reports):
                 self._advise_replications(self._open[outcome.case_id])
         for report in reports:
             self.stop_request.signal = self.stop_request.signal or report.signal

@@ -112,6 +112,13 @@ def test_the_ranks_write_the_record_of_their_own_slices(comm, tmp_path, capsys, 
         assert all(written) if model.engine_name == "events" else not any(written[1:])
 
 
+def test_a_run_that_is_stopped_at_once_gets_no_advice(comm, tmp_path, capsys):
+    model, out = Network(station=LOOP, customers=1e7, warmup=0), comm.bcast(tmp_path / "a.h5")
+    with signal_within_a_stride(1), pytest.raises(Stopped):
+        run(model, comm=comm, out=out)
+    assert "cannot share" not in capsys.readouterr().err
+
+
 def test_a_stopped_run_goes_on_alone(comm, tmp_path):
     model, out = Network(station=LOOP, customers=3e5, warmup=2e5), comm.bcast(tmp_path / "a.h5")
     with signal_within_a_stride(2, here=comm.rank == comm.size // 2), pytest.raises(Stopped):
