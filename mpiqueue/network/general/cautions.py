@@ -94,8 +94,9 @@ def of_a_day(summary: Summary, general: General) -> None:
     ]
     if closed.any():
         summary.note(
-            f"Nobody is on duty at {summary.name(closed)} when the run ends, or just after. The "
-            "shifts repeat, so anyone who is left there waits for the next, and that wait counts."
+            f"Nobody is on duty at {summary.name(closed)} when the run ends, or one period later. "
+            "The shifts repeat, so anyone who is left there then waits for the next, and that "
+            "wait counts."
         )
 
 
