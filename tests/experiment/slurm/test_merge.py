@@ -1,5 +1,6 @@
 """Shards, merging, and what `submit` sends, with a stand-in for SLURM."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -261,6 +262,28 @@ def test_a_merge_job_runs_small_steps_towards_a_precision(here, job, cluster, da
     job("submit")
     assert (run_last(cluster, 1), len(cluster.scripts)) == (0, 2)
     assert_same_results(read_all(here / "a.h5"), days)
+
+
+def test_a_merge_job_that_runs_out_of_time_submits_the_rest(here, job, cluster, days):
+    job("submit")
+    cluster.run(1, 0)
+    with (
+        mock.patch.object(commands, "watch_time_limit") as watch,
+        strides(10**7, at=1, act=lambda: setattr(watch.call_args.args[0], "deadline", 0)),
+    ):
+        assert cluster.run(1, "merge") == [0]
+    assert Submission.read(cluster.path(2)).checkpoints[0]
+    assert run_last(cluster, 2) == 0
+    assert_same_results(read_all(here / "a.h5"), days)
+
+
+def test_a_submission_of_the_first_release_is_still_merged(here, job, cluster):
+    job("submit")
+    fields = json.loads(cluster.path(1).read_text())
+    later = ("job_file", "cluster", "command")
+    cluster.path(1).write_text(json.dumps({x: fields[x] for x in fields if x not in later}))
+    assert run_last(cluster, 1) == 0
+    assert "Finished" in job("status")[1]
 
 
 def test_a_merge_job_submits_large_steps(here, job, cluster, days):
