@@ -98,7 +98,7 @@ def test_a_round_for_each_rank_changes_no_number(comm, keys, whole_rounds):
         mock.patch.object(Settings, "tails", lambda x: [1] * len(x.layout.names)),
     ):
         result = together(model, comm)
-        steps = (1 if model.kind.settings.slice_rounds else 10 // comm.size) + (10 % comm.size > 1)
+        steps = 1 + (10 % comm.size > 1)
         assert len(whole_rounds) == steps * (comm.size > 1)
         assert all(whole_rounds)
         if result is not None:
@@ -133,14 +133,26 @@ def test_ranks_share_each_round_where_a_station_remembers_a_whole_one(comm, whol
             assert_same_result(result, run(model))
 
 
-def test_a_rank_that_fails_in_its_round_leaves_none_waiting(comm, whole_rounds):
+def test_states_too_long_to_be_sent_before_they_are_asked_for_go_round(comm, whole_rounds):
+    size = 60_000
+    model = Network(queues=2, servers=20_000, capacity=30_000, service="det:15000", warmup=0)
+    model = model.replace(customers=2 * comm.size * size, batches=2)
+    with plain.rounds_of(size):
+        result = together(model, comm)
+        assert [bool(x) for x in whole_rounds] == [True] * (comm.size > 1)
+        if result is not None:
+            assert_same_result(result, run(model))
+
+
+@pytest.mark.parametrize("failing_round", [1, -2, -1])
+def test_a_rank_that_fails_in_its_round_leaves_none_waiting(comm, whole_rounds, failing_round):
     """It fails once, at the middle station. Long states take a second message."""
-    model = Network(queues=3, servers=70, capacity=80, service="exp:66", customers=9000, warmup=0)
-    visit, failures = _Forecast.before_visit, [Error("out of range")] * (comm.rank == 1)
+    model = Network(queues=3, servers=70, capacity=80, service="exp:66", warmup=0)
+    model, visit = model.replace(customers=2 * comm.size * 3000), _Forecast.before_visit
 
     def failing(start, index, flow):
-        if index == 1 and failures:
-            raise failures.pop()
+        if index == 1 and start.handover.part == failing_round % (2 * comm.size):
+            raise Error("out of range")
         visit(start, index, flow)
 
     with plain.rounds_of(3000), mock.patch.object(_Forecast, "before_visit", failing):

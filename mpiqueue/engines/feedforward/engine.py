@@ -82,7 +82,7 @@ class FeedForwardEngine:
             c // _SERVERS_PER_SERVICE for c in self.layout.servers
         )
         # Two steps, so that no step is simulated before it is known where a stride ends within it.
-        rounds = self.group.size * max(self.settings.slice_rounds, 1) if self._apart else 1
+        rounds = self.group.size * self.settings.rounds_each if self._apart else 1
         return max(_STRIDE * self.group.size // cost, 2 * rounds * self._size)
 
     def start(self, replications: range) -> Arrays:
@@ -136,7 +136,7 @@ class FeedForwardEngine:
                 ordered[bisect(ordered, start) - 1 : bisect(ordered, stop)]
                 for start, stop in itertools.pairwise(bounds)
             ]
-            sliced = self.settings.slice_rounds and len(rounds) >= self.group.size
+            sliced = self.settings.visits_all and len(rounds) >= self.group.size
             apart = self._slices if sliced else self._whole_rounds
             way, found = "coupling", apart.simulate(state, replication, rounds)
             self._apart = found is not None
@@ -157,7 +157,7 @@ class FeedForwardEngine:
         if self._apart and self.case.sharing == "coupling" and self.settings.scans:
             count = min(rounds, self.group.size)
         if count == self.group.size > 1:
-            count *= min(max(self.settings.slice_rounds, 1), rounds // count)
+            count *= min(self.settings.rounds_each, rounds // count)
         bounds = [done]
         for _ in range(count):
             # The rounds that are left are made equal, so that the last is no stub.

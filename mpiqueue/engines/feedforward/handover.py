@@ -1,6 +1,7 @@
-"""Messages from each rank to the next, any of which may say that no more will follow.
+"""Messages from each part of some work to the next, any of which may say that no more will follow.
 
-A rank waits only for those before it, and one that has to give up can do so at any point.
+The parts go to the ranks in turn, so the first rank follows the last. A part waits only for those
+before it, and a rank that has to give up can do so at any point.
 """
 
 import contextlib
@@ -22,64 +23,78 @@ class CutOffError(Exception):
 
 
 class Handover:
-    """Among the first `active` ranks, which make the same calls until they `close`."""
+    """Every part makes the same calls, and each rank that has a part must `close` at the end."""
 
-    def __init__(self, ranks: Neighbours, active: int) -> None:
-        self._ranks, self._sends, self._receives = ranks, ranks.rank + 1 < active, ranks.rank > 0
+    def __init__(self, ranks: Neighbours, parts: int) -> None:
+        self._ranks, self._parts = ranks, parts
+        self._before, self._after = (ranks.rank - 1) % ranks.size, (ranks.rank + 1) % ranks.size
+        #: The part that this rank is working on.
+        self.part = ranks.rank
+        #: Whether the rank before has yet to close.
+        self._open = ranks.rank > 0 or parts > ranks.size
         #: The messages under way, which must be kept, and how to wait for each.
         self._posted: list[tuple[Ticks, Callable[[], None]]] = []
 
+    @property
+    def followed(self) -> bool:
+        return self.part + 1 < self._parts
+
     def pass_on(self, mine: Ticks) -> Ticks | None:
-        """Send an array, and give that of the rank before, if there is one."""
-        self._send(mine, len(mine))
-        preceding = self._receive() if self._ranks.rank else None
-        self._wait()
+        """Send an array, and give that of the part before, if there is one."""
+        if self.followed:
+            self._send(mine, len(mine))
+        preceding = self._receive() if self.part else None
+        if self._after:  # the first rank will not ask until its next turn
+            self._wait()
         return preceding
 
     def sum_before(self, number: int) -> int:
-        """The sum of the earlier ranks' numbers. It goes in two halves, so that it cannot overflow.
+        """The sum of the earlier parts' numbers. It goes in two halves, so that it cannot overflow.
 
-        Every later rank waits for this one, so it does the least that it can before it sends.
+        Every later part waits for this one, so it does the least that it can before it sends.
         """
-        ranks, (before, after) = self._ranks, np.zeros((2, 1 + _WORDS), np.int64)
-        after[1:3] = divmod(number, 1 << 32)
-        if ranks.rank:
+        before, after = np.zeros((2, 1 + _WORDS), np.int64)
+        (high, low), given, sent = divmod(number, 1 << 32), before.data, after.data
+        if self.part:
             self._receive_head(before)
-            after += before
-        if self._sends:
-            ranks.post(after, ranks.rank + 1)()
-        return (before.item(1) << 32) + before.item(2)
+        if self.followed:
+            sent[1], sent[2] = given[1] + high, given[2] + low
+            self._post(after)
+        return (given[1] << 32) + given[2]
 
     def close(self) -> None:
         """Send no more, and drop whatever the rank before still sends."""
-        self._send(np.zeros(0, np.int64), _END)
+        if self._ranks.rank + 1 < self._parts:
+            self._send(np.zeros(0, np.int64), _END)
         with contextlib.suppress(CutOffError):
-            while self._receives:
+            while self._open:
                 self._receive()
         self._wait()
 
     def _send(self, words: Ticks, length: int) -> None:
-        if not self._sends:
-            return
         head = np.zeros(1 + _WORDS, np.int64)
         head[0], head[1 : 1 + len(words)] = length, words[:_WORDS]
-        for part in [head, words[_WORDS:]][: 1 + (length > _WORDS)]:
-            self._posted.append((part, self._ranks.post(part, self._ranks.rank + 1)))
+        self._post(head)
+        if length > _WORDS:
+            self._post(words[_WORDS:])
+
+    def _post(self, message: Ticks) -> None:
+        self._posted.append((message, self._ranks.post(message, self._after)))
 
     def _receive_head(self, head: Ticks) -> None:
-        self._ranks.receive(head, self._ranks.rank - 1)
+        self._ranks.receive(head, self._before)
         if head.item(0) == _END:
-            self._receives = False
+            self._open = False
             raise CutOffError
 
     def _receive(self) -> Ticks:
-        ranks, head = self._ranks, np.empty(1 + _WORDS, np.int64)
+        head = np.empty(1 + _WORDS, np.int64)
         self._receive_head(head)
         length = head.item(0)
         if length <= _WORDS:
             return head[1 : 1 + length]
         rest = np.empty(length - _WORDS, np.int64)
-        ranks.receive(rest, ranks.rank - 1)
+        self._ranks.receive(rest, self._before)
         return np.concatenate([head[1:], rest])
 
     def _wait(self) -> None:

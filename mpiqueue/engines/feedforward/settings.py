@@ -27,8 +27,11 @@ _LONGEST_WHOLE_ROUND = 1 << 21
 _SHORTEST_TAIL, _RELAXATIONS = 512, 24
 #: A tail that gave a wrong forecast is made this many times as long.
 TAIL_GROWTH = 8
-#: The services in a rank's slice of several rounds.
-_SLICE = 1 << 24
+#: The services in a rank's slice of several rounds; and in its rounds together, if it takes turns.
+#: Ranks that take turns start one after the other, so they should not often have to start afresh.
+_SLICE, _TURNS = 1 << 24, 1 << 25
+#: With several sources, a rank marks this many times of each for a round, and at most so many.
+MARKS_EACH, MARKS = 16, 2048
 
 
 @dataclass(frozen=True)
@@ -105,17 +108,23 @@ class Settings:
         )
 
     @cached_property
-    def slice_rounds(self) -> int:
-        """How many rounds in a row a rank takes, if every customer visits every station. Else 0."""
+    def visits_all(self) -> bool:
+        """Whether every customer visits every station, so a rank can take many rounds in a row."""
         layout = self.layout
-        known = (
+        return (
             sum(source.copies for source in layout.sources) == 1
             and all(len(node.shares) <= 1 for node in (*layout.sources, *layout.stations))
             and all(len(ways) == 1 for ways in layout.ways)
             and all(feeders[0][1] for feeders in layout.feeders if feeders)
             and not any(layout.capacities[index] for index in layout.order[:-1])
         )
-        return max(_SLICE // (self._usual_round * self.width), 1) if known else 0
+
+    @cached_property
+    def rounds_each(self) -> int:
+        """How many rounds a rank takes before the ranks meet."""
+        wanted = (_SLICE if self.visits_all else _TURNS) // (self._usual_round * self.width)
+        sources = sum(source.copies for source in self.layout.sources)
+        return max(min(wanted, MARKS // (MARKS_EACH * sources)), 1)
 
     @cached_property
     def scans(self) -> bool:

@@ -44,7 +44,8 @@ class Slices:
                 tallies = [
                     self._alone.simulate(Start(own, replication), x) for x in rounds[first:end]
                 ]
-            truth = Handover(ranks, ranks.size).pass_on(_words(own))
+            with contextlib.closing(Handover(ranks, ranks.size)) as handover:
+                truth = handover.pass_on(_words(own))
             wrong = truth is not None and not np.array_equal(truth, start)
             news = [interrupt.poll(), not tallies, wrong, *divmod(own.epoch, 1 << 32)]
             stopped, failed, wrong, high, low, *served = ranks.total(

@@ -1,4 +1,4 @@
-"""Consecutive rounds at once, a whole one on each rank.
+"""Consecutive rounds at once, which go to the ranks in turn.
 
 A station soon forgets how it started. So the last few arrivals of a round, served from empty, all
 but surely leave the state that the whole round would. At each station, a rank works out that
@@ -20,7 +20,7 @@ from mpiqueue.engines.feedforward.flow import NEVER, Flow
 from mpiqueue.engines.feedforward.handover import CutOffError, Handover
 from mpiqueue.engines.feedforward.merge import Feed, between, runs_of
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
-from mpiqueue.engines.feedforward.settings import TAIL_GROWTH, Settings
+from mpiqueue.engines.feedforward.settings import MARKS, MARKS_EACH, TAIL_GROWTH, Settings
 from mpiqueue.engines.feedforward.state import ARRIVED, SERVED, State, rebased
 from mpiqueue.engines.feedforward.tallies import RoundTallies
 from mpiqueue.model.description import Case
@@ -33,9 +33,6 @@ from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.streams.clock import RANGE
 
-#: With several sources, each rank marks at most this many times of each, and this many in all.
-_MARKS_EACH, _MARKS = 16, 2048
-
 
 class _Marks(NamedTuple):
     """Evenly spaced customers of each of several sources: [mark, source]. A rank's round starts
@@ -43,6 +40,18 @@ class _Marks(NamedTuple):
 
     sent: Ticks
     last: Ticks
+
+
+class _Attempt:
+    """What has come of one rank's rounds, from the state before any of them."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state  #: after the latest
+        self.tallies: list[RoundTallies] = []
+        self.failed = False
+        #: As `_Forecast.wrong` gives it, for any of them.
+        self.wrong = np.zeros(len(state.queues) + 1, bool)
+        self.served = np.zeros_like(state.totals[SERVED])
 
 
 class WholeRounds:
@@ -60,17 +69,15 @@ class WholeRounds:
         ranks, marks = self.ranks, None
         if len(self.alone.sources.copies) > 1:
             moment = RoundStart(replication, state.epoch)
-            if (marks := self._marks(state, moment, rounds[-1][-1] - state.done)) is None:
+            if (marks := self._marks(state, moment, rounds)) is None:
                 return None
         while True:
-            start = _Forecast(self, state.copy(), replication, len(rounds))
-            tallies = self._attempt(start, marks, rounds)
-            served = start.state.totals[SERVED] - state.totals[SERVED]
-            news = ranks.total([interrupt.poll(), tallies is None, *start.wrong(), *served])
-            (stopped, failed), wrong, served = np.split(news, [2, 2 + len(served)])
+            own = self._attempt(state, replication, marks, rounds)
+            news = ranks.total([interrupt.poll(), own.failed, *own.wrong, *own.served])
+            (stopped, failed), wrong, served = np.split(news, [2, 2 + len(own.wrong)])
             if stopped:
                 raise AbandonedError
-            if failed or tallies is None:
+            if failed:
                 return None
             if not wrong.any():
                 break
@@ -78,28 +85,37 @@ class WholeRounds:
             if not stations.any() or self.tails[stations].max() >= self._size:
                 return None
             self.tails[stations] *= TAIL_GROWTH
-        after = ranks.group.broadcast(start.state, len(rounds) - 1)
+        after = ranks.group.broadcast(own.state, (len(rounds) - 1) % ranks.size)
         after.totals[SERVED] = state.totals[SERVED] + served
-        return [tallies], after
+        return own.tallies or [self.alone.tallies([0, 1])], after
 
     def _attempt(
-        self, start: "_Forecast", marks: _Marks | None, rounds: list[list[int]]
-    ) -> RoundTallies | None:
-        """This rank's round, if it has one. None if it was not finished. An error is left for the
-        ranks to meet again together, since a wrong forecast may have caused it."""
-        if self.ranks.rank >= len(rounds):
-            return self.alone.tallies([0, 1])
-        own, tallies = rounds[self.ranks.rank], None
-        with contextlib.suppress(AbandonedError, CutOffError, Error):
-            self._skip(start, marks, own[0] - rounds[0][0])
-            tallies = self.alone.simulate(start, own)
-        start.handover.close()
-        return tallies
+        self, state: State, replication: int, marks: _Marks | None, rounds: list[list[int]]
+    ) -> _Attempt:
+        """This rank's rounds, if it has any. An error is left for the ranks to meet again
+        together, since a wrong forecast may have caused it."""
+        ranks, own = self.ranks, _Attempt(state)
+        if ranks.rank >= len(rounds):
+            return own
+        with contextlib.closing(Handover(ranks, len(rounds))) as handover:
+            try:
+                for handover.part in range(ranks.rank, len(rounds), ranks.size):
+                    cuts = rounds[handover.part]
+                    start = _Forecast(self, state.copy(), replication, handover)
+                    self._skip(start, marks, cuts[0] - rounds[0][0])
+                    own.tallies.append(self.alone.simulate(start, cuts))
+                    own.state = start.state
+                    own.wrong |= start.wrong()
+                    own.served += start.state.totals[SERVED] - state.totals[SERVED]
+            except (AbandonedError, CutOffError, Error):
+                own.failed = True
+        return own
 
-    def _marks(self, state: State, moment: RoundStart, count: int) -> _Marks | None:
-        """Marks among the next `count` customers, or None if their times are out of range."""
-        ranks, sources = self.ranks, self.alone.sources
-        each = min(max(_MARKS // len(sources.copies), 1), _MARKS_EACH)
+    def _marks(self, state: State, moment: RoundStart, rounds: list[list[int]]) -> _Marks | None:
+        """Marks among the rounds' customers, or None if their times are out of range."""
+        ranks, sources, count = self.ranks, self.alone.sources, rounds[-1][-1] - state.done
+        turns = -(-len(rounds) // ranks.size)
+        each = min(max(MARKS // len(sources.copies), 1), MARKS_EACH * turns)
         steps = np.ceil(count * sources.rates / sources.rates.sum() / (each * ranks.size))
         sent = state.sent + np.outer(np.arange(each * ranks.size + 1), steps.astype(np.int64))
         try:
@@ -143,12 +159,13 @@ def _latest_marks(sent: Ticks, last: Ticks, goal: int) -> tuple[Ticks, Ticks]:
 
 
 class _Forecast(Start):
-    """The start of a round, which comes from the rank before, part by part."""
+    """The start of a round, which comes from the round before, piece by piece."""
 
-    def __init__(self, owner: WholeRounds, state: State, replication: int, active: int) -> None:
+    def __init__(
+        self, owner: WholeRounds, state: State, replication: int, handover: Handover
+    ) -> None:
         super().__init__(state, replication)
-        self._owner, self.handover = owner, Handover(owner.ranks, active)
-        self._followed = owner.ranks.rank + 1 < active
+        self._owner, self.handover = owner, handover
         self._now = 0
         #: What the tails are served from, and tallied in.
         self._empty = State.empty(
@@ -190,9 +207,9 @@ class _Forecast(Start):
 
     def wrong(self) -> list[bool]:
         """After the round: whether each station's forecast was wrong, and then whether any other
-        was. The last rank's do not matter."""
+        was. The last round's do not matter."""
         state, wrong = self.state, [False] * (len(self.state.queues) + 1)
-        if self._followed:
+        if self.handover.followed:
             for index, words in self._stations.items():
                 wrong[index] = not np.array_equal(words, state.station(index))
             others = [(held, state.held[index]) for index, held in self._held.items()]
