@@ -31,6 +31,7 @@ from benchmarks.replay import Timer, replay_all
 from benchmarks.simulated_mpi import launch
 from benchmarks.simulated_ranks import MESSAGES, Moment, World, current, operation, own
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
+from mpiqueue.engines.feedforward.engine import FeedForwardEngine
 from mpiqueue.engines.maxplus import cost
 from mpiqueue.experiment import cycle, loop
 from mpiqueue.model.description import Description
@@ -155,10 +156,12 @@ class Strides:
         return len(marks) > self._flags.strides
 
     def advance(self, pack: Any, engine: Any, case: Any, leader: bool) -> Iterator[int]:
+        ahead = 0
         self._mark(0, False, None)
         for span in loop.advance(pack, engine, case, leader):
             way = getattr(engine, "sharing", "none") if leader else None
-            if self._mark(case.services(span), pack.done > case.warmup, way):
+            before, ahead = ahead, _ahead(engine, pack.done)
+            if self._mark(case.services(span + ahead - before), pack.done > case.warmup, way):
                 raise _Enough
             yield span
 
@@ -174,6 +177,11 @@ class Strides:
         note = f"{self._ways[0]}, {len(marks[0]) - 1} × {spans[0] / (len(marks[0]) - 1):.2g} s"
         path = marks[0][-1].now.critical_path(marks[0][0].now.time)
         return Timing(total, path, note, busy / len(self._world.ranks))
+
+
+def _ahead(engine: Any, done: int) -> int:
+    """The customers that an engine has simulated beyond those that it was asked for."""
+    return engine._memo.after.done - done if isinstance(engine, FeedForwardEngine) else 0
 
 
 def _without_idling(*_: Any) -> None:

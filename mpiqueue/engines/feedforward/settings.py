@@ -29,7 +29,7 @@ _SHORTEST_TAIL, _RELAXATIONS = 512, 24
 TAIL_GROWTH = 8
 #: The services in a rank's slice of several rounds; and in its rounds together, if it takes turns.
 #: Ranks that take turns start one after the other, so they should not often have to start afresh.
-_SLICE, _TURNS = 1 << 24, 1 << 25
+_SLICE, _TURNS = 1 << 24, 1 << 26
 #: With several sources, a rank marks this many times of each for a round, and at most so many.
 MARKS_EACH, MARKS = 16, 2048
 
