@@ -217,7 +217,7 @@ class Simulation:
         *,
         lengths: bool,
     ) -> None:
-        self._arrays, self._laws = arrays, Samplers(laws)
+        self.arrays, self.samplers = arrays, Samplers(laws)
         failures = self._failures = list[BaseException]()
 
         def read_trace(law: int, first: int, count: int, out: int) -> int:
@@ -232,7 +232,7 @@ class Simulation:
             return not failures
 
         network = self._network = _Network(
-            laws=self._laws.address,
+            laws=self.samplers.address,
             read_trace=_ReadTrace(read_trace),
             n_classes=len(arrays["homes"]),
             n_targets=len(arrays["targets"]),

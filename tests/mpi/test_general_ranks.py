@@ -11,6 +11,7 @@ from support import assert_same_result, slices_of
 
 from mpiqueue import Error, InputError, Network, run
 from mpiqueue.core.errors import Stopped
+from mpiqueue.engines.events.guess import Guess
 from mpiqueue.store.spool import SpoolWriter
 
 pytestmark = pytest.mark.mpi
@@ -71,6 +72,19 @@ def test_slices_join(comm, name):
     if (result := shared(model, comm, 400)) is not None:
         assert result.attributes["sharing"] == ("coupling" if comm.size > 1 else "none")
         assert_same_result(result, run(model))
+
+
+@pytest.mark.usefixtures("_long_strides")
+@pytest.mark.parametrize("name", ["one source", "sizes and priorities", "breakdowns"])
+def test_a_rank_steps_over_few_of_the_arrivals_before_its_slice(comm, name):
+    model = Network(**JOINING[name], customers=8000 * comm.size, warmup=0)
+    with mock.patch.object(Guess, "at", side_effect=Guess.at) as at:
+        result = shared(model, comm, 4000)
+    stepped = [start - first for start, _, _, first, _ in (x.args for x in at.call_args_list)]
+    assert bool(stepped) == (comm.rank > 0)
+    assert max(stepped, default=0) < 200
+    if result is not None:
+        assert result.attributes["sharing"] == ("coupling" if comm.size > 1 else "none")
 
 
 @pytest.mark.usefixtures("_long_strides")

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.core.errors import Error
+from mpiqueue.engines.events.guess import Guess, Run, StoppedError
 from mpiqueue.model.description import Case
 from mpiqueue.model.topology import Topology
 from mpiqueue.native.events import BLOCKED, COLUMNS, EPOCH_BITS, WAITING
@@ -27,9 +28,6 @@ from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.parallel.slices import forced_slice
 from mpiqueue.stats.tallies import Arrays
 
-#: run(state, first, end, skipping) gives the state at `end`, and the tallies on the way. The state
-#: is empty if the run was told to stop.
-Run = Callable[[Arrays, int, int, bool], tuple[Arrays, Arrays]]
 #: If the tallies list the visits, they do so under this name. Those are not added up: once they
 #: are known to be right, one rank calls keep(first, end, visits) with those of each call of `run`.
 VISITS = "visits"
@@ -62,17 +60,6 @@ def obstacle(net: Topology) -> str | None:
     return None
 
 
-def can_jump(net: Topology, case: Case | None = None) -> bool:
-    """Whether a customer's number alone says how far all the streams have come when it arrives,
-    and nothing depends on the time."""
-    return (
-        [source.copies for source in net.sources] == [1]
-        and not (net.schedules or (case and case.until))
-        and not any(route.slots for route in net.routes)
-        and not any(place.failure for place in net.places)
-    )
-
-
 class _Leg(NamedTuple):
     """The run from one mark to the next."""
 
@@ -81,17 +68,11 @@ class _Leg(NamedTuple):
     ticks: int
 
 
-class _Stopped(Exception):
-    """The run was told to stop."""
-
-
 class Coupling:
-    """Every rank of the group makes the same calls. `most` is the longest that a slice may be.
-    If the tallies are `dated`, as visits are, a guess must have the true time too."""
+    """Every rank of the group makes the same calls. `most` is the longest that a slice may be."""
 
-    def __init__(self, net: Topology, case: Case, group: Group, most: int, *, dated: bool) -> None:
-        self._group, self._neighbours = group, Neighbours(group)
-        self._jumps = can_jump(net, case) and not dated
+    def __init__(self, net: Topology, case: Case, group: Group, most: int, guess: Guess) -> None:
+        self._group, self._neighbours, self._guess = group, Neighbours(group), guess
         #: Positions along the run for each customer.
         self._unit = case.horizon / case.customers
         forced = forced_slice()
@@ -111,14 +92,15 @@ class Coupling:
         return self._shared_less_unshared > 0
 
     def advance(
-        self, run: Run, state: Arrays, first: int, end: int, keep: Keep
+        self, run: Run, state: Arrays, replication: int, span: range, keep: Keep
     ) -> tuple[Arrays, Arrays]:
         """Like `run`, but only the leader's tallies are complete."""
-        size, count = self._group.size, end - first
+        size, first, end = self._group.size, span.start, span.stop
+        count = end - first
         found, paid = None, False
         if self._worth_trying(state, count // size):
             cuts = [first + count * rank // size for rank in range(size + 1)]
-            found, full_passes = self._together(run, state, cuts, keep)
+            found, full_passes = self._together(run, state, replication, cuts, keep)
             if paid := 2 * full_passes <= size:
                 self._pause, self._next_pause = 0, 1
             else:
@@ -151,7 +133,7 @@ class Coupling:
         return state, total
 
     def _together(
-        self, run: Run, state: Arrays, cuts: list[int], keep: Keep
+        self, run: Run, state: Arrays, replication: int, cuts: list[int], keep: Keep
     ) -> tuple[tuple[Arrays, Arrays] | None, int]:
         """The outcome, and how many times some rank ran all its slice. There is none if a rank met
         an error, which may have come only of its guess."""
@@ -160,13 +142,14 @@ class Coupling:
         legs: list[_Leg] = []
         start, changed, full_passes = None, True, 0
         incoming = None if group.rank else state
+        near = self._guess.leap(state, replication, cuts, neighbours)
         while True:
             try:
-                incoming = incoming or self._guess(run, state, cuts[0], marks[0])
+                incoming = incoming or self._guess.at(marks[0], run, *near, self.most)
                 changed = not (start and self._same(start, incoming))
                 changed = changed and self._redo(run, start := incoming, marks, legs)
                 message = np.frombuffer(pickle.dumps(legs[-1].state), np.uint8)
-            except (Error, _Stopped):
+            except (Error, StoppedError):
                 message = np.empty(0, np.uint8)
             ticks = divmod(sum(leg.ticks for leg in legs), 1 << EPOCH_BITS)
             sizes, changes, *spans = neighbours.gather([len(message), changed, *ticks]).T
@@ -199,24 +182,13 @@ class Coupling:
             distance *= _MARK_RATIO
         return [*marks, end]
 
-    def _guess(self, run: Run, state: Arrays, first: int, start: int) -> Arrays:
-        """An empty network, whose sources, shifts and breakdowns are as they will be at `start`."""
-        if self._jumps:
-            passed, first = start - 1 - first, start - 1
-            state = state | {"positions": state["positions"] + passed}
-            state["clock"] = state["clock"] + [0, 0, passed]
-        for begin in range(first, start, self.most):
-            if not (state := run(state, begin, min(begin + self.most, start), True)[0]):
-                raise _Stopped
-        return state
-
     def _redo(self, run: Run, state: Arrays, marks: list[int], legs: list[_Leg]) -> bool:
         """Run from a new start until the path joins that of `legs`. Says whether it never did."""
         again = bool(legs)
         for index, (first, end) in enumerate(itertools.pairwise(marks)):
             after, tallies = run(state, first, end, False)
             if not after:
-                raise _Stopped
+                raise StoppedError
             joined = again and self._same(after, legs[index].state)
             legs[index : index + 1] = [_Leg(after, tallies, _epoch(after) - _epoch(state))]
             if joined:
@@ -240,7 +212,10 @@ class Coupling:
         listed = (rows["status"] == WAITING) & self._in_order[rows["queue"]]
         listed |= rows["status"] == BLOCKED
         order = np.where(listed, -1, rows["number"]).argsort(kind="stable")
-        return state | {"customers": rows[order], "clock": state["clock"][:, 2 * self._jumps :]}
+        return state | {
+            "customers": rows[order],
+            "clock": state["clock"][:, 2 * self._guess.timeless :],
+        }
 
 
 def _epoch(state: Arrays) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiqueue.engines.events.coupling import VISITS, Coupling
+from mpiqueue.engines.events.guess import Guess
 from mpiqueue.engines.events.halts import explained
 from mpiqueue.engines.events.rows import Rows
 from mpiqueue.engines.events.tables import Tables
@@ -100,7 +101,8 @@ class EventEngine:
         self._coupling = None
         small = 8 * words <= _COUPLED_BYTES
         if group.size > 1 and small and not (wanted.mimics or model.sharing_obstacle("coupling")):
-            self._coupling, self.pack = Coupling(net, case, group, self._stride, dated=records), 1
+            guess = Guess(net, case, self._simulation, dated=records)
+            self._coupling, self.pack = Coupling(net, case, group, self._stride, guess), 1
 
     @property
     def sharing(self) -> str:
@@ -130,7 +132,9 @@ class EventEngine:
                 self._wanted.visits(Block(replications, first, end), visits)
 
         if self._coupling:
-            after, out = self._coupling.advance(run, state, first, end, keep)
+            after, out = self._coupling.advance(
+                run, state, replications.start, range(first, end), keep
+            )
         else:
             after, out = run(state, first, end, False)
         abandon.if_stopped(self._group)

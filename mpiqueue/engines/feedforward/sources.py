@@ -15,6 +15,7 @@ from mpiqueue.native import flows as kernels
 from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.flows import COUNT, DRAWS, FIRST, LAW, SIZES, START, STREAM, TAG
 from mpiqueue.native.scan import Ticks
+from mpiqueue.parallel.marks import Gaps
 from mpiqueue.parallel.neighbours import Neighbours
 
 #: The time of a round's last customer is narrowed down to one of this many spans, again and again,
@@ -101,15 +102,10 @@ class Sources:
                 feeds[way].append(self._entering(part, tag, way))
         return feeds
 
-    def spans(self, bounds: Ticks, moment: RoundStart) -> Ticks:
-        """[part, source]: the sums of the gaps between rising `bounds` [part + 1, source]."""
-        requests, counts = self._gaps.copy(), bounds[-1] - bounds[0]
-        starts = counts.cumsum() - counts
-        requests[:, FIRST], requests[:, DRAWS], requests[:, START] = bounds[0], counts, starts
-        gaps = np.empty(counts.sum(), np.int64)
-        self._draws.fill_each(gaps, requests, moment)
-        cuts = bounds[:-1] - bounds[0] + starts
-        return np.add.reduceat(gaps, cuts.T.ravel()).reshape(len(counts), -1).T
+    @property
+    def gaps(self) -> Gaps:
+        laws, streams = self._gaps[:, [LAW, STREAM]].T
+        return Gaps(self._draws.address, self._draws.seed, laws, streams, self.rates)
 
     def _alone(self, emitted: Emitted, tag: int) -> Flow:
         """A flow of one source's customers, for a station that has no others."""

@@ -8,38 +8,28 @@ If all were right, so were the rounds. If not, they try again with longer tails.
 """
 
 import contextlib
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from mpiqueue.core.errors import Error
-from mpiqueue.engines.feedforward.draws import RoundStart
 from mpiqueue.engines.feedforward.flow import NEVER, Flow
 from mpiqueue.engines.feedforward.handover import CutOffError, Handover
 from mpiqueue.engines.feedforward.merge import Feed, between, runs_of
 from mpiqueue.engines.feedforward.rounds import Rounds, Start
-from mpiqueue.engines.feedforward.settings import MARKS, MARKS_EACH, TAIL_GROWTH, Settings
+from mpiqueue.engines.feedforward.settings import TAIL_GROWTH, Settings
 from mpiqueue.engines.feedforward.state import ARRIVED, SERVED, State, rebased
 from mpiqueue.engines.feedforward.tallies import RoundTallies
 from mpiqueue.model.description import Case
-from mpiqueue.native import flows as kernels
 from mpiqueue.native import interrupt
-from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.abandon import AbandonedError
 from mpiqueue.parallel.group import Group
+from mpiqueue.parallel.marks import Marks, Position
 from mpiqueue.parallel.neighbours import Neighbours
-from mpiqueue.streams.clock import RANGE
 
-
-class _Marks(NamedTuple):
-    """Evenly spaced customers of each of several sources: [mark, source]. A rank's round starts
-    at no set customer of any one source, so it finds its start by going on from these."""
-
-    sent: Ticks
-    last: Ticks
+#: With several sources, each gets up to this many marks in a round.
+_MARKS = 16
 
 
 class _Attempt:
@@ -68,8 +58,10 @@ class WholeRounds:
         state after them all, or None if some station remembers more than a round."""
         ranks, marks = self.ranks, None
         if len(self.alone.sources.copies) > 1:
-            moment = RoundStart(replication, state.epoch)
-            if (marks := self._marks(state, moment, rounds)) is None:
+            sources, count = Position(state.sent, state.last), rounds[-1][-1] - state.done
+            each = _MARKS * -(-len(rounds) // ranks.size)
+            marks = Marks.among(ranks, self.alone.sources.gaps, replication, sources, count, each)
+            if marks is None:
                 return None
         while True:
             own = self._attempt(state, replication, marks, rounds)
@@ -90,7 +82,7 @@ class WholeRounds:
         return own.tallies or [self.alone.tallies([0, 1])], after
 
     def _attempt(
-        self, state: State, replication: int, marks: _Marks | None, rounds: list[list[int]]
+        self, state: State, replication: int, marks: Marks | None, rounds: list[list[int]]
     ) -> _Attempt:
         """This rank's rounds, if it has any. An error is left for the ranks to meet again
         together, since a wrong forecast may have caused it."""
@@ -111,51 +103,17 @@ class WholeRounds:
                 own.failed = True
         return own
 
-    def _marks(self, state: State, moment: RoundStart, rounds: list[list[int]]) -> _Marks | None:
-        """Marks among the rounds' customers, or None if their times are out of range."""
-        ranks, sources, count = self.ranks, self.alone.sources, rounds[-1][-1] - state.done
-        turns = -(-len(rounds) // ranks.size)
-        each = min(max(MARKS // len(sources.copies), 1), MARKS_EACH * turns)
-        steps = np.ceil(count * sources.rates / sources.rates.sum() / (each * ranks.size))
-        sent = state.sent + np.outer(np.arange(each * ranks.size + 1), steps.astype(np.int64))
-        try:
-            spans = sources.spans(sent[each * ranks.rank :][: each + 1], moment)
-        except Error:
-            spans = np.full((each, len(steps)), RANGE)
-        spans = np.vstack([state.last, *ranks.gather(spans)])
-        if spans[1:].min() < 0 or spans.sum(axis=0, dtype=float).max() > RANGE / 2:
-            return None
-        return _Marks(sent, spans.cumsum(axis=0))
-
-    def _skip(self, start: "_Forecast", marks: _Marks | None, count: int) -> None:
+    def _skip(self, start: "_Forecast", marks: Marks | None, count: int) -> None:
         """Move the sources on by `count` customers. A lone source's last time stays 0."""
         state = start.state
         if marks is None:
             state.sent += count
             return
         goal = state.done + count
-        state.sent, state.last = _latest_marks(*marks, goal)
+        state.sent, state.last = marks.within(count)
         while left := goal - int(state.sent.sum()):
             self.alone.sources.emit(min(left, self._size), 1, state.sent, state.last, start.moment)
         state.last -= state.last.max()
-
-
-def _latest_marks(sent: Ticks, last: Ticks, goal: int) -> tuple[Ticks, Ticks]:
-    """A mark of each source, as late as can be, and surely within the first `goal` customers.
-
-    The marks before some time are so, if the ones that follow them add up to no more than that.
-    """
-    marks, sources = len(sent) - 1, np.arange(sent.shape[1])
-    times = np.ascontiguousarray(last[1:].T)
-    runs = np.zeros((len(sources), kernels.RUN_WORDS), np.int64)
-    runs[:, kernels.TIMES], runs[:, kernels.COUNT] = address(times) + 8 * marks * sources, marks
-    low, high = int(times.min()), int(times[:, -1].min())
-    for _ in range(math.ceil(math.log(8 * marks, 8))):
-        edges = np.array([low + (high - low) * step // 8 for step in range(9)])
-        passed = np.minimum(kernels.count_before(runs, edges), marks - 1)
-        safe = max(int((sent[passed + 1, sources].sum(axis=1) <= goal).sum()) - 1, 0)
-        low, high = edges[[safe, min(safe + 1, 8)]].tolist()
-    return sent[passed[safe], sources], last[passed[safe], sources]
 
 
 class _Forecast(Start):

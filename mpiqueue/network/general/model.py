@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mpiqueue.core.errors import InputError, rounded_down
 from mpiqueue.engines.events import coupling
 from mpiqueue.engines.events.engine import EventEngine, Wanted, Windows
+from mpiqueue.engines.events.guess import can_leap
 from mpiqueue.engines.events.rows import Rows
 from mpiqueue.model.checks import MOST_INSIDE, check, in_words
 from mpiqueue.model.description import Case, Description, Engine
@@ -344,8 +345,8 @@ class General:
     def shared_seconds(self, customers: int, ranks: int) -> float:
         if ranks == 1 or self._unshareable:
             return 1.0 if ranks == 1 else math.inf
-        jumps = coupling.can_jump(self.net) and self.until is None and not self.model.record
-        return _RISK / ranks + _REPEATED / customers + (0 if jumps else _SKIPPING / self.width)
+        leaps = can_leap(self.net, timed=self.until is not None)
+        return _RISK / ranks + _REPEATED / customers + (0 if leaps else _SKIPPING / self.width)
 
     def cost_shape(self) -> Hashable:
         """The features in use, and the sizes to within a factor of about four."""
