@@ -22,10 +22,10 @@ ALONE = 4 * TILE
 BANDS, WAVEFRONT_QUEUES = 2, 2 * LANES
 #: From this many ranks on, a shorter series is shared by a chain rather than by MPI's scan. With
 #: more than the second many for each stage, a lap of the chain would outlast a slice.
-CHAIN_RANKS, CHAIN_RANKS_PER_STAGE = 5, 8
-#: What a chain's rank spends on a stage's two messages, in hops. And the share of a lap that it
-#: waits even if the lap is shorter than its slice, since ranks do not keep perfect time.
-_MESSAGES, _UNEVEN = 0.3, 0.25
+CHAIN_RANKS, CHAIN_RANKS_PER_STAGE = 5, 24
+#: In hops: a link of a chain, and what a rank spends on a stage's two messages. Then the share of a
+#: lap that it waits even if the lap is shorter than its slice, as ranks do not keep perfect time.
+_LINK, _MESSAGES, _UNEVEN = 0.6, 0.3, 0.4
 #: A wavefront's longest slice, which stays in the core's own cache.
 LONGEST_WAVEFRONT_SLICE = 16 * TILE
 #: Coupling beats a scan at each stage, or a wavefront, if a slice is this many times its prefix.
@@ -159,7 +159,7 @@ class Machine(NamedTuple):
         """With a message from neighbour to neighbour at each stage of each slice. A rank cannot
         begin its next slice until the first stage has been once round all the ranks."""
         own, strides = run.customers / run.ranks, run.strides()
-        rounds, lap = max(math.ceil(own / slice_size), strides), run.ranks
+        rounds, lap = max(math.ceil(own / slice_size), strides), _LINK * run.ranks
         busy = run.stages * (_MESSAGES + slice_size * self.prices.service / self.prices.hop)
         waiting = strides * lap + (rounds - strides) * (max(lap - busy, 0) + _UNEVEN * lap)
         return self.scanned(run, slice_size)._replace(hop=rounds * run.stages * _MESSAGES + waiting)
