@@ -76,9 +76,9 @@ class TandemKernel(ServersKernel):
         self.run_stages = self._interruptible("tandem_stages", "ii")
         self._alone = self._interruptible("tandem_alone")
 
-    def tally_lengths(self, time: NDArray[np.float64], recent: Ticks) -> None:
+    def tally_lengths(self, time: NDArray[np.float64] | None, recent: Ticks) -> None:
         """Have `run` add to `time` [replication, place, length], and keep `recent` [replication,
-        stage, longest] up to date."""
+        stage, longest] up to date. Without `time` it does neither, as `step` requires."""
         if self._c.longest != (longest := recent.shape[-1]):
             self._c.longest = longest
             self._point(plain=np.zeros(3 * (longest + self._c.slice) + longest + 1, np.int64))

@@ -59,15 +59,16 @@ class Series:
 
     def sharing_obstacle(self, way: str) -> str | None:
         model = self.model
-        if way != "scan" and "lengths" in model.stats:
-            return "the distribution of lengths needs a scan at each queue; use scan or auto"
+        if way == "wavefront" and "lengths" in model.stats:
+            return "a wavefront cannot find the distribution of lengths; use scan or auto"
+        others = "scan or auto" if "lengths" in model.stats else "scan, wavefront or auto"
         if way == "coupling" and model.traffic().max() >= 1:
             kind = "without arrivals" if model.arrivals is None else "with traffic of 1 or more"
-            return f"a series {kind} never forgets its start; use scan, wavefront or auto"
+            return f"a series {kind} never forgets its start; use {others}"
         if way == "coupling" and not np.isfinite(model.variability()).all():
             return (
                 "with an infinite variance, a series may take any time to forget its start; "
-                "use scan, wavefront or auto"
+                f"use {others}"
             )
         return None
 

@@ -98,10 +98,12 @@ _STABLE = Tandem(arrivals="exp:1", service=["exp:0.5", "h2:0.6,scv=2"], customer
             {"wavefront"},
         ),
         (_STABLE.replace(record="1,777,1e6", stats="percentiles,gaps"), None, {"coupling"}),
+        (_STABLE.replace(stats="lengths", max_length=3), None, {"coupling"}),
         # A start that outlasts the head, so that a slice is run again.
-        (_STABLE.replace(initial=1000, record="1,5000"), None, {"coupling"}),
+        (_STABLE.replace(initial=1000, record="1,5000", stats="lengths"), None, {"coupling"}),
         # And one that outlasts whole slices.
         (_STABLE.replace(initial=200_000, record="1,40000"), None, {"retracted", "coupling"}),
+        (_STABLE.replace(initial=200_000, stats="lengths"), None, {"retracted", "coupling"}),
     ],
 )
 def test_each_way_of_sharing_gives_the_same_result(comm, methods, model, size, expected):
@@ -119,6 +121,7 @@ def test_each_way_of_sharing_gives_the_same_result(comm, methods, model, size, e
         *((Tandem(queues=1, customers=5000), way) for way in ("scan", "wavefront")),
         (Tandem(queues=3, customers=2, record="all"), "wavefront"),
         (Tandem(queues=250, customers=300), "scan"),
+        *((_STABLE.replace(customers=2e5, stats="lengths"), way) for way in ("scan", "coupling")),
         *((mpiqueue.ForkJoin(customers=2e5), way) for way in ("scan", "coupling")),
     ],
 )

@@ -15,6 +15,7 @@ from mpiqueue.engines.maxplus import cost
 from mpiqueue.engines.maxplus.chain import Chain
 from mpiqueue.engines.maxplus.coupling import Coupling
 from mpiqueue.engines.maxplus.engine import ServersEngine, queue_tallies
+from mpiqueue.engines.maxplus.recent import RecentDepartures
 from mpiqueue.engines.maxplus.stride import Stride
 from mpiqueue.engines.maxplus.wavefront import Wavefront
 from mpiqueue.model.description import Case
@@ -71,12 +72,11 @@ class SeriesEngine(ServersEngine):
     def __init__(self, model: Servers, case: Case, group: Group, longest: int) -> None:
         self._lengths, self._longest = "lengths" in model.stats, longest
         stages, forced = model.width + 1, slices.forced_slice()
-        shared = group.size > 1 and not self._lengths
         self._chosen = case.sharing
         # The way that serves wherever coupling does not.
         way = self._chosen if self._chosen != "coupling" else None
         quickest = cost.sharing(stages, group.size, math.inf, 0)
-        as_wavefront = shared and (way or quickest) == "wavefront"
+        as_wavefront = group.size > 1 and not self._lengths and (way or quickest) == "wavefront"
         banded = as_wavefront and cost.is_long(stages, group.size)
         scanned = forced or (
             cost.LONGEST_WAVEFRONT_SLICE
@@ -103,8 +103,13 @@ class SeriesEngine(ServersEngine):
         elif as_wavefront:
             self._wavefront = Chain(group, kernel, self._slice, int(model.source is None))
         self._coupling, self._unasked = None, 0
-        if shared and not way and math.isfinite(prefix := coupling_prefix(model, group.size)):
-            self._coupling = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1))
+        if (
+            group.size > 1
+            and not way
+            and math.isfinite(prefix := coupling_prefix(model, group.size))
+        ):
+            extra = RecentDepartures(group, kernel, longest) if self._lengths else None
+            self._coupling = Coupling(group, kernel, prefix, lambda: self.empty_tallies(1), extra)
         if self._lengths:
             self._recent = RecentTimes(group, longest)
         if banded:
@@ -178,6 +183,7 @@ class SeriesEngine(ServersEngine):
         count: int,
     ) -> None:
         longest = self._longest
+        self.kernel.tally_lengths(None, recent)
         origins = arrivals = np.zeros(longest + count, np.int64)
         for stage in stages:
             self._scan_stage()
