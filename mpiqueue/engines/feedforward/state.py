@@ -90,20 +90,18 @@ class State:
         """What a visit leaves for the next round, its count of arrivals aside, in one array and
         with the clock moved on to `now`."""
         departures, present = self.queues[index].rebased(now)
-        recent, load = (
-            np.maximum(self.recent[index] - now, 0),
-            rebased_loads(self.loads[index], now),
+        recent = self.recent[index]
+        recent = np.maximum(recent - now, 0) if recent.size else recent
+        return np.concatenate(
+            [rebased_loads(self.loads[index], now), recent, [present], departures]
         )
-        return np.concatenate([load, recent, [present], departures])
 
     def set_station(self, index: int, words: Ticks) -> None:
         """From the array that `station` gives."""
-        self.loads[index], words = np.split(words, [self.loads.shape[1]])
-        size = self.recent.shape[1]
-        self.recent[index], self.queues[index] = (
-            words[:size],
-            Queue(words[size + 1 :], words.item(size)),
-        )
+        load = self.loads.shape[1]
+        if both := load + self.recent.shape[1]:
+            self.loads[index], self.recent[index] = words[:load], words[load:both]
+        self.queues[index] = Queue(words[both + 1 :], words.item(both))
 
     def pack(self) -> Arrays:
         """Arrays [1, ...]. The stations' lists are laid end to end, so some shapes vary."""

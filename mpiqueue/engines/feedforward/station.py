@@ -15,6 +15,7 @@ from mpiqueue.model.addresses import Use, stream
 from mpiqueue.model.description import Case
 from mpiqueue.model.layout import EXIT
 from mpiqueue.native.network import Outlet
+from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.neighbours import Neighbours
 
 #: A run no longer than this can afford to count exact's iterations by doing them.
@@ -39,6 +40,7 @@ class StationEngine:
         self._index, self._draws, self._ranks = index, draws, ranks
         self._servers, self._capacity = layout.servers[index], layout.capacities[index] or 0
         self._law = draws.index(station.service) if station.service else None
+        self._stream = stream(Use.SERVICE, index)
         self._scale, self._router = station.scale, Router(station, layout, draws)
         self._method = settings.method
         if not self._capacity:
@@ -86,20 +88,12 @@ class StationEngine:
         visit = StationRound(
             ranks, split, flow[TIME], state.queues[index], self._servers, self._capacity
         )
-        flows, own = dict[int, Flow](), stream(Use.SERVICE, index)
+        flows = dict[int, Flow]()
         if self._streams and self._law is not None:
-            supply = self._draws.supply(self._law, moment, own, first)
+            supply = self._draws.supply(self._law, moment, self._stream, first)
             state.queues[index], passes = exact.stream(visit, supply, outlet)
         else:
-            visit.services, visit.departures = Flow(2, flow.count, first=first).table
-            if self._law is not None:
-                self._draws.fill(visit.services, self._law, moment, own, first)
-            else:
-                visit.services[:] = np.rint(flow[SIZE] * self._scale) if self._scale else flow[SIZE]
-            state.queues[index], passes = self._serve(visit)
-            tallies.lengths(index, visit, state.recent[index])
-            if self._origin is not None:
-                tallies.controls(index, visit, flow[self._origin], state.loads[index])
+            passes = self._hold(visit, flow.table, first, state, moment, tallies)
             outlet.discharge(visit.services, visit.departures)
         tallies.iterations(index, passes, split.segments)
 
@@ -118,6 +112,40 @@ class StationEngine:
             if leaving is not None:
                 outlet.leave(leaving)
         return flows
+
+    def foresee(
+        self, tail: Ticks, first: int, state: State, moment: RoundStart, unwanted: RoundTallies
+    ) -> None:
+        """Serve some arrivals [row, customer] for the sake of `state` alone, on one rank. The first
+        of them is the station's customer `first`."""
+        if count := tail.shape[1]:
+            split, queue = Split(count, 1, self._ranks), state.queues[self._index]
+            visit = StationRound(
+                self._ranks, split, tail[TIME], queue, self._servers, self._capacity
+            )
+            self._hold(visit, tail, first, state, moment, unwanted)
+
+    def _hold(
+        self,
+        visit: StationRound,
+        table: Ticks,
+        first: int,
+        state: State,
+        moment: RoundStart,
+        tallies: RoundTallies,
+    ) -> int:
+        """Serve the arrivals, and keep all their services and departures. Gives the passes."""
+        index = self._index
+        visit.services, visit.departures = Flow(2, table.shape[1], first=first).table
+        if self._law is not None:
+            self._draws.fill(visit.services, self._law, moment, self._stream, first)
+        else:
+            visit.services[:] = np.rint(table[SIZE] * self._scale) if self._scale else table[SIZE]
+        state.queues[index], passes = self._serve(visit)
+        tallies.lengths(index, visit, state.recent[index])
+        if self._origin is not None:
+            tallies.controls(index, visit, table[self._origin], state.loads[index])
+        return passes
 
     def _outlet(
         self, tallies: RoundTallies, split: Split, flow: Flow, onward: Flow | None

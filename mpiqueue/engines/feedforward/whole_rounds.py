@@ -50,6 +50,8 @@ class WholeRounds:
         self._size = settings.round_size(case.clock)
         #: For each station, how many of a round's arrivals make its forecast.
         self.tails = np.array(settings.tails())
+        #: What the forecasts are tallied in.
+        self.unwanted = self.alone.tallies([0, 1])
 
     def simulate(
         self, state: State, replication: int, rounds: list[list[int]]
@@ -125,11 +127,10 @@ class _Forecast(Start):
         super().__init__(state, replication)
         self._owner, self.handover = owner, handover
         self._now = 0
-        #: What the tails are served from, and tallied in.
+        #: What the tails are served from.
         self._empty = State.empty(
             0, len(state.queues), 0, state.recent.shape[1], state.loads.shape[1]
         )
-        self._unwanted = owner.alone.tallies([0, 1])
         #: What this rank has forecast.
         self._held: dict[int, Ticks] = {}
         self._stations: dict[int, Ticks] = {}
@@ -150,10 +151,11 @@ class _Forecast(Start):
         state, empty = self.state, self._empty
         state.totals[ARRIVED, index] += self.handover.sum_before(flow.count)
         first = max(flow.count - self._owner.tails.item(index), 0)
-        empty.totals[ARRIVED, index] = state.totals[ARRIVED, index] + first
-        tail = Flow(len(flow.table), flow.count - first)
-        tail.table[:] = flow.table[:, first:]
-        self._owner.alone.stations[index].visit(tail, 1, empty, self.moment, self._unwanted)
+        station, number = (
+            self._owner.alone.stations[index],
+            state.totals.item(ARRIVED, index) + first,
+        )
+        station.foresee(flow.table[:, first:], number, empty, self.moment, self._owner.unwanted)
         self._stations[index] = empty.station(index, self._now)
         if (words := self.handover.pass_on(self._stations[index])) is not None:
             state.set_station(index, words)
