@@ -3,6 +3,7 @@
  * A server's time to failure runs always, or only while it serves: while it *wears*. Of those that
  * are idle, the one that has been so for longest takes the next customer.
  */
+#include "common/interrupt.h"
 #include "events/calendar.h"
 #include "events/sample.h"
 
@@ -65,6 +66,21 @@ void renew(simulation *s, server *v)
     const bool ended = spec->failure.feed != NONE && !has_more(s, spec->failure.feed);
     v->up = true, v->remaining = ended ? NEVER : time_for(s, v, spec->failure, FOR_FAILURE);
     if (spec->fails_when_idle) set_timer(s, v, v->remaining);
+}
+
+/* Take a server with no customer and no timer through the breakdowns that are over within so many
+ * ticks. The calendar would do the same, but several times more slowly. */
+void pass_breakdowns(simulation *s, server *v, int64_t ticks)
+{
+    const place_spec *spec = v->queue->spec;
+    if (!spec->fails_when_idle || (!v->up && v->remaining >= ticks)) return;
+    if (!v->up) v->up = true, v->remaining += time_for(s, v, spec->failure, FOR_FAILURE);
+    while (v->remaining < ticks) {
+        const int64_t repaired = v->remaining + time_for(s, v, spec->repair, FOR_REPAIR);
+        if (repaired >= ticks) return;
+        if (++v->failures % (1 << 16) == 0) poll_stop();
+        v->remaining = repaired + time_for(s, v, spec->failure, FOR_FAILURE);
+    }
 }
 
 void start_wear(simulation *s, server *v)

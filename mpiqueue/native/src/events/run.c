@@ -189,7 +189,7 @@ static void run_replication(simulation *s, const call *job, int64_t index)
     s->skipping = job->skipping, s->silent = job->silent || job->skipping;
     s->controls = NULL;
     if (job->fresh) start_fresh(s);
-    else load_state(s, &job->before, index);
+    else load_state(s, &job->before, index, job->span);
     if (job->controls && !job->fresh && !job->draining && !job->skipping)
         s->controls = job->controls + index, open_controls(s);
 

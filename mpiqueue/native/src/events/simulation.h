@@ -271,7 +271,7 @@ __attribute__((noreturn, cold)) void fail(simulation *s, int status, int64_t det
 
 /* state.c */
 void start_fresh(simulation *s);
-void load_state(simulation *s, const state *from, int64_t index);
+void load_state(simulation *s, const state *from, int64_t index, int64_t span);
 void close_tallies(simulation *s);
 void save_state(simulation *s, const state *to, int64_t index);
 customer *more_customers(simulation *s);
@@ -309,6 +309,7 @@ void check_deadlock(simulation *s, queue *q);
 server *take_server(queue *q);
 void return_server(server *v);
 void renew(simulation *s, server *v);
+void pass_breakdowns(simulation *s, server *v, int64_t ticks);
 void start_wear(simulation *s, server *v);
 void stop_wear(simulation *s, server *v);
 void fail_or_repair(simulation *s, server *v);

@@ -156,11 +156,13 @@ static void load_customer(simulation *s, const saved_customer *from)
     if (from->status == BLOCKED) block(c, s->queues + from->target);
 }
 
-static void load_server(simulation *s, server *v, const saved_server *from)
+/* If the call is skipping, nobody arrives for `quiet` ticks. */
+static void load_server(simulation *s, server *v, const saved_server *from, int64_t quiet)
 {
     queue *q = v->queue;
     v->up = from->up, v->failures = from->failures, v->remaining = from->remaining;
     v->previous_idle = server_at(s, from->previous_idle), v->next_idle = server_at(s, from->next_idle);
+    if (s->skipping) pass_breakdowns(s, v, quiet);
     q->up -= !v->up && is_on_duty(v);
     const bool wears = v->customer && v->customer->timer.status == IN_SERVICE;
     if ((!v->up || q->spec->fails_when_idle || wears) && v->remaining != NEVER)
@@ -177,16 +179,19 @@ static void free_servers(simulation *s)
     }
 }
 
-void load_state(simulation *s, const state *from, int64_t index)
+/* For a call that runs for at most `span` ticks. */
+void load_state(simulation *s, const state *from, int64_t index, int64_t span)
 {
     const network *net = &s->net;
     const saved_clock *clock = from->clock + index;
     clear(s);
     s->epoch = ((unsigned __int128)clock->epoch_high << EPOCH_BITS) + (uint64_t)clock->epoch_low;
     s->customers = clock->customers;
+    int64_t quiet = min64(span, LATEST / 2);
     for (int64_t i = 0; i < net->n_sources; i++) {
         const int64_t delay = from->next_arrivals[index * net->n_sources + i];
         if (delay != NEVER) schedule(s, &s->sources[i].timer, delay, entry_phase(s), i);
+        quiet = min64(quiet, delay);
     }
     for (int64_t i = 0; i < net->n_feeds; i++)
         s->feeds[i].position = from->positions[index * net->n_feeds + i];
@@ -202,7 +207,7 @@ void load_state(simulation *s, const state *from, int64_t index)
     const int64_t width = s->skipping ? 0 : from->width;
     for (int64_t i = 0; i < width && rows[i].status != NONE; i++) load_customer(s, rows + i);
     for (int64_t i = 0; i < net->n_servers; i++)
-        load_server(s, s->servers + i, from->servers + index * net->n_servers + i);
+        load_server(s, s->servers + i, from->servers + index * net->n_servers + i, quiet);
     if (s->skipping) free_servers(s);
     for (queue *q = s->queues; q < s->queues + net->n_queues; q++)
         if (q->spec->discipline == SHARING) reschedule_sharing(s, q);
