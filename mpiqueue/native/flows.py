@@ -33,8 +33,8 @@ mirror_values(
 )
 
 
-def draw_each(laws: int, seed: int, replication: int, requests: Ticks, row: Ticks) -> Ticks:
-    """Draw what `requests` [request, word] ask for into `row`, and give each one's sum."""
+def draw_each(laws: int, seed: int, replication: int, requests: Ticks, row: Ticks | None) -> Ticks:
+    """Draw what `requests` [request, word] ask for, into `row` if any, and give each one's sum."""
     sums = np.empty(len(requests), np.int64)
     check(call("draw_each", laws, seed, replication, requests, len(requests), row, sums))
     return sums

@@ -22,8 +22,6 @@ from mpiqueue.parallel.neighbours import Neighbours
 MOST_MARKS = 2048
 #: No mark is later than this, which leaves the clock room for the customers after it.
 _LATEST = 1 << 61
-#: So many gaps are added up at a time, to stay in cache.
-_AT_ONCE = 1 << 17
 
 
 class Gaps(NamedTuple):
@@ -35,16 +33,15 @@ class Gaps(NamedTuple):
     streams: Ticks  #: [source]
     rates: NDArray[np.float64]  #: [source]: customers in any one unit of time
 
-    def spans(self, bounds: Ticks, replication: int) -> Ticks:
-        """[part, source]: the sums of the gaps between rising `bounds` [part + 1, source]."""
-        requests, counts = np.zeros((len(self.laws), START + 1), np.int64), bounds[-1] - bounds[0]
-        starts = counts.cumsum() - counts
-        requests[:, LAW], requests[:, STREAM] = self.laws, self.streams
-        requests[:, FIRST], requests[:, DRAWS], requests[:, START] = bounds[0], counts, starts
-        gaps = np.empty(counts.sum(), np.int64)
-        kernels.draw_each(self.samplers, self.seed, replication, requests, gaps)
-        cuts = bounds[:-1] - bounds[0] + starts
-        return np.add.reduceat(gaps, cuts.T.ravel()).reshape(len(counts), -1).T
+    def spans(self, firsts: Ticks, counts: Ticks, replication: int) -> Ticks:
+        """The sums of `counts` [source] gaps from each of the customers `firsts` [part, source]."""
+        requests = np.zeros((*firsts.shape, START + 1), np.int64)
+        requests[..., LAW], requests[..., STREAM] = self.laws, self.streams
+        requests[..., FIRST], requests[..., DRAWS] = firsts, counts
+        flat = requests.reshape(-1, START + 1)
+        return kernels.draw_each(self.samplers, self.seed, replication, flat, None).reshape(
+            firsts.shape
+        )
 
 
 class Position(NamedTuple):
@@ -73,12 +70,9 @@ class Marks:
         each = min(max(MOST_MARKS // len(gaps.rates), 1), each)
         shares = gaps.rates / gaps.rates.sum()
         steps = np.ceil(count * shares / (each * ranks.size)).astype(np.int64)
-        bounds = start.sent + np.outer(each * ranks.rank + np.arange(each + 1), steps)
-        # A source's gaps are quickest to draw a few thousand at a time.
-        some = max(_AT_ONCE, 4096 * len(steps)) // int(steps.sum()) + 1
+        firsts = start.sent + np.outer(each * ranks.rank + np.arange(each), steps)
         try:
-            parts = [bounds[mark : mark + some + 1] for mark in range(0, each, some)]
-            spans = np.vstack([gaps.spans(part, replication) for part in parts])
+            spans = gaps.spans(firsts, steps, replication)
         except Error:
             spans = np.full((each, len(steps)), _LATEST)
         spans = np.concatenate(ranks.gather(spans.T), axis=1)

@@ -33,14 +33,15 @@ typedef struct {
     int64_t law, stream, first, count, start;
 } request;
 
-/* Draw for each of `count` requests, and write its sum. Returns false if a draw was too long. */
+/* Draw for each of `count` requests, and write its sum. `row` may be NULL. Returns false if a draw
+ * was too long. */
 EXPORT int64_t mq_network_draw_each(const sampler *laws, uint64_t seed, int64_t replication,
                                     const request *requests, int64_t count, int64_t *row,
                                     int64_t *sums)
 {
     for (const request *o = requests; o < requests + count; o++)
         if ((*sums++ = mq_draw(laws + o->law, seed, replication, o->stream, o->first, o->count,
-                               row + o->start)) < 0)
+                               row ? row + o->start : NULL)) < 0)
             return false;
     return true;
 }

@@ -392,7 +392,7 @@ int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t 
     for (int64_t index = 0; index < tiles_spanned(first, count); index++) {
         lanes_along(&l, replication, stream, first, count, index);
         flags &= draw(law, seed, &l, &drawn);
-        unpack_tile(&drawn, &l, first, out);
+        if (out) unpack_tile(&drawn, &l, first, out);
         for (int row = 0; row < l.rows; row++) {
             vi64 across = {0};
             for (int group = 0; group < GROUPS; group++) across += drawn.rows[group][row];

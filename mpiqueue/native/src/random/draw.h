@@ -49,7 +49,7 @@ typedef struct {
 bool toss(const sampler *law, uint64_t seed, const lanes *l, coins *out);
 
 /* Draw for the customers [first, first + count) of one stream, in plain order. Returns their
- * sum modulo 2^63, or -1 if a draw reached LONGEST_DRAW. */
+ * sum modulo 2^63, or -1 if a draw reached LONGEST_DRAW. `out` may be NULL. */
 EXPORT int64_t mq_draw(const sampler *law, uint64_t seed, int64_t replication, int64_t stream,
                        int64_t first, int64_t count, int64_t *out);
 
