@@ -86,7 +86,7 @@ class SeriesEngine(ServersEngine):
         self._slice = min(scanned, case.customers + BLOCK)
         largest = self._slice + 2 * TILE * as_wavefront
         # Histograms and lengths have work to do at the end of each slice, so theirs are longer.
-        alone = cost.ALONE * (2 if self._lengths or "percentiles" in model.stats else 1)
+        alone = cost.ALONE * (2 if self._lengths else 4 if "percentiles" in model.stats else 1)
         kernel = TandemKernel(
             Samplers(case.samplers),
             model.law_of_stage(),
