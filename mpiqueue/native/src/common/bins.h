@@ -30,7 +30,17 @@ typedef struct {
 /* Add the counts to a histogram, and set them to zero. */
 void empty_into(brief_histogram *brief, int64_t *histogram);
 
-typedef uint32_t __attribute__((may_alias)) bin_word;
+/* A bin in a list. Stores limit the counting, and narrow ones seldom cross a cache line. */
+typedef uint16_t bin_word;
+
+INLINE void store_bins(bin_word *list, vi32 bins)
+{
+#if defined(MQ_AVX512)
+    _mm256_storeu_si256((void *)list, _mm512_cvtepi32_epi16((x86_int)bins));
+#else
+    for (int i = 0; i < WIDTH; i++) list[i] = (bin_word)bins[i];
+#endif
+}
 
 /* bin_of() for two vectors of times, in any order, except that a zero is not positive.
  * The high half of a double has all the bits that matter. */
@@ -54,11 +64,10 @@ INLINE int list_bins(bin_word *list, vi32 bins)
 #if defined(MQ_AVX512)
     const __mmask16 kept = _mm512_cmpgt_epi32_mask((x86_int)bins, _mm512_setzero_si512());
     bins &= BRIEF_BINS - 1;
-    _mm512_storeu_si512(list, _mm512_mask_compress_epi32((x86_int)bins, kept, (x86_int)bins));
+    store_bins(list, (vi32)_mm512_mask_compress_epi32((x86_int)bins, kept, (x86_int)bins));
     return __builtin_popcount(kept);
 #else
-    bins = spread_zeros(bins);
-    memcpy(list, &bins, sizeof bins);
+    store_bins(list, spread_zeros(bins));
     return WIDTH;
 #endif
 }

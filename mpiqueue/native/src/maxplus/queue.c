@@ -29,19 +29,19 @@ typedef struct {
 /* A processor counts into about one bin in a cycle, with units that the recursion leaves idle. So
  * delays are counted during a replay, LAG vectors after their bins were stored. Waits are listed
  * and counted afterwards, which lets many that are zero be left out. */
-#define LAG 4
+#define LAG 8
 
 typedef struct {
-    vi32 delays[2 * LAG];
+    bin_word delays[2 * LAG * WIDTH];
     bin_word waits[TOGETHER * HALF * BLOCK + WIDTH];
 } pending_bins;
 
 /* Store the vector of delays' bins with this `number`, and count the one that is due. */
 INLINE void count_later(pending_bins *pending, unsigned number, vi32 delays, queue_bins *bins)
 {
-    const vi32 *due = pending->delays + (number - LAG) % (2 * LAG);
-    pending->delays[number % (2 * LAG)] = spread_zeros(delays);
-    if (number >= LAG) count_listed((const bin_word *)due, WIDTH, bins->delays.counts);
+    const bin_word *due = pending->delays + (number - LAG) % (2 * LAG) * WIDTH;
+    store_bins(pending->delays + number % (2 * LAG) * WIDTH, spread_zeros(delays));
+    if (number >= LAG) count_listed(due, WIDTH, bins->delays.counts);
 }
 
 /* The body of the replays. The flags, and whether there are `next` and `bins`, are constants at
@@ -86,9 +86,11 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
                 last_wait = wait, last_delay = delay;
                 add_powers(waits[i], wait);
                 add_higher_powers(delays[i], delay);
-                if (next) {
+                if (next && !bins) {
                     prefetch(&arrivals->rows[group + i][row]);
                     prefetch(&services->rows[group + i][row]);
+                }
+                if (next) {
                     service = loaded(later->rows[group + i][row]);
                     finish[i] = later_of(finish[i], departure[i], as_doubles) + service;
                 }
@@ -98,7 +100,7 @@ INLINE void replay_rows(const tile *arrivals, const tile *services, tile *depart
             SIDE_BY_SIDE(i) departures->rows[group + i][row] = departure[i];
         }
         if (bins) {
-            count_listed((bin_word *)(pending.delays + LAG), LAG * WIDTH, bins->delays.counts);
+            count_listed(pending.delays + LAG * WIDTH, LAG * WIDTH, bins->delays.counts);
             count_with_zeros(pending.waits, listed, TOGETHER * HALF * BLOCK, bins->waits.counts);
         }
         SIDE_BY_SIDE(i) {
