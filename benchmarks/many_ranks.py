@@ -44,6 +44,26 @@ _FEEDBACK = Network(
         for n in range(1, 11)
     ],
 )
+_SPLIT = Network(
+    source={"arrivals": "exp:1", "to": dict.fromkeys(range(1, 11), 0.1)},
+    station=[
+        *({"name": n, "service": "exp:7", "to": 11} for n in range(1, 11)),
+        {"name": 11, "service": "exp:0.7"},
+    ],
+)
+_SECOND = {"name": 2, "servers": 2, "service": "exp:1.4"}
+_CLASSES = Network(
+    class_=[{"name": "gold", "priority": 1}, {"name": "plain", "priority": 2}],
+    source=[{"arrivals": "exp:2", "class": name} for name in ("gold", "plain")],
+    station=[{"name": 1, "service": "exp:0.7", "discipline": "priority", "to": 2}, _SECOND],
+)
+_BREAKDOWNS = Network(
+    arrivals="exp:1",
+    station=[
+        {"name": 1, "service": "exp:0.6", "failure": "exp:100", "repair": "exp:5", "to": 2},
+        _SECOND,
+    ],
+)
 _CLOSED = Network(
     class_=[{"name": "users", "population": 50, "start": "think"}],
     station=[
@@ -66,14 +86,20 @@ class Job(NamedTuple):
 
 JOBS = {
     "nine": Job(_NINE),
+    "lengths": Job(_NINE.replace(stats="lengths")),
     "saturated-10": Job(Tandem(queues=10)),
     "saturated-100": Job(Tandem(queues=100)),
+    "saturated-1000": Job(Tandem(queues=1000)),
     "saturated-5000": Job(Tandem(queues=5000)),
     "blocking": Job(Tandem(queues=10, capacity=5)),
     "forkjoin": Job(ForkJoin(branches=5)),
     "seven-finite": Job(Network(queues=7, capacity=10)),
     "servers": Job(Network(arrivals="exp:1", service="exp:4.5", servers=5)),
+    "split": Job(_SPLIT),
+    "sources": Job(Network(source={"arrivals": "exp:100", "repeat": 100}, service="exp:0.7")),
     "feedback": Job(_FEEDBACK),
+    "classes": Job(_CLASSES),
+    "breakdowns": Job(_BREAKDOWNS),
     "closed": Job(_CLOSED, each=1),
     "replications": Job(_NINE, each=1000),
     "sweep": Job(_NINE, cases=1000),
@@ -161,7 +187,9 @@ class Strides:
         for span in loop.advance(pack, engine, case, leader):
             way = getattr(engine, "sharing", "none") if leader else None
             before, ahead = ahead, _ahead(engine, pack.done)
-            if self._mark(case.services(span + ahead - before), pack.done > case.warmup, way):
+            # What many ranks simulate ahead is long enough to time, and is well past the warm-up.
+            timed = pack.done + ahead * (len(self._world.ranks) > 1) > case.warmup
+            if self._mark(case.services(span + ahead - before), timed, way):
                 raise _Enough
             yield span
 
@@ -254,7 +282,7 @@ def main() -> None:
     add("--ranks", type=int, default=64)
     add("--seconds", type=float, default=60, help="of the job, were it perfectly shared")
     add("--strides", type=int, default=1, help="how many to take a rate from")
-    add("--replays", type=int, default=10, help="the most times that a rank is timed")
+    add("--replays", type=int, default=6, help="the most times that a rank is timed")
     add("--start-up", type=float, default=1.0, help="seconds for the launcher and the imports")
     add("--latency", type=float, default=usual.latency, help="seconds for each message")
     add("--bandwidth", type=float, default=usual.bandwidth, help="bytes a second")
