@@ -20,7 +20,7 @@ from mpiqueue.stats.stretches import BATCHES
 _EFFICIENCY = 0.8
 _SIZES = np.logspace(8, 17, 181)
 #: Assumptions of the forecast, since two cores can measure none of them.
-_RANKS_PER_NODE, _NODE_CACHE, _LAUNCH_PER_HOP = 64, 2.56e8, 0.5
+_RANKS_PER_NODE, _NODE_CACHE, _LAUNCH_PER_HOP, _HOP = 64, 3.2e8, 0.5, 4e-6
 
 
 def saturated(queues: int, customers: float, mode: str = "together", size: int = 0) -> Trial:
@@ -119,9 +119,9 @@ def cost() -> None:
             for trial, measured in zip(HELD_OUT, seconds[len(FITTED) :], strict=True)
         ],
     )
-    forecast(
-        machine._replace(cache=_NODE_CACHE / _RANKS_PER_NODE, neighbours=_RANKS_PER_NODE), start
-    )
+    # On two shared cores, the wait for the slowest rank is the host's doing.
+    steady = PRICES._replace(straggle=0, hop=_HOP)
+    forecast(Machine(steady, _NODE_CACHE / _RANKS_PER_NODE, _RANKS_PER_NODE), start)
 
 
 def forecast(machine: Machine, start: float) -> None:

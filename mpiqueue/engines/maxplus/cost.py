@@ -68,17 +68,17 @@ class Terms(NamedTuple):
     synchronisation: float = 0  #: one step of the collectives that end a stride
 
 
-#: Fitted on two cores of an AMD EPYC with AVX-512, under MPICH.
+#: From fits on two cores of an AMD EPYC with AVX-512, under MPICH.
 PRICES = Terms(
-    run=1.1e-3,
-    service=6.9e-10,
-    diagonal=5.8e-10,
-    spill=3e-11,
-    miss=5.4e-10,
-    straggle=3.3e-11,
-    hop=2.3e-6,
-    round=4.2e-5,
-    synchronisation=1.5e-4,
+    run=1.4e-3,
+    service=4.9e-10,
+    diagonal=4.0e-10,
+    spill=1.0e-11,
+    miss=1.4e-9,
+    straggle=4.3e-11,
+    hop=1.2e-6,
+    round=6.4e-5,
+    synchronisation=1.7e-4,
 )
 
 
