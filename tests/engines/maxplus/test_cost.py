@@ -46,7 +46,9 @@ def test_a_chain_takes_over_from_the_scan_on_many_ranks():
     scanned = machine.scanned(run, machine.best_slice(run))
     assert machine.seconds(machine.counts(run)) < machine.seconds(scanned)
     assert [sharing(10, n, math.inf, 1e9) for n in (2, 64, 256)] == ["scan", "wavefront", "scan"]
-    # With few stages, only a long slice outlasts a lap of the ranks.
+    # With few stages, only a long slice outlasts a lap of the ranks. It is then worth some misses
+    # of the cache, if the rank has the memory to itself.
+    machine = machine._replace(neighbours=1)
     slices = [machine.best_slice(run._replace(stages=n, ranks=256), chain=True) for n in (3, 300)]
     assert slices[0] > slices[1]
 
