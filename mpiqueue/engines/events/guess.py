@@ -12,7 +12,7 @@ import numpy as np
 from mpiqueue.model.description import Case
 from mpiqueue.model.topology import Topology
 from mpiqueue.native.events import NONE, Simulation
-from mpiqueue.parallel.marks import Gaps, Marks, Position
+from mpiqueue.parallel.milestones import Gaps, Milestones, Position
 from mpiqueue.parallel.neighbours import Neighbours
 from mpiqueue.stats.tallies import Arrays
 
@@ -20,8 +20,8 @@ from mpiqueue.stats.tallies import Arrays
 #: is empty if the run was told to stop.
 Run = Callable[[Arrays, int, int, bool], tuple[Arrays, Arrays]]
 
-#: Each source gets up to this many marks in a slice.
-_MARKS = 64
+#: Each source gets up to this many milestones in a slice.
+_MILESTONES = 64
 
 
 class StoppedError(Exception):
@@ -65,11 +65,13 @@ class Guess:
             return state, first
         gaps, sizes = self._sources["gaps"], self._sources["sizes"]
         now = Position(state["positions"][0, gaps], state["next_arrivals"][0])
-        marks = Marks.among(ranks, self._gaps, replication, now, cuts[-1] - first, _MARKS)
-        if marks is None:
+        milestones = Milestones.among(
+            ranks, self._gaps, replication, now, cuts[-1] - first, _MILESTONES
+        )
+        if milestones is None:
             return state, first
-        # The clock stays, and each source falls silent until the arrival at its mark.
-        sent, next_arrivals = marks.within(most)
+        # The clock stays, and each source falls silent until the arrival at its milestone.
+        sent, next_arrivals = milestones.within(most)
         positions, passed = state["positions"].copy(), sent - now.sent
         positions[0, gaps] = sent
         positions[0, sizes[sizes != NONE]] += passed[sizes != NONE]

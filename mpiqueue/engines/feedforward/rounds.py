@@ -11,6 +11,7 @@ from mpiqueue.engines.feedforward.state import ARRIVED, State
 from mpiqueue.engines.feedforward.station import Shared, StationEngine
 from mpiqueue.engines.feedforward.tallies import RoundTallies
 from mpiqueue.model.description import Case
+from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel import abandon
 from mpiqueue.parallel.group import Group
 from mpiqueue.parallel.neighbours import Neighbours
@@ -28,6 +29,8 @@ class Start:
 
     def __init__(self, state: State, replication: int) -> None:
         self.state, self.moment = state, RoundStart(replication, state.epoch)
+        #: Each source's customers at the end of the round, if that is known beforehand.
+        self.sent_by_end: Ticks | None = None
 
     def before_routes(self, now: int) -> None:
         """The epoch is needed. The round's last customer from outside comes at `now`."""
@@ -66,7 +69,10 @@ class Rounds:
         layout, sources, state, moment = self._layout, self.sources, start.state, start.moment
         count, tallies = cuts[-1] - cuts[0], self.tallies(cuts)
         segments = self._settings.round_segments(count)
-        emitted = sources.emit(count, segments, state.sent, state.last, moment)
+        if start.sent_by_end is None:
+            emitted = sources.emit(count, segments, state.sent, state.last, moment)
+        else:
+            emitted = sources.emit_until(start.sent_by_end, state.sent, state.last, moment)
         state.totals[ARRIVED, -1], now = cuts[-1], max(state.last.tolist())
         start.before_routes(now)
         inputs = sources.route(emitted, moment)

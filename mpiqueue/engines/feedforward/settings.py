@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mpiqueue.model.layout import Layout
-from mpiqueue.parallel.marks import MOST_MARKS
+from mpiqueue.parallel.milestones import MOST_MILESTONES
 from mpiqueue.streams.clock import Clock
 
 MOST_SEGMENTS = 2**16
@@ -31,8 +31,8 @@ TAIL_GROWTH = 8
 #: The services in a rank's slice of several rounds; and in its rounds together, if it takes turns.
 #: Ranks that take turns start one after the other, so they should not often have to start afresh.
 _SLICE, _TURNS = 1 << 24, 1 << 26
-#: With several sources, each needs this many marks in a round.
-_FEWEST_MARKS = 4
+#: With several sources, each needs this many milestones in a round.
+_FEWEST_MILESTONES = 4
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Settings:
         """How many rounds a rank takes before the ranks meet."""
         wanted = (_SLICE if self.visits_all else _TURNS) // (self._usual_round * self.width)
         sources = sum(source.copies for source in self.layout.sources)
-        return max(min(wanted, MOST_MARKS // (_FEWEST_MARKS * sources)), 1)
+        return max(min(wanted, MOST_MILESTONES // (_FEWEST_MILESTONES * sources)), 1)
 
     @cached_property
     def scans(self) -> bool:

@@ -15,7 +15,7 @@ from mpiqueue.native import flows as kernels
 from mpiqueue.native.draw import TOO_LONG
 from mpiqueue.native.flows import COUNT, DRAWS, FIRST, LAW, SIZES, START, STREAM, TAG
 from mpiqueue.native.scan import Ticks
-from mpiqueue.parallel.marks import Gaps
+from mpiqueue.parallel.milestones import Gaps
 from mpiqueue.parallel.neighbours import Neighbours
 
 #: The time of a round's last customer is narrowed down to one of this many spans, again and again,
@@ -75,6 +75,12 @@ class Sources:
         split = Split(count, segments, self._ranks)
         emitted, last[:] = self._draw(sent + split.first, sent + split.end, last, moment)
         sent += count
+        return emitted
+
+    def emit_until(self, ends: Ticks, sent: Ticks, last: Ticks, moment: RoundStart) -> Emitted:
+        """As `emit` on a rank alone, where it is known how far each source will come."""
+        emitted, last[:] = self._draw(sent, ends, last, moment)
+        sent[:] = ends
         return emitted
 
     def route(self, emitted: Emitted, moment: RoundStart) -> defaultdict[int, list[Feed]]:

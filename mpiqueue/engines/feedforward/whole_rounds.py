@@ -25,11 +25,11 @@ from mpiqueue.native import interrupt
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.abandon import AbandonedError
 from mpiqueue.parallel.group import Group
-from mpiqueue.parallel.marks import Marks, Position
+from mpiqueue.parallel.milestones import Milestones, Position
 from mpiqueue.parallel.neighbours import Neighbours
 
-#: With several sources, each gets up to this many marks in a round.
-_MARKS = 16
+#: With several sources, each gets up to this many milestones in a round.
+_MILESTONES = 16
 
 
 class _Attempt:
@@ -58,15 +58,17 @@ class WholeRounds:
     ) -> tuple[list[RoundTallies], State] | None:
         """The rounds that follow `state`, each given by its cuts. Gives this rank's tallies and the
         state after them all, or None if some station remembers more than a round."""
-        ranks, marks = self.ranks, None
+        ranks, milestones = self.ranks, None
         if len(self.alone.sources.copies) > 1:
             sources, count = Position(state.sent, state.last), rounds[-1][-1] - state.done
-            each = _MARKS * -(-len(rounds) // ranks.size)
-            marks = Marks.among(ranks, self.alone.sources.gaps, replication, sources, count, each)
-            if marks is None:
+            each = _MILESTONES * -(-len(rounds) // ranks.size)
+            milestones = Milestones.among(
+                ranks, self.alone.sources.gaps, replication, sources, count, each
+            )
+            if milestones is None:
                 return None
         while True:
-            own = self._attempt(state, replication, marks, rounds)
+            own = self._attempt(state, replication, milestones, rounds)
             news = ranks.total([interrupt.poll(), own.failed, *own.wrong, *own.served])
             (stopped, failed), wrong, served = np.split(news, [2, 2 + len(own.wrong)])
             if stopped:
@@ -84,7 +86,7 @@ class WholeRounds:
         return own.tallies or [self.alone.tallies([0, 1])], after
 
     def _attempt(
-        self, state: State, replication: int, marks: Marks | None, rounds: list[list[int]]
+        self, state: State, replication: int, milestones: Milestones | None, rounds: list[list[int]]
     ) -> _Attempt:
         """This rank's rounds, if it has any. An error is left for the ranks to meet again
         together, since a wrong forecast may have caused it."""
@@ -96,7 +98,10 @@ class WholeRounds:
                 for handover.part in range(ranks.rank, len(rounds), ranks.size):
                     cuts = rounds[handover.part]
                     start = _Forecast(self, state.copy(), replication, handover)
-                    self._skip(start, marks, cuts[0] - rounds[0][0])
+                    if milestones is None:  # a lone source's last time stays 0
+                        start.state.sent += cuts[0] - state.done
+                    else:
+                        self._find_sources(start, milestones, cuts[-1] - state.done)
                     own.tallies.append(self.alone.simulate(start, cuts))
                     own.state = start.state
                     own.wrong |= start.wrong()
@@ -105,17 +110,15 @@ class WholeRounds:
                 own.failed = True
         return own
 
-    def _skip(self, start: "_Forecast", marks: Marks | None, count: int) -> None:
-        """Move the sources on by `count` customers. A lone source's last time stays 0."""
-        state = start.state
-        if marks is None:
-            state.sent += count
-            return
-        goal = state.done + count
-        state.sent, state.last = marks.within(count)
-        while left := goal - int(state.sent.sum()):
-            self.alone.sources.emit(min(left, self._size), 1, state.sent, state.last, start.moment)
-        state.last -= state.last.max()
+    def _find_sources(self, start: "_Forecast", milestones: Milestones, count: int) -> None:
+        """Find where several sources are at the end of a round, `count` customers after the start
+        of the first. That is where the next round starts, and it saves this one a search."""
+        state, (sent, last) = start.state, milestones.within(count)
+        while left := state.done + count - int(sent.sum()):
+            self.alone.sources.emit(min(left, self._size), 1, sent, last, start.moment)
+        start.sent_by_end = sent
+        if (before := start.handover.pass_on(np.append(sent, last - last.max()))) is not None:
+            state.sent[:], state.last[:] = before.reshape(2, -1)
 
 
 class _Forecast(Start):
@@ -151,11 +154,9 @@ class _Forecast(Start):
         state, empty = self.state, self._empty
         state.totals[ARRIVED, index] += self.handover.sum_before(flow.count)
         first = max(flow.count - self._owner.tails.item(index), 0)
-        station, number = (
-            self._owner.alone.stations[index],
-            state.totals.item(ARRIVED, index) + first,
-        )
-        station.foresee(flow.table[:, first:], number, empty, self.moment, self._owner.unwanted)
+        station, tail = self._owner.alone.stations[index], flow.table[:, first:]
+        first += state.totals.item(ARRIVED, index)
+        station.foresee(tail, first, empty, self.moment, self._owner.unwanted)
         self._stations[index] = empty.station(index, self._now)
         if (words := self.handover.pass_on(self._stations[index])) is not None:
             state.set_station(index, words)

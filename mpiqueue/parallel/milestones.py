@@ -2,7 +2,7 @@
 
 The slice starts at some customer of all the sources together, which is no set customer of any one.
 So the ranks share the work of adding up each source's gaps, and tell each other the times of evenly
-spaced customers, the *marks*. A rank then only has to go on from the last marks before its slice.
+spaced customers, the *milestones*. A rank then goes on from the last ones before its slice.
 """
 
 import math
@@ -18,9 +18,9 @@ from mpiqueue.native.library import address
 from mpiqueue.native.scan import Ticks
 from mpiqueue.parallel.neighbours import Neighbours
 
-#: A rank makes at most this many marks, of all the sources together.
-MOST_MARKS = 2048
-#: No mark is later than this, which leaves the clock room for the customers after it.
+#: A rank makes at most this many milestones, of all the sources together.
+MOST_MILESTONES = 2048
+#: No milestone is later than this, which leaves the clock room for the customers after it.
 _LATEST = 1 << 61
 
 
@@ -39,9 +39,8 @@ class Gaps(NamedTuple):
         requests[..., LAW], requests[..., STREAM] = self.laws, self.streams
         requests[..., FIRST], requests[..., DRAWS] = firsts, counts
         flat = requests.reshape(-1, START + 1)
-        return kernels.draw_each(self.samplers, self.seed, replication, flat, None).reshape(
-            firsts.shape
-        )
+        sums = kernels.draw_each(self.samplers, self.seed, replication, flat, None)
+        return sums.reshape(firsts.shape)
 
 
 class Position(NamedTuple):
@@ -51,23 +50,23 @@ class Position(NamedTuple):
     last: Ticks
 
 
-class Marks:
-    """Source s has a mark after every `steps[s]` customers from `start`, at `times` [s, mark]."""
+class Milestones:
+    """Source s has one after every `steps[s]` customers from `start`, at the `times[s]`."""
 
     def __init__(self, start: Position, steps: Ticks, times: Ticks) -> None:
         self._start, self._steps, self._times = start, steps, times
-        sources, marks = times.shape
+        sources, milestones = times.shape
         self._runs = np.zeros((sources, kernels.RUN_WORDS), np.int64)
-        self._runs[:, kernels.TIMES] = address(times) + 8 * marks * np.arange(sources)
-        self._runs[:, kernels.COUNT] = marks
+        self._runs[:, kernels.TIMES] = address(times) + 8 * milestones * np.arange(sources)
+        self._runs[:, kernels.COUNT] = milestones
 
     @classmethod
     def among(
         cls, ranks: Neighbours, gaps: Gaps, replication: int, start: Position, count: int, each: int
-    ) -> "Marks | None":
-        """Marks among the next `count` customers, or None if their times are out of range.
-        Each rank makes up to `each` marks of every source. Collective."""
-        each = min(max(MOST_MARKS // len(gaps.rates), 1), each)
+    ) -> "Milestones | None":
+        """Milestones among the next `count` customers, or None if their times are out of range.
+        Each rank makes up to `each` milestones of every source. Collective."""
+        each = min(max(MOST_MILESTONES // len(gaps.rates), 1), each)
         shares = gaps.rates / gaps.rates.sum()
         steps = np.ceil(count * shares / (each * ranks.size)).astype(np.int64)
         firsts = start.sent + np.outer(each * ranks.rank + np.arange(each), steps)
@@ -81,18 +80,17 @@ class Marks:
         return cls(start, steps, start.last[:, None] + spans.cumsum(axis=1))
 
     def within(self, count: int) -> Position:
-        """A mark of each source, as late as can be, and surely among the next `count` customers.
+        """One of each source, as late as can be, and surely among the next `count` customers.
 
-        The marks before some time are so, if the ones that follow them add up to no more than that.
+        Those before some time are so, if the ones that follow them add up to no more than that.
         """
-        times, marks = self._times, self._times.shape[1]
+        times, milestones = self._times, self._times.shape[1]
         low, high = int(times[:, 0].min()), int(times[:, -1].min())
-        for _ in range(math.ceil(math.log(8 * marks, 8))):
+        for _ in range(math.ceil(math.log(8 * milestones, 8))):
             edges = np.array([low + (high - low) * step // 8 for step in range(9)])
-            passed = np.minimum(kernels.count_before(self._runs, edges), marks - 1)
+            passed = np.minimum(kernels.count_before(self._runs, edges), milestones - 1)
             safe = max(int(((passed + 1) @ self._steps <= count).sum()) - 1, 0)
             low, high = edges[[safe, min(safe + 1, 8)]].tolist()
         (sent, last), own = self._start, passed[safe]
-        return Position(
-            sent + own * self._steps, np.where(own > 0, times[np.arange(len(own)), own - 1], last)
-        )
+        reached = times[np.arange(len(own)), own - 1]
+        return Position(sent + own * self._steps, np.where(own > 0, reached, last))
