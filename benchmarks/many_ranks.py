@@ -13,7 +13,6 @@ start-up.
 import argparse
 import contextlib
 import math
-import statistics
 import sys
 import tempfile
 from collections import Counter, defaultdict
@@ -27,7 +26,7 @@ import numpy as np
 import mpiqueue
 from benchmarks import simulated_mpi, simulated_ranks
 from benchmarks.harness import figure, machine, table
-from benchmarks.replay import Timer, replay_all
+from benchmarks.replay import Timer, quick, replay_all, retime
 from benchmarks.simulated_mpi import launch
 from benchmarks.simulated_ranks import MESSAGES, Moment, World, current, operation, own
 from mpiqueue import ForkJoin, Network, Sweep, Tandem
@@ -107,7 +106,7 @@ JOBS = {
 }
 #: The customers in each replication of the short job.
 _FEW = 2000
-#: One rank's rate is the median of so many, which are timed among the many ranks and as they are.
+#: One rank's rate comes from so many, which are timed among the many ranks and as they are.
 _LONE_RANKS = 9
 
 
@@ -195,13 +194,12 @@ class Strides:
 
     def rate(self, *, jitter: bool = False) -> Timing:
         """The services a second of all the groups together. Ranks without work count as waiting."""
-        for timer in self.timers:
-            timer.apply(jitter=jitter)
-        self._world.update()
-        marks = self._marks
+        marks, worked = self._marks, retime(self.timers, jitter=jitter)
         spans = {rank: x[-1].now.time - x[0].now.time for rank, x in marks.items()}
         total = sum(sum(x.services for x in marks[rank][1:]) / spans[rank] for rank in self._ways)
-        busy = sum(timer.best / spans[timer.rank.number] for timer in self.timers)
+        busy = sum(
+            seconds / spans[rank] for rank, seconds in zip(sorted(marks), worked, strict=True)
+        )
         note = f"{self._ways[0]}, {len(marks[0]) - 1} × {spans[0] / (len(marks[0]) - 1):.2g} s"
         path = marks[0][-1].now.critical_path(marks[0][0].now.time)
         return Timing(total, path, note, busy / len(self._world.ranks))
@@ -246,7 +244,7 @@ def study(name: str, flags: argparse.Namespace) -> list[str]:
         together = Strides(_work(model, job.cases), ranks, flags)
         lone = [alone(services) for _ in range(_LONE_RANKS)]
         replay_all(together.timers, [x.timers[0] for x in lone], flags.replays)
-    steady, one = together.rate(), statistics.median(x.rate().value for x in lone)
+    steady, one = together.rate(), 1 / quick(1 / x.rate().value for x in lone)
     fixed = whole(job, model.replace(customers=_FEW), ranks, flags.network)
     seconds, jittered = (
         flags.start_up + fixed.value + services / x.value
@@ -282,7 +280,7 @@ def main() -> None:
     add("--ranks", type=int, default=64)
     add("--seconds", type=float, default=60, help="of the job, were it perfectly shared")
     add("--strides", type=int, default=1, help="how many to take a rate from")
-    add("--replays", type=int, default=6, help="the most times that a rank is timed")
+    add("--replays", type=int, default=20, help="the most times that a rank is timed")
     add("--start-up", type=float, default=1.0, help="seconds for the launcher and the imports")
     add("--latency", type=float, default=usual.latency, help="seconds for each message")
     add("--bandwidth", type=float, default=usual.bandwidth, help="bytes a second")

@@ -68,9 +68,7 @@ launch(world, relay)
 timers = [replay.Timer(rank, slice(None)) for rank in world.ranks]
 replay.replay_all(timers, [], 3)
 assert sorted(set(seen)) == seen[:3] and [x[1] for x in seen[:3]] == [7, 8, 9], seen
-for timer in timers:
-    timer.apply(jitter=True)
-world.update()
+assert replay.retime(timers, jitter=True) == replay.retime(timers, jitter=False) == [5, 1, 2]
 print(round(world.ranks[2].now.time), len(seen))
 """
 
