@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiqueue.model.layout import Layout
 from mpiqueue.parallel.milestones import MOST_MILESTONES
+from mpiqueue.stats.histogram import BINS
 from mpiqueue.streams.clock import Clock
 
 MOST_SEGMENTS = 2**16
@@ -33,6 +34,9 @@ TAIL_GROWTH = 8
 _SLICE, _TURNS = 1 << 24, 1 << 26
 #: With several sources, each needs this many milestones in a round.
 _FEWEST_MILESTONES = 4
+#: A rank keeps each round's tallies until the ranks meet, in about so many words at most. A place
+#: has about the second many, besides its distributions.
+_TALLY_WORDS, _ROW_WORDS = 1 << 22, 64
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,9 @@ class Settings:
         """How many rounds a rank takes before the ranks meet."""
         wanted = (_SLICE if self.visits_all else _TURNS) // (self._usual_round * self.width)
         sources = sum(source.copies for source in self.layout.sources)
-        return max(min(wanted, MOST_MILESTONES // (_FEWEST_MILESTONES * sources)), 1)
+        wanted = min(wanted, MOST_MILESTONES // (_FEWEST_MILESTONES * sources))
+        words = _ROW_WORDS + self.lengths + 2 * BINS * ("percentiles" in self.stats)
+        return max(min(wanted, _TALLY_WORDS // (words * (len(self.layout.stations) + 1))), 1)
 
     @cached_property
     def scans(self) -> bool:

@@ -235,3 +235,15 @@ def test_memory_is_flat_in_overload(method, capacity):
         return most
 
     assert peak(6) < 1.05 * peak(2)
+
+
+def test_a_rank_takes_fewer_rounds_at_once_if_their_tallies_are_large():
+    def rounds(stats):
+        model = Network(
+            source={"arrivals": "exp:1", "to": dict.fromkeys(range(1, 201), 1 / 200)},
+            station=[{"name": name, "service": "exp:1"} for name in range(1, 201)],
+            stats=stats,
+        )
+        return model.kind.settings.rounds_each
+
+    assert rounds("percentiles") == 1 < 8 < rounds("lengths")
